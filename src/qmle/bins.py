@@ -1,0 +1,64 @@
+"""The (k, z) bins of the band powers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qmle.units import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Bins:
+    """Top-hat k bands (edges in s/km) and triangular z bins. Flat vectors run in the order k + Nk·z."""
+
+    k_edges: Array
+    z_centres: Array
+    z_width: float
+
+    @property
+    def k_centres(self) -> Array:
+        return (self.k_edges[1:] + self.k_edges[:-1]) / 2
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(Nz, Nk)."""
+        return len(self.z_centres), len(self.k_edges) - 1
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    @property
+    def k(self) -> Array:
+        """The k centre of every bin, flat."""
+        return np.tile(self.k_centres, self.shape[0])
+
+    @property
+    def z(self) -> Array:
+        """The z centre of every bin, flat."""
+        return np.repeat(self.z_centres, self.shape[1])
+
+    @property
+    def z_range(self) -> tuple[float, float]:
+        """Pixels outside this range are cut."""
+        return float(self.z_centres[0] - self.z_width / 2), float(self.z_centres[-1] + self.z_width / 2)
+
+    def z_position(self, z: Array) -> Array:
+        """z in units of bins from the first centre, held constant beyond the first and last."""
+        return np.clip((z - self.z_centres[0]) / self.z_width, 0, len(self.z_centres) - 1)
+
+    def z_kernels(self, z: Array, which: range) -> Array:
+        """The triangles I_m(z) for m in `which`, shape (len(which), *z.shape)."""
+        return np.maximum(1 - abs(np.subtract.outer(np.array(which), self.z_position(z))), 0)
+
+    def z_bins_touched(self, z_low: float, z_high: float) -> range:
+        """The z bins whose kernel is not zero somewhere between two redshifts."""
+        low, high = self.z_position(np.array([z_low, z_high]))
+        # A pixel that lies on a centre but for rounding must not open the next bin.
+        return range(int(np.floor(low + 1e-9)), int(np.ceil(high - 1e-9)) + 1)
+
+    def subdivided(self, parts: int) -> "Bins":
+        """The window matrix's grid: each band in `parts`, and z every half bin across `z_range`."""
+        nz, nk = self.shape
+        edges = np.interp(np.arange(nk * parts + 1) / parts, np.arange(nk + 1), self.k_edges)
+        return Bins(edges, self.z_range[0] + self.z_width / 2 * np.arange(2 * nz + 1), self.z_width / 2)

@@ -1,0 +1,1 @@
+"""The quadratic estimator. It knows nothing of files, mocks or Snakemake. Private."""

@@ -1,0 +1,61 @@
+"""Spectra as the estimator takes them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qmle.units import Array
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Forest:
+    """One forest. A masked pixel is left out or has `ivar` = 0; its δ may then be NaN.
+
+    Attributes:
+        wavelength: observed wavelength in Å, in either order, shape (pixels,).
+        delta: δ = F / F̄ − 1, shape (pixels,).
+        ivar: inverse variance of the noise in δ, shape (pixels,).
+        id: the quasar, as a signed 64-bit integer. Forests with one ID are resampled together.
+            None gives the forest an ID of its own, made from its data.
+        z_qso: the quasar's redshift. Only a rest-frame cut needs it.
+        resolution_sigma: Gaussian σ of the spectrograph in km/s.
+        resolution_matrix: shape (pixels, 2h + 1), with [j, d] = R[j − h + d, j] on the full grid.
+        blinded: marks the result as blinded.
+        source: where the forest came from, for messages.
+    """
+
+    wavelength: Array
+    delta: Array
+    ivar: Array
+    id: int | None = None
+    z_qso: float | None = None
+    resolution_sigma: float | None = None
+    resolution_matrix: Array | None = None
+    blinded: bool = False
+    source: str = ""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ForestStack:
+    """Forests of equal geometry: the fields of `Forest`, with one row of `deltas` for each of `ids`."""
+
+    wavelength: Array
+    deltas: Array
+    ivar: Array
+    ids: Array
+    z_qso: float | None = None
+    resolution_sigma: float | None = None
+    resolution_matrix: Array | None = None
+    blinded: bool = False
+    source: str = ""
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def forests(self) -> list[Forest]:
+        """The rows as single forests."""
+        shared = {name: value for name, value in vars(self).items() if name not in ("deltas", "ids")}
+        return [
+            Forest(delta=np.asarray(delta), id=int(id_), **shared)
+            for delta, id_ in zip(self.deltas, self.ids, strict=True)
+        ]

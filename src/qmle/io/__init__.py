@@ -1,0 +1,1 @@
+"""Spectra and settings in; accumulation files and results out. Private."""

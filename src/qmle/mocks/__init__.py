@@ -1,0 +1,1 @@
+"""Log-normal mock spectra. Private."""

@@ -1,0 +1,67 @@
+"""What the estimator accumulates over forests."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+from qmle.units import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Tally:
+    """Counts by reason, for the summary. The reasons are phrases for users to read."""
+
+    skipped: Counter[str] = field(default_factory=Counter)
+    """Forests that were not used. Each is counted once."""
+    notes: Counter[str] = field(default_factory=Counter)
+    """Everything else that changed the data, such as "pixels cut as outliers"."""
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(self.skipped + other.skipped, self.notes + other.notes)
+
+
+@dataclass(frozen=True, eq=False)
+class ForestTerms:
+    """Each forest's terms in the sums, for the bootstrap.
+
+    Forest i touches z bins z_first[i] to z_first[i] + z_count[i] − 1. It owns the next z_count[i] rows
+    of `residual` and `response`, which are float32 with one column a k band.
+    """
+
+    ids: Array
+    z_first: Array
+    z_count: Array
+    residual: Array
+    """d − b − t."""
+    response: Array
+    """The forest's F_ab, summed over the bins b in a's own k band."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """The paper's d, b, t and F, summed over some forests, in the order k + Nk·z."""
+
+    d: Array
+    b: Array
+    t: Array
+    fisher: Array
+    forests: int
+    tally: Tally
+    blinded: bool = False
+    fine_fisher: Array | None = None
+    """F between the bins (rows) and `Bins.subdivided` (columns), where a window matrix is wanted."""
+    terms: ForestTerms | None = None
+    """Kept where a bootstrap is wanted."""
+
+    def __add__(self, other: "Sums") -> "Sums":
+        """The total, without `terms`: those are streamed batch by batch, so that memory stays flat."""
+        both_fine = self.fine_fisher is not None and other.fine_fisher is not None
+        return Sums(
+            d=self.d + other.d,
+            b=self.b + other.b,
+            t=self.t + other.t,
+            fisher=self.fisher + other.fisher,
+            forests=self.forests + other.forests,
+            tally=self.tally + other.tally,
+            blinded=self.blinded or other.blinded,
+            fine_fisher=self.fine_fisher + other.fine_fisher if both_fine else None,  # type: ignore[operator]
+        )

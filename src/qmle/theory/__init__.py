@@ -1,0 +1,1 @@
+"""Models of the power spectrum and the mean flux. Private."""

@@ -1,0 +1,15 @@
+"""Fixtures that every test may use."""
+
+import os
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder that holds the reference `cases/` and the public `data/`."""
+    folder = os.environ.get("QMLE_TEST_DATA")
+    if not folder:
+        pytest.skip("QMLE_TEST_DATA is not set")
+    return Path(folder).resolve()
