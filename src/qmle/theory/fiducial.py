@@ -1,0 +1,78 @@
+"""The fiducial power spectra (paper, section 3.2)."""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+
+from qmle.errors import QmleError
+from qmle.settings import Fiducial
+from qmle.theory import lognormal
+from qmle.units import Array
+
+PIVOT_K = 0.009
+PIVOT_REDSHIFT = 3.0
+# Above a table the power falls at least as fast as this power of k, so that its variance is finite.
+SHALLOWEST_TAIL = -2.0
+
+
+def fiducial_power(fiducial: Fiducial, k: Array, z: Array) -> Array:
+    """P_fid in km/s, shape (len(z), len(k)), for k > 0 in s/km."""
+    k, z = np.asarray(k, dtype=float), np.asarray(z, dtype=float)
+    match fiducial.model:
+        case "pd13":
+            return pd13_power(fiducial, k, z[:, None])
+        case "lognormal":
+            return lognormal.flux_power(k, z)
+        case "table":
+            return _table_interpolator(fiducial)(k, z)
+        case "none":
+            return np.zeros((len(z), len(k)))
+
+
+def pd13_power(p: Fiducial, k: Array, z: Array) -> Array:
+    """The form of Palanque-Delabrouille et al. (2013) times a Lorentzian, in km/s. k and z broadcast."""
+    log_k, log_z = np.log(k / PIVOT_K), np.log((1 + z) / (1 + PIVOT_REDSHIFT))
+    exponent = (2 + p.n + p.alpha * log_k) * log_k + (p.B + p.beta * log_k) * log_z
+    return np.exp(exponent) * (np.pi * p.A / PIVOT_K / (1 + (k / p.k1) ** 2))
+
+
+@lru_cache(maxsize=4)
+def _table_interpolator(table: Fiducial) -> Callable[[Array, Array], Array]:
+    """Cubic splines in z and ln k: of ln P if the whole table is positive, and otherwise of P.
+
+    Beyond the table the power is constant in z and towards k = 0. Towards high k it is a power law with
+    the slope of the last interval, or SHALLOWEST_TAIL if that is steeper.
+    """
+    from scipy.interpolate import make_interp_spline
+
+    table_z, table_k, power = _sorted_table(table)
+    log_k = np.log(table_k)
+    positive = bool(np.all(power > 0))
+    values = np.log(power) if positive else power
+    along_k = make_interp_spline(log_k, values.T, k=min(3, len(log_k) - 1))
+    # A spline is linear in its data, so the one along z is a weight for each row of the table.
+    row_weights = make_interp_spline(table_z, np.eye(len(table_z)), k=min(3, len(table_z) - 1))
+    last_slopes = (values[:, -1] - values[:, -2]) / (log_k[-1] - log_k[-2])
+
+    def interpolate(k: Array, z: Array) -> Array:
+        weights = row_weights(np.clip(z, table_z[0], table_z[-1]))
+        inside = weights @ along_k(np.clip(np.log(k), log_k[0], log_k[-1])).T
+        excess = np.maximum(np.log(k) - log_k[-1], 0)
+        if not positive:
+            return inside * np.exp(SHALLOWEST_TAIL * excess)
+        return np.exp(inside + np.outer(np.minimum(weights @ last_slopes, SHALLOWEST_TAIL), excess))
+
+    return interpolate
+
+
+def _sorted_table(table: Fiducial) -> tuple[Array, Array, Array]:
+    if not table.z or not table.k or not table.power:
+        raise QmleError("setting fiducial: model 'table' needs `file`, or `z`, `k` and `power`")
+    if len(table.power) != len(table.z) or any(len(row) != len(table.k) for row in table.power):
+        raise QmleError("setting fiducial.power: give one row for each z, with one value for each k")
+    z, z_order = np.unique(table.z, return_index=True)
+    k, k_order = np.unique(table.k, return_index=True)
+    if len(z) < len(table.z) or len(k) < max(len(table.k), 2):
+        raise QmleError("setting fiducial: a table needs two or more values of k, and no k or z twice")
+    return z, k, np.array(table.power)[np.ix_(z_order, k_order)]

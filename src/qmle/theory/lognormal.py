@@ -1,0 +1,106 @@
+"""The log-normal model of the flux, and its exact mean and power (paper, section 3.4 and appendix)."""
+
+from functools import cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qmle.theory.gaussian_field import LOG_K_TABLE, correlation_power_transforms, gaussian_power, variance
+from qmle.units import Array
+
+PIVOT_REDSHIFT = 3.0
+# Enough terms of Mehler's series for 1e-6 in the power at z ≥ 1.5 and k ≤ 0.2 s/km.
+MEHLER_TERMS = 400
+
+
+def growth(z: ArrayLike) -> Array:
+    """a(z), which scales the Gaussian field."""
+    return np.sqrt(58.6 * ((1 + np.asarray(z)) / (1 + PIVOT_REDSHIFT)) ** -2.82)
+
+
+def median_optical_depth(z: ArrayLike) -> Array:
+    """x(z), the optical depth where the Gaussian field is zero."""
+    return 0.55 * ((1 + np.asarray(z)) / (1 + PIVOT_REDSHIFT)) ** 5.1 * np.exp(-(growth(z) ** 2) * variance())
+
+
+def flux(field: Array, z: ArrayLike) -> Array:
+    """F = exp(−x e^{2aδ}) for the Gaussian field δ."""
+    return np.exp(-median_optical_depth(z) * np.exp(2 * growth(z) * field))
+
+
+def mean_flux(z: ArrayLike) -> Array:
+    """F̄(z) by Gauss-Hermite quadrature, in the shape of z."""
+    nodes, weights = _gauss_hermite()
+    return flux(np.sqrt(variance()) * nodes, np.asarray(z, dtype=float)[..., None]) @ weights
+
+
+def saddle_point_mean_flux(z: ArrayLike) -> Array:
+    """The closed form of F̄(z) from the paper's appendix."""
+    from scipy.special import lambertw
+
+    field_variance = growth(z) ** 2 * variance()
+    peak = -lambertw(4 * field_variance * median_optical_depth(z)).real / 2
+    return np.exp(peak * (1 - peak) / (2 * field_variance)) / np.sqrt(1 - 2 * peak)
+
+
+def mehler_coefficients(z: Array) -> Array:
+    """The w_n of ξ_F = Σ w_n ρⁿ for n = 1, 2, ..., where ρ = ξ_G / σ². Shape (len(z), MEHLER_TERMS).
+
+    Mehler's formula solves the paper's double integral: w_n = ⟨F He_n(δ/σ)⟩² / (n! F̄²).
+    """
+    nodes, weighted_polynomials = _hermite_projection()
+    moments = flux(np.sqrt(variance()) * nodes, z[:, None]) @ weighted_polynomials
+    return (moments[:, 1:] / moments[:, :1]) ** 2
+
+
+def flux_power(k: ArrayLike, z: ArrayLike) -> Array:
+    """P(k, z) of δ_F in km/s, for k ≥ 0 in s/km. The shape is that of z, then that of k."""
+    shape = np.shape(z) + np.shape(k)
+    k, z = np.ravel(k).astype(float), np.ravel(z).astype(float)
+    table = mehler_coefficients(z) @ correlation_power_transforms(MEHLER_TERMS)
+    k_low, k_high = np.exp(LOG_K_TABLE[[1, -3]])
+    power = np.exp(_interpolate_cubic(np.log(np.clip(k, k_low, k_high)), LOG_K_TABLE, np.log(table)))
+    # Below the table P is flat. Above it F responds linearly to the field's smallest ripples.
+    beyond = k > k_high
+    power[:, beyond] *= gaussian_power(k[beyond]) / gaussian_power(k_high)
+    return power.reshape(shape)
+
+
+@cache
+def _gauss_hermite() -> tuple[Array, Array]:
+    """Nodes and weights for the mean over a unit Gaussian."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(200)
+    kept = abs(nodes) < 9
+    return nodes[kept], weights[kept] / weights.sum()
+
+
+@cache
+def _hermite_projection() -> tuple[Array, Array]:
+    """Nodes u, and the weights (nodes, n) that give ⟨f(u) He_n(u)⟩ / √n! for a unit Gaussian u.
+
+    Evenly spaced nodes converge as fast as Gauss-Hermite ones here, and do not overflow at high n.
+    """
+    nodes, step = np.linspace(-11, 11, 301, retstep=True)
+    rows = np.empty((MEHLER_TERMS + 1, len(nodes)))
+    rows[0] = step * np.exp(-(nodes**2) / 2) / np.sqrt(2 * np.pi)
+    rows[1] = nodes * rows[0]
+    for n in range(1, MEHLER_TERMS):
+        rows[n + 1] = (nodes * rows[n] - np.sqrt(n) * rows[n - 1]) / np.sqrt(n + 1)
+    return nodes, rows.T.copy()
+
+
+def _interpolate_cubic(x: Array, grid: Array, rows: Array) -> Array:
+    """Four-point interpolation of each row from an even grid. SciPy's splines take too long to import."""
+    position = (x - grid[0]) / (grid[1] - grid[0])
+    cell = np.clip(position.astype(int), 1, len(grid) - 3)
+    t = position - cell
+    weights = (
+        -t * (t - 1) * (t - 2) / 6,
+        (t + 1) * (t - 1) * (t - 2) / 2,
+        -(t + 1) * t * (t - 2) / 2,
+        (t + 1) * t * (t - 1) / 6,
+    )
+    result = np.zeros((len(rows), len(x)))
+    for offset, weight in enumerate(weights, start=-1):
+        result += weight * rows.take(cell + offset, axis=1)
+    return result
