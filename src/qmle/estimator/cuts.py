@@ -1,0 +1,107 @@
+"""The cuts, chunks and noise smoothing that settings may ask for."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from qmle.errors import QmleError
+from qmle.forest import ForestStack
+from qmle.settings import Cuts, Settings
+from qmle.sums import Tally
+from qmle.theory.fiducial import fiducial_power
+from qmle.units import Array, redshift, spectrograph_window, velocity
+
+TOO_FEW_PIXELS = "fewer than min_pixels unmasked pixels"
+OUTSIDE_Z_BINS = "outside the z bins"
+
+
+class Unusable(Exception):
+    """A forest that is skipped. The message is the reason under which it is counted."""
+
+
+def without_excluded_ids(stack: ForestStack, cuts: Cuts, tally: Tally) -> ForestStack:
+    if not cuts.exclude_ids:
+        return stack
+    keep = np.array([not (i in cuts.exclude_ids or i % 2**64 in cuts.exclude_ids) for i in stack.ids.tolist()])
+    if keep.all():
+        return stack
+    tally.skipped["listed in cuts.exclude_ids"] += int((~keep).sum())
+    return replace(stack, deltas=stack.deltas[keep], ids=stack.ids[keep])
+
+
+def good_pixels(stack: ForestStack, settings: Settings, tally: Tally) -> Array:
+    """The pixels that pass every cut. Cuts on δ look at the first forest: give them stacks of one."""
+    cuts = settings.cuts
+    z, (z_low, z_high) = redshift(stack.wavelength), settings.bins.z_range
+    tests = [("pixels cut outside the z bins", OUTSIDE_Z_BINS, (z >= z_low) & (z <= z_high))]
+    if cuts.rest_frame is not None:
+        inside = _in_rest_frame(stack, cuts.rest_frame)
+        tests.append(("pixels cut outside cuts.rest_frame", "outside cuts.rest_frame", inside))
+    if cuts.outlier_sigma is not None:
+        ordinary = _is_ordinary(stack, settings, cuts.outlier_sigma)
+        tests.append(("pixels masked as outliers", "nothing but outliers", ordinary))
+
+    good, counts = stack.ivar > 0, {}
+    for note, reason, passes in tests:
+        counts[note] = int((good & ~passes).sum()) * len(stack)
+        good = good & passes
+        if not good.any():
+            raise Unusable(reason)
+    if good.sum() < settings.min_pixels:
+        raise Unusable(TOO_FEW_PIXELS)
+    if cuts.min_snr is not None:
+        snr = np.mean((1 + stack.deltas[0, good]) * np.sqrt(stack.ivar[good]))
+        if snr < cuts.min_snr:
+            raise Unusable("mean S/N below cuts.min_snr")
+    tally.notes.update({note: count for note, count in counts.items() if count})
+    return good
+
+
+def chunk_pixels(wavelength: Array, good: Array, settings: Settings) -> list[Array]:
+    """The good pixels in as many pieces of equal span, up to `chunks`, as all have `min_pixels`."""
+    pixels = np.flatnonzero(good)
+    kept = wavelength[pixels]
+    for count in range(min(settings.chunks, len(pixels) // settings.min_pixels), 1, -1):
+        # The nudge keeps a pixel that lies on a boundary from changing sides with rounding.
+        boundaries = np.linspace(kept[0], kept[-1], count + 1)[1:-1] - 1e-3
+        chunks = np.split(pixels, np.searchsorted(kept, boundaries))
+        if min(map(len, chunks)) >= settings.min_pixels:
+            return chunks
+    return [pixels]
+
+
+def smoothed_noise(noise: Array, pixels: Array, good: Array, sigma_pixels: float | None) -> Array:
+    """The noise under a Gaussian mean of its logarithm, so that weights do not follow the forest's flux.
+
+    Pixels over three times noisier than that mean, such as sky lines, keep their own low weight.
+    """
+    if sigma_pixels is None:
+        return noise
+    index = pixels - pixels[0]
+    reach = min(int(4 * sigma_pixels) + 1, index[-1])
+    bell = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma_pixels) ** 2)
+
+    def blurred(values: Array) -> Array:
+        return np.convolve(np.bincount(index, values), bell)[reach + index][good]
+
+    smooth = noise.copy()
+    smooth[good] = np.exp(blurred(np.log(noise) * good) / blurred(1.0 * good))
+    return np.where(noise > 3**2 * smooth, noise, smooth)
+
+
+def _in_rest_frame(stack: ForestStack, limits: tuple[float, float]) -> Array:
+    if stack.z_qso is None or not stack.z_qso > 0:
+        raise QmleError(f"{stack.source}: cuts.rest_frame needs the quasar's redshift, and there is none")
+    rest = stack.wavelength / (1 + stack.z_qso)
+    return (rest >= limits[0]) & (rest <= limits[1])
+
+
+def _is_ordinary(stack: ForestStack, settings: Settings, limit: float) -> Array:
+    """|δ| is within `limit` times the scatter that the noise and the fiducial signal predict."""
+    z = redshift(stack.wavelength)
+    pixel_width = float(np.median(np.diff(velocity(stack.wavelength))))
+    step = np.pi / pixel_width / 128
+    k, nodes = step * (np.arange(128) + 0.5), np.linspace(z[0], z[-1], 5)
+    window = spectrograph_window(k, stack.resolution_sigma or 0.0, pixel_width)
+    signal = np.interp(z, nodes, fiducial_power(settings.fiducial, k, nodes) @ window**2 * step / np.pi)
+    return ~(stack.deltas[0] ** 2 * stack.ivar > limit**2 * (1 + signal * stack.ivar))
