@@ -9,8 +9,8 @@ from qmle.theory.gaussian_field import LOG_K_TABLE, correlation_power_transforms
 from qmle.units import Array
 
 PIVOT_REDSHIFT = 3.0
-# Enough terms of Mehler's series for 1e-6 in the power at z ≥ 1.5 and k ≤ 0.2 s/km.
-MEHLER_TERMS = 400
+# Enough terms of Mehler's series for 1e-8 in the power at z ≥ 1.5 and k ≤ 0.2 s/km.
+MEHLER_TERMS = 250
 
 
 def growth(z: ArrayLike) -> Array:

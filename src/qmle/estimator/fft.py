@@ -1,0 +1,168 @@
+"""A plain FFT estimator, to compare the optimal one with (paper, section 5).
+
+Each chunk of a forest goes to one z bin, gaps are filled with δ = 0, and modes are averaged without
+weights. Nothing corrects for masks or continuum errors.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from qmle.bins import Bins
+from qmle.errors import QmleError
+from qmle.forest import ForestStack
+from qmle.units import Array, redshift, spectrograph_window, velocity
+
+Theory = Callable[[Array, Array], Array]
+"""(k, z) → power in km/s of shape (len(z), len(k))."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class FftSums:
+    """Sums for each bin, in the order k + Nk·z. `FftSums(**arrays)` rebuilds them from `vars(sums)`.
+
+    With n the number of a chunk's modes in a bin and s the sum of their power, `modes` is Σn, `power_sum`
+    Σs, `modes_squared` Σn², `power_squared` Σs² and `power_times_modes` Σsn. `k_sum`, `z_sum` and
+    `theory_sum` run over the modes.
+    """
+
+    chunks: Array
+    modes: Array
+    power_sum: Array
+    modes_squared: Array
+    power_squared: Array
+    power_times_modes: Array
+    k_sum: Array
+    z_sum: Array
+    theory_sum: Array
+
+    def __add__(self, other: "FftSums") -> "FftSums":
+        return FftSums(**{name: value + getattr(other, name) for name, value in vars(self).items()})
+
+    @property
+    def power(self) -> Array:
+        """The mean power of the modes in km/s. This and the other means are NaN in an empty bin."""
+        return self._per_mode(self.power_sum)
+
+    @property
+    def error(self) -> Array:
+        """From the scatter between chunks, so it includes the correlations of a chunk's modes."""
+        mean = self.power
+        scatter = self.power_squared - 2 * mean * self.power_times_modes + mean**2 * self.modes_squared
+        bessel = self.chunks / np.where(self.chunks > 1, self.chunks - 1, np.nan)
+        return self._per_mode(np.sqrt(np.maximum(scatter, 0) * bessel))
+
+    @property
+    def k(self) -> Array:
+        return self._per_mode(self.k_sum)
+
+    @property
+    def z(self) -> Array:
+        return self._per_mode(self.z_sum)
+
+    @property
+    def theory(self) -> Array:
+        """The theory given to `fft_sums`, averaged over the same modes. NaN if none was given."""
+        return self._per_mode(self.theory_sum)
+
+    def _per_mode(self, total: Array) -> Array:
+        return total / np.where(self.modes > 0, self.modes, np.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class ChunkPower:
+    """The modes with k > 0 (s/km) of one chunk of a stack. Powers are in km/s."""
+
+    z: float
+    k: Array
+    raw: Array
+    """Shape (forests, modes)."""
+    noise: float
+    window_squared: Array
+
+
+def fft_sums(
+    stacks: Iterable[ForestStack], bins: Bins, *, chunks: int, theory: Theory | None = None
+) -> FftSums:
+    """Accumulate (P_raw − P_noise) / W². A chunk whose mean redshift is outside the bins is left out."""
+    if chunks < 1:
+        raise QmleError("setting chunks: it must be at least 1")
+    totals = {field.name: np.zeros(bins.shape) for field in fields(FftSums)}
+    for stack in stacks:
+        for chunk in chunk_powers(stack, chunks):
+            if bins.z_range[0] <= chunk.z < bins.z_range[1]:
+                row = round(float(bins.z_position(np.array(chunk.z))))
+                for name, values in _band_sums(chunk, bins.k_edges, theory).items():
+                    totals[name][row] += values
+    return FftSums(**{name: values.ravel() for name, values in totals.items()})
+
+
+def chunk_powers(stack: ForestStack, chunks: int) -> Iterator[ChunkPower]:
+    """Split the good pixels into equal parts, the last taking the remainder, and transform each."""
+    good = np.flatnonzero(stack.ivar > 0)
+    good = good[np.argsort(stack.wavelength[good])]
+    size = len(good) // chunks
+    if size < 2:
+        return
+    all_slots = _grid_slots(stack.wavelength[good], stack.source)
+    for part in np.split(np.arange(len(good)), size * np.arange(1, chunks)):
+        pixels, slots = good[part], all_slots[part] - all_slots[part[0]]
+        wavelength, count = stack.wavelength[pixels].astype(float), slots[-1] + 1
+        # On a linear grid this is the mean width, as if the pixels were even in velocity.
+        pixel_width = float(np.ptp(velocity(wavelength))) / slots[-1]
+        filled = np.zeros((len(stack), count))
+        filled[:, slots] = stack.deltas[:, pixels]
+        modes = np.fft.rfft(filled)[:, 1:]
+        k = 2 * np.pi * np.fft.rfftfreq(count, pixel_width)[1:]
+        yield ChunkPower(
+            z=float(redshift(wavelength).mean()),
+            k=k,
+            raw=(modes.real**2 + modes.imag**2) * pixel_width / count,
+            noise=float(np.sum(1 / stack.ivar[pixels])) * pixel_width / count,
+            window_squared=_window_squared(stack, pixels, k, pixel_width),
+        )
+
+
+def _grid_slots(wavelength: Array, source: str) -> Array:
+    """Each pixel's index on the full grid, which is even in λ or in ln λ."""
+    fits = []
+    for coordinate in (np.log(wavelength.astype(float)), wavelength):
+        steps = np.diff(coordinate) / np.median(np.diff(coordinate))
+        fits.append((np.max(abs(steps - np.rint(steps))), np.rint(steps).astype(int)))
+    misfit, steps = min(fits, key=lambda fit: fit[0])
+    if not misfit < 0.25 or steps.min() < 1:
+        raise QmleError(f"{source}: the FFT estimator needs pixels evenly spaced in λ or ln λ")
+    return np.r_[0, np.cumsum(steps)]
+
+
+def _window_squared(stack: ForestStack, pixels: Array, k: Array, pixel_width: float) -> Array:
+    """W²(k), from the chunk's mean line-spread function where there is a resolution matrix."""
+    if stack.resolution_matrix is not None:
+        kernel = stack.resolution_matrix[pixels].mean(axis=0)
+        return abs(np.exp(1j * pixel_width * np.outer(k, np.arange(len(kernel)))) @ kernel) ** 2
+    if stack.resolution_sigma is None:
+        raise QmleError(f"{stack.source}: the FFT estimator needs a resolution")
+    return spectrograph_window(k, stack.resolution_sigma, pixel_width) ** 2
+
+
+def _band_sums(chunk: ChunkPower, k_edges: Array, theory: Theory | None) -> dict[str, Array]:
+    """One chunk's terms of `FftSums`, for each k band."""
+    band = np.searchsorted(k_edges, chunk.k, side="right") - 1
+    used = (band >= 0) & (band < len(k_edges) - 1)
+    k, forests = chunk.k[used], len(chunk.raw)
+    member = (band[used, None] == np.arange(len(k_edges) - 1)).astype(float)
+    n = member.sum(axis=0)
+    s = (chunk.raw[:, used] - chunk.noise) @ (member / chunk.window_squared[used, None])
+    expected = n * np.nan if theory is None else theory(k, np.array([chunk.z]))[0] @ member
+    return {
+        "chunks": forests * (n > 0),
+        "modes": forests * n,
+        "power_sum": s.sum(axis=0),
+        "modes_squared": forests * n**2,
+        "power_squared": (s**2).sum(axis=0),
+        "power_times_modes": s.sum(axis=0) * n,
+        "k_sum": forests * (k @ member),
+        "z_sum": forests * n * chunk.z,
+        "theory_sum": forests * expected,
+    }

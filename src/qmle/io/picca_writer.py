@@ -1,0 +1,65 @@
+"""Writing forests in picca's Pk1D layout: one binary table a forest."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import fitsio
+import numpy as np
+
+from qmle.forest import Forest
+from qmle.io.atomic import atomic_path
+from qmle.units import Array, redshift
+
+
+def write_picca(path: str | Path, forests: Iterable[Forest]) -> None:
+    """Write a delta file. A forest without an ID gets its place in the file as one."""
+    with atomic_path(Path(path)) as partial:
+        partial.touch()  # Fails with a clearer reason than CFITSIO gives.
+        with fitsio.FITS(str(partial), "rw", clobber=True) as file:
+            file.write(None)
+            for place, forest in enumerate(forests):
+                id_ = place if forest.id is None else int(forest.id)
+                columns, header = _columns_and_header(forest, id_)
+                file.write(list(columns.values()), names=list(columns), extname=str(id_), header=header)
+
+
+def _columns_and_header(forest: Forest, id_: int) -> tuple[dict[str, Array], dict[str, Any]]:
+    wavelength = np.asarray(forest.wavelength, dtype=float)
+    header: dict[str, Any] = {
+        "LOS_ID": id_,
+        "TARGETID": id_,
+        # Readers insist on a position, which a Forest does not have.
+        "RA": 0.0,
+        "DEC": 0.0,
+        "MEANZ": float(redshift(wavelength).mean()),
+        "MEANSNR": float(np.sqrt(forest.ivar).mean()),
+        "BLINDING": "blinded" if forest.blinded else "none",
+    }
+    if forest.z_qso is not None:
+        header["Z"] = float(forest.z_qso)
+    if forest.resolution_sigma is not None:
+        header["MEANRESO"] = float(forest.resolution_sigma)
+
+    if (step := _even_step(np.log10(wavelength))) is not None:
+        columns = {"LOGLAM": np.log10(wavelength)}
+        header |= {"WAVE_SOLUTION": "log", "DLL": step}
+    else:
+        columns = {"LAMBDA": wavelength}
+        if (step := _even_step(wavelength)) is not None:
+            header |= {"WAVE_SOLUTION": "lin", "DLAMBDA": step, "DELTA_LAMBDA": step}
+    columns["DELTA_BLIND" if forest.blinded else "DELTA"] = forest.delta
+    columns["IVAR"] = forest.ivar
+    if forest.resolution_matrix is not None:
+        columns["RESOMAT"] = forest.resolution_matrix
+    return {name: np.ascontiguousarray(values, dtype=float) for name, values in columns.items()}, header
+
+
+def _even_step(grid: Array) -> float | None:
+    """The spacing of a grid that is even but for removed pixels, or None."""
+    steps = abs(np.diff(grid))
+    if len(steps) < 2 or not steps.min() > 0:
+        return None
+    multiples = np.rint(steps / steps.min())
+    step = steps.sum() / multiples.sum()
+    return float(step) if np.all(abs(steps / step - multiples) < 1e-6) else None

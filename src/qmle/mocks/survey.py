@@ -1,0 +1,101 @@
+"""The settings that describe a set of mocks. See docs/mocks.md."""
+
+import difflib
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, ValidationError, model_validator
+
+from qmle.errors import QmleError
+from qmle.settings import NonNegative, Positive, Section
+
+QuasarRedshift = Annotated[float, Field(ge=2.1, le=4.4)]
+Probability = Annotated[float, Field(ge=0, le=1)]
+Misstatement = Annotated[float, Field(gt=-1, le=1)]
+
+
+class Masks(Section):
+    """Gaps like those left by high-column-density absorbers (paper, section 4.1). Widths are in Å."""
+
+    probability: Probability = 0.15
+    half_width: Positive = 12.5
+    positions: int = Field(default=8, ge=1, le=1000)
+    zero_ivar: bool = True
+    bad_pixel_fraction: Probability = 0.0
+
+
+class Continuum(Section):
+    """The scatter of the continuum errors' amplitude and slope (paper, section 4.2)."""
+
+    amplitude_sigma: NonNegative = 0.1
+    slope_sigma: NonNegative = 0.1
+
+
+class MockSurvey(Section):
+    """Everything that decides a set of mocks. Build it with `parse_survey`."""
+
+    kind: Literal["desi_lite", "validation", "desi_like"] = "desi_lite"
+    count: int = Field(default=1000, ge=1, le=10**8)
+    seed: int = Field(default=0, ge=0)
+    noise: Positive = 0.7
+    z_qso_min: QuasarRedshift = 2.1
+    z_qso_max: QuasarRedshift = 4.4
+    redshift_step: Annotated[float, Field(ge=0.001, le=10)] | None = 0.02
+    varied: bool = False
+    geometries: int | None = Field(default=None, ge=1)
+    redshifts: tuple[Annotated[float, Field(ge=1.6, le=6)], ...] = Field(
+        default=(2.2, 2.4, 2.6, 2.8), min_length=1
+    )
+    evolve: bool = True
+    masks: Masks | None = None
+    continuum: Continuum | None = None
+    noise_error: Misstatement = 0.0
+    resolution_error: Misstatement = 0.0
+
+    @property
+    def on_redshift_grid(self) -> bool:
+        """True where all forests at one redshift of a grid have the same pixels, noise and resolution."""
+        return not self.varied and (self.kind == "validation" or self.redshift_step is not None)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_defaults_of_kind(cls, given: Any) -> Any:
+        if not isinstance(given, Mapping):
+            return given
+        filled = {"varied": given.get("kind") == "desi_like", **given}
+        return {"masks": {"bad_pixel_fraction": 0.01}, **filled} if filled["varied"] is True else filled
+
+    @model_validator(mode="after")
+    def _check_combination(self) -> Self:
+        faults = {
+            "z_qso_min: it is above z_qso_max": self.z_qso_min > self.z_qso_max,
+            "varied: desi_like mocks are always varied": self.kind == "desi_like" and not self.varied,
+            "varied: validation mocks cannot be varied": self.kind == "validation" and self.varied,
+            "geometries: only varied mocks take it": self.geometries is not None and not self.varied,
+            "geometries: it is above count": (self.geometries or 0) > self.count,
+            "masks.bad_pixel_fraction: only varied mocks take it": (
+                self.masks is not None and self.masks.bad_pixel_fraction > 0 and not self.varied
+            ),
+        }
+        for message, found in faults.items():
+            if found:
+                raise ValueError(message)
+        return self
+
+
+def parse_survey(mapping: Any) -> MockSurvey:
+    """Check a mapping of mock settings. A fault raises `QmleError`, which names the key."""
+    try:
+        return MockSurvey.model_validate(mapping)
+    except ValidationError as error:
+        first = error.errors()[0]
+    key = ".".join(map(str, first["loc"]))
+    if first["type"] == "value_error":
+        raise QmleError(f"mock setting {first['ctx']['error']}")
+    if first["type"] == "extra_forbidden":
+        nested = [f"masks.{name}" for name in Masks.model_fields]
+        nested += [f"continuum.{name}" for name in Continuum.model_fields]
+        nearest = difflib.get_close_matches(key, [*MockSurvey.model_fields, *nested], n=1)
+        hint = f"; did you mean {nearest[0]}?" if nearest else ""
+        raise QmleError(f"mock setting {key}: unknown key{hint}")
+    raise QmleError(f"mock setting {key}: {first['msg']}" if key else "mock settings must be a mapping")
