@@ -1,0 +1,112 @@
+"""From the paths that a user gives to the files to read, each once."""
+
+import hashlib
+from collections.abc import Iterator, Sequence
+from functools import cache
+from pathlib import Path
+
+from qmle.errors import QmleError
+from qmle.io.spectra.file_lists import join_selection, read_file_list, split_selection
+from qmle.io.spectra.sniffing import HEAD_BYTES, Kind, is_companion, kind_of, may_hold_spectra
+from qmle.io.text import open_bytes, read_bytes
+from qmle.sums import Tally
+
+# A file, the HDUs wanted from it (None for all), and its first bytes.
+_Found = tuple[Path, frozenset[int] | None, bytes]
+
+
+def find_files(paths: Sequence[Path], tally: Tally) -> list[Path]:
+    """Expand folders (by name, without their subfolders) and file lists, and drop repeats.
+
+    Whatever is left out is counted in `tally.notes`. A result may end in a selection of HDUs, as in
+    `delta.fits[1-3,7]`; `on_disk` strips it.
+    """
+    if not paths:
+        raise QmleError("no input; give at least one file, folder or file list")
+    whole_digest = cache(_digest)
+    by_head: dict[bytes, list[Path]] = {}
+    selections: dict[Path, frozenset[int] | None] = {}
+    for path in paths:
+        for file, hdus, head in _expand(Path(path), tally):
+            # Only files that begin alike are read to the end. Content is compared after decompression.
+            alike = by_head.setdefault(hashlib.blake2b(head).digest(), [])
+            twin = next((f for f in alike if f.samefile(file) or whole_digest(f) == whole_digest(file)), None)
+            if twin is None:
+                alike.append(file)
+                selections[file] = hdus
+                continue
+            earlier = selections[twin]
+            if earlier is None or hdus is None or earlier & hdus:
+                tally.notes["files given more than once, or identical to another, and read once"] += 1
+            selections[twin] = None if earlier is None or hdus is None else earlier | hdus
+    return [join_selection(file, hdus) for file, hdus in selections.items()]
+
+
+def _digest(path: Path) -> bytes:
+    digest = hashlib.sha256()
+    with open_bytes(path) as file:
+        while block := file.read(2**20):
+            digest.update(block)
+    return digest.digest()
+
+
+def _head(path: Path) -> bytes:
+    """A file too damaged to begin stands for itself here. Reading it gives the error."""
+    try:
+        return read_bytes(path, HEAD_BYTES)
+    except QmleError:
+        if not path.is_file():
+            raise
+        return b"SIMPLE  =" + bytes(path.resolve())
+
+
+def _expand(path: Path, tally: Tally, listed: bool = False) -> Iterator[_Found]:
+    file, hdus = split_selection(path)
+    try:
+        is_folder, is_stream = file.is_dir(), file.exists() and not file.is_file()
+    except OSError as error:
+        raise QmleError(f"{file}: cannot read it: {error.strerror}") from None
+    if is_folder:
+        yield from _expand_folder(file, tally)
+        return
+    if is_stream:
+        raise QmleError(f"{file}: this is a pipe or a device, and spectra are read more than once; save it")
+    head = _head(file)
+    if kind_of(head) is Kind.FILE_LIST and not listed:
+        for entry in read_file_list(file, [file.parent, Path()], tally):
+            yield from _expand(entry, tally, listed=True)
+    else:
+        yield file, hdus, head
+
+
+def _expand_folder(folder: Path, tally: Tally) -> Iterator[_Found]:
+    """Subfolders are left alone: they often hold another region or run of the same quasars."""
+    try:
+        entries = sorted(folder.iterdir())
+        subfolders = [entry for entry in entries if entry.is_dir()]
+    except OSError as error:
+        raise QmleError(f"{folder}: cannot read it: {error.strerror}") from None
+    others = []
+    for entry in sorted(set(entries) - set(subfolders)):
+        if is_companion(entry) or (entry.exists() and not entry.is_file()):
+            others.append(entry)
+        elif may_hold_spectra(entry, head := _head(entry)):
+            yield entry, None, head
+        else:
+            others.append(entry)
+    if len(others) + len(subfolders) == len(entries):
+        if subfolders:
+            raise QmleError(
+                f"{folder}: no spectra in this folder itself; give the subfolders that hold them "
+                f"({_some(subfolders)})"
+            )
+        found = f"no spectra in this folder, only {_some(others)}" if others else "the folder is empty"
+        raise QmleError(f"{folder}: {found}; give the folder that holds the delta files")
+    if others:
+        tally.notes[f"files passed over because they are not spectra ({_some(others)})"] += len(others)
+    if subfolders:
+        tally.notes[f"subfolders not searched ({_some(subfolders)})"] += len(subfolders)
+
+
+def _some(paths: list[Path]) -> str:
+    return ", ".join(path.name for path in paths[:5]) + (", ..." if len(paths) > 5 else "")

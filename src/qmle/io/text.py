@@ -1,0 +1,101 @@
+"""The one place where input files are opened, decompressed and decoded."""
+
+import bz2
+import codecs
+import gzip
+import lzma
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from qmle.errors import QmleError
+
+_DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
+    b"\x1f\x8b\x08": gzip.open,
+    b"BZh9": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+# UTF-32's little-endian mark begins with UTF-16's, so it goes first.
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+# What word processors and web pages put in place of the plain characters.
+_LOOKALIKES = (
+    dict.fromkeys("\u00a0\u2007\u2009\u202f\u3000", " ")
+    | dict.fromkeys("\ufeff\u200b\x1a", "")
+    | {"\u2212": "-", "\u201c": '"', "\u201d": '"', "\u2018": "'", "\u2019": "'"}
+)
+
+
+@contextmanager
+def open_bytes(path: Path) -> Iterator[IO[bytes]]:
+    """Open a file, decompressing it if its content says so. A fault in reading becomes `QmleError`."""
+    try:
+        with path.open("rb") as file:
+            start = file.peek(8)
+            opener = next((f for magic, f in _DECOMPRESSORS.items() if start.startswith(magic)), None)
+            if opener is None:
+                yield file
+            else:
+                with opener(file) as stream:
+                    yield stream
+    except FileNotFoundError:
+        raise QmleError(f"{path}: no such file or folder") from None
+    except EOFError:
+        raise QmleError(f"{path}: the compressed file is truncated; copy or make it again") from None
+    except (gzip.BadGzipFile, zlib.error, lzma.LZMAError) as error:
+        raise QmleError(f"{path}: the compressed file is damaged ({error}); copy or make it again") from None
+    except OSError as error:
+        raise QmleError(f"{path}: cannot read it: {error.strerror or error}") from None
+
+
+def read_bytes(path: Path, most: int = -1) -> bytes:
+    """The decompressed content, or its first `most` bytes."""
+    with open_bytes(path) as file:
+        return file.read(most)
+
+
+def decode(content: bytes) -> str | None:
+    """The text with plain line ends, spaces and signs, or None if the content is binary."""
+    text = _decode(content)
+    if "\0" in text:
+        return None
+    if not text.isascii() or "\x1a" in text:
+        for lookalike, plain in _LOOKALIKES.items():
+            text = text.replace(lookalike, plain)
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _decode(content: bytes) -> str:
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if content.startswith(mark):
+            return content.decode(encoding, errors="replace")
+    # UTF-16 without its mark: nearly every second byte is zero, and none of the others.
+    even, odd = content[0:400:2], content[1:400:2]
+    for low, high, encoding in ((even, odd, "utf-16-le"), (odd, even, "utf-16-be")):
+        if 0 not in low and high.count(0) > 0.8 * len(high):
+            return content.decode(encoding, errors="replace")
+    try:
+        return content.decode()
+    except UnicodeDecodeError:
+        # Numbers and keys are ASCII in every code page, so a wrong guess touches only comments and names.
+        return content.decode("cp1252", errors="replace")
+
+
+def read_text(path: Path) -> str:
+    """The text of a file, however it was saved."""
+    text = decode(read_bytes(path))
+    if text is None:
+        raise QmleError(f"{path}: this is a binary file, where plain text is needed")
+    return text
+
+
+def content_lines(text: str) -> list[tuple[int, str]]:
+    """The lines that are neither blank nor comments, stripped, with their numbers."""
+    stripped = ((number, line.strip()) for number, line in enumerate(text.split("\n"), 1))
+    return [(number, line) for number, line in stripped if line and line[0] not in "#%"]

@@ -1,0 +1,223 @@
+"""Tables of numbers in CSV, ECSV or plain text, as programs, people and spreadsheets save them."""
+
+import csv
+import re
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qmle.errors import QmleError
+from qmle.units import Array
+
+_SEPARATORS = ("\t", ";", "|", ",", " ")
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?|[+-]?(nan|inf|infinity)", re.IGNORECASE)
+_MISSING = frozenset(("", "na", "n/a", "#n/a", "null", "none", "--", "-"))
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+")
+_RULE = re.compile(r"[-=+|:,;\s\"]*")
+_KEYWORD = re.compile(r"[#%\s]*(\w+)\s*[=:]\s*([^\s,;]+(?:,\d+)?)")
+_UNIT = re.compile(r"(.+?)\s*(?:[\[(](.*)[\])])")
+
+
+@dataclass(frozen=True, eq=False)
+class TextTable:
+    """Columns under their plain names. Without a header, the names are "1", "2" and so on."""
+
+    path: Path
+    cells: dict[str, list[str]]
+    lines: list[int]
+    units: dict[str, str] = field(default_factory=dict)
+    keywords: dict[str, Any] = field(default_factory=dict)
+    """Lines such as `# Z = 2.5` above the table, or ECSV's meta, under upper-case keys."""
+
+    @property
+    def has_header(self) -> bool:
+        return not all(name.isdecimal() for name in self.cells)
+
+    def numbers(self, name: str) -> Array:
+        """A column as floats, with NaN where a cell is empty."""
+        cells = self.cells[name]
+        try:
+            return np.array(cells, dtype=float)
+        except ValueError:
+            pass
+        with_comma = [cell for cell in cells if "," in cell]
+        # 3,600 is 3.6 or 3600. One cell such as 0,25 settles it for the column; a point unsettles it.
+        decimal_comma = not all(map(_THOUSANDS.fullmatch, with_comma)) and not any("." in c for c in cells)
+        values = np.empty(len(cells))
+        for row, cell in enumerate(cells):
+            if cell.lower() in _MISSING:
+                values[row] = np.nan
+            elif cell.lower() in ("true", "false"):
+                values[row] = cell.lower() == "true"
+            elif _NUMBER.fullmatch(cell) and (decimal_comma or "," not in cell):
+                values[row] = float(cell.lower().replace("d", "e").replace(",", "."))
+            else:
+                raise QmleError(
+                    f"{self.path}, line {self.lines[row]}: {cell!r} in column {name} is not a plain number; "
+                    "write it with a decimal point, and without a unit or a thousands separator"
+                )
+        return values
+
+
+class NumericColumns(Mapping[str, Array]):
+    """A table's columns, each parsed when it is asked for, so that unused ones may hold anything."""
+
+    def __init__(self, table: TextTable) -> None:
+        self._table = table
+
+    def __getitem__(self, name: str) -> Array:
+        return self._table.numbers(name)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._table.cells)
+
+    def __len__(self) -> int:
+        return len(self._table.cells)
+
+
+def plain_name(label: str) -> str:
+    """A column's label in lower case, without its unit, and with underscores between its words."""
+    match = _UNIT.fullmatch(label.strip())
+    return re.sub(r"\W+", "_", (match[1] if match else label).lower()).strip("_")
+
+
+def parse_table(text: str, path: Path) -> TextTable:
+    """Find the separator, the header and the rows. A row that does not fit is refused, never dropped."""
+    if text.lstrip().startswith("# %ECSV"):
+        return _parse_ecsv(text, path)
+    lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if not _RULE.fullmatch(line)]
+    body = [(n, line) for n, line in lines if not _is_comment(line)]
+    separator = _find_separator([line for _, line in body])
+    rows = [(n, _split(line, separator)) for n, line in body]
+    start = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells)), len(rows))
+    first_line = rows[start][0] if start < len(rows) else np.inf
+    preamble = [line for n, line in lines if n < first_line]
+    data = rows[start:]
+    header = _find_header(preamble, separator, data[0][1] if data else None)
+    if data and start and not header and len(rows[start - 1][1]) > 1 and _has_number(rows[start - 1][1]):
+        data = rows[start - 1 :]  # A damaged first row must not pass for a title.
+    labels, units = header or ([str(i + 1) for i in range(len(data[0][1]) if data else 0)], [])
+    names = [plain_name(label) or f"unnamed_{i + 1}" for i, label in enumerate(labels)]
+    for name in names:
+        if data and names.count(name) > 1:
+            raise QmleError(f"{path}: two columns are named {name}; rename one")
+    for n, cells in data:
+        if len(cells) < len(names) or any(cells[len(names) :]):
+            raise QmleError(
+                f"{path}, line {n}: {len(cells)} values where the table has {len(names)} columns; "
+                "the file is truncated, or this line needs mending or a leading #"
+            )
+    keywords = (_KEYWORD.match(line) for line in preamble)
+    return TextTable(
+        path=path,
+        cells={name: [cells[i] for _, cells in data] for i, name in enumerate(names)},
+        lines=[n for n, _ in data],
+        units={name: unit for name, unit in zip(names, units, strict=False) if unit},
+        keywords={match[1].upper(): match[2].strip("\"'") for match in keywords if match},
+    )
+
+
+def _is_comment(line: str) -> bool:
+    return line.lstrip(' \t"').startswith(("#", "%", "//", "!")) and not line.startswith("#N/A")
+
+
+def _split(line: str, separator: str) -> list[str]:
+    line = re.sub(r"\s#\s.*", "", line) if "#" in line else line
+    if separator == " ":
+        if '"' not in line:
+            return line.split()
+        line = line.replace("\t", " ").strip()
+    elif separator == "|":
+        line = line.strip().removeprefix("|").removesuffix("|")
+    if '"' in line:
+        return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
+    return [cell.strip() for cell in line.split(separator)]
+
+
+def _has_number(cells: list[str]) -> bool:
+    return 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) >= len(cells)
+
+
+def _is_data(cells: list[str]) -> bool:
+    """At least two numbers, and no more words than numbers. One number alone may be a count of rows."""
+    numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
+    words = sum(cell.lower() not in _MISSING for cell in cells) - numbers
+    return numbers >= max(2, words) or (numbers == 1 and words == 0 and len(cells) > 1 and bool(cells[-1]))
+
+
+def _find_separator(lines: list[str]) -> str:
+    """The first separator that cuts most of the rows into cells that are numbers."""
+    sample = lines[len(lines) // 2 :][:20]
+
+    def fit(separator: str) -> int:
+        rows = (_split(line, separator) for line in sample)
+        return sum(_is_data(cells) and not any(_is_two_numbers(cell) for cell in cells) for cells in rows)
+
+    best = max(_SEPARATORS, key=fit)
+    if fit(best):
+        return best
+    return next((separator for separator in _SEPARATORS if sample and separator in sample[-1]), " ")
+
+
+def _is_two_numbers(cell: str) -> bool:
+    parts = cell.split()
+    return len(parts) > 1 and all(map(_NUMBER.fullmatch, parts))
+
+
+def _find_header(preamble: list[str], separator: str, row: list[str] | None) -> tuple[list[str], ...] | None:
+    """The labels and units: the last line above the rows that has a label for each column."""
+    candidates = []
+    for line in preamble:
+        bare = re.sub(r"^[#%!/\s]*?[#%!/]+ *(columns?:)?", "", line, flags=re.IGNORECASE)
+        for mark in dict.fromkeys((separator, ",", " ")):
+            # Between spaces, `wavelength [nm]` is still one label.
+            labels = _split(re.sub(r"(?<=\w) +(?=[\[(])", "", bare) if mark == " " else bare, mark)
+            if row is None or len(labels) == len(row) or len(labels) == len(np.trim_zeros(_filled(row), "b")):
+                if sum(map(bool, labels)) > 1 and not _has_number(labels) and not _KEYWORD.match(line):
+                    candidates.append((not _is_comment(line), labels))
+                elif candidates and _are_units(labels):
+                    candidates.append((candidates[-1][0], labels))
+                break
+    # A line that is no comment is more surely the header than any comment is.
+    found = [labels for bare, labels in candidates if bare] or [labels for _, labels in candidates]
+    if len(found) > 1 and _are_units(found[-1]):
+        return found[-2], [unit.strip("[]()") for unit in found[-1]]
+    if not found:
+        return None
+    return found[-1], [match[2] if (match := _UNIT.fullmatch(label)) else "" for label in found[-1]]
+
+
+def _filled(cells: list[str]) -> list[int]:
+    return [len(cell) for cell in cells]
+
+
+def _are_units(labels: list[str]) -> bool:
+    units = ("angstrom", "angstroms", "aa", "a", "å", "nm", "um", "micron", "s/km", "km/s")
+    return any(label.strip("[]()").lower() in units for label in labels)
+
+
+def _parse_ecsv(text: str, path: Path) -> TextTable:
+    from astropy.table import Table  # Slow to import, and few runs need it.
+
+    lines = text.strip().split("\n")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            table = Table.read(lines, format="ascii.ecsv")
+    except (ValueError, KeyError, TypeError, IndexError) as error:
+        reason = str(error).strip().split("\n")[0]
+        raise QmleError(f"{path}: the ECSV table is damaged or truncated ({reason})") from None
+    columns = {plain_name(name): table[name] for name in table.colnames}
+    if len(columns) < len(table.colnames):
+        raise QmleError(f"{path}: two columns have the same name but for case; rename one")
+    values = {name: np.asanyarray(getattr(column, "value", column)) for name, column in columns.items()}
+    return TextTable(
+        path=path,
+        cells={name: [str(value) for value in column.tolist()] for name, column in values.items()},
+        lines=list(range(len(lines) - len(table) + 1, len(lines) + 1)),
+        units={name: str(column.unit) for name, column in columns.items() if getattr(column, "unit", None)},
+        keywords={str(key).upper(): value for key, value in table.meta.items()},
+    )

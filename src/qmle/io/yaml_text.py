@@ -1,0 +1,42 @@
+"""Parse YAML without the surprises that PyYAML holds for numbers and repeated keys."""
+
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from qmle.errors import QmleError
+
+
+class _Loader(yaml.SafeLoader):
+    """Leaves numbers as text for the schema. PyYAML takes 010 for 8, 1:30 for 90, and 1e-3 for a word."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
+        lines: dict[str, int] = {}
+        for key, _ in node.value:
+            if isinstance(key, yaml.ScalarNode) and not key.value.isdecimal():
+                if key.value in lines:
+                    problem = f"`{key.value}` is already set on line {lines[key.value]}; keep one"
+                    raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
+                lines[key.value] = key.start_mark.line + 1
+        return super().construct_mapping(node, deep)
+
+
+for _kind in ("int", "float", "timestamp"):
+    _Loader.add_constructor(f"tag:yaml.org,2002:{_kind}", _Loader.construct_yaml_str)
+
+
+def parse_yaml(text: str, path: Path) -> Any:
+    """The one document in the text, or None if it is empty. Tabs count as spaces."""
+    try:
+        documents = [d for d in yaml.load_all(text.expandtabs(4), _Loader) if d is not None]
+    except yaml.MarkedYAMLError as error:
+        # An open bracket or quote is noticed lines later. The context is where it was opened.
+        lines = sorted({mark.line + 1 for mark in (error.context_mark, error.problem_mark) if mark})
+        where = f"line {lines[0]}" if len(lines) == 1 else f"lines {lines[0]} to {lines[-1]}"
+        raise QmleError(f"{path}, {where}: not valid YAML: {error.problem}") from None
+    except yaml.YAMLError as error:
+        raise QmleError(f"{path}: not valid YAML: {str(error).splitlines()[0]}") from None
+    if len(documents) > 1:
+        raise QmleError(f"{path}: it holds {len(documents)} YAML documents; remove the `---` between them")
+    return documents[0] if documents else None
