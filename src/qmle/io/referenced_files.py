@@ -28,7 +28,7 @@ def read_fiducial(path: Path) -> dict[str, Any]:
         z, k, power = np.split(values, [redshifts, redshifts + bands])
         return {"z": z.tolist(), "k": k.tolist(), "power": power.reshape(redshifts, bands).tolist()}
 
-    table = parse_table(text, path)
+    table = parse_table(text, path, (*_Z_NAMES, *_K_NAMES))
     names = _pick(table, {"z": _Z_NAMES, "k": _K_NAMES, "P": _POWER_NAMES})
     for name, (meaning, accepted) in zip(names[1:], _POWER_UNITS.items(), strict=True):
         if name in table.units and re.sub(r"[\s^*]", "", table.units[name].lower()) not in accepted:
@@ -58,7 +58,7 @@ def read_mean_flux(path: Path) -> dict[str, Any]:
         _check_length(values, 2 * size, path, "mean flux")
         z, flux = values.reshape(2, size)
     else:
-        table = parse_table(text, path)
+        table = parse_table(text, path, _Z_NAMES)
         z, flux = (_finite(table, name) for name in _pick(table, {"z": _Z_NAMES, "mean_flux": _FLUX_NAMES}))
     order = np.argsort(z)
     return {"z": z[order].tolist(), "flux": flux[order].tolist()}

@@ -6,12 +6,14 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+import yaml
+
 from qmle.errors import QmleError
 from qmle.io.lyspeq_config import convert_lyspeq_config, is_lyspeq_config
 from qmle.io.referenced_files import read_fiducial, read_ids, read_mean_flux
 from qmle.io.text import read_text
 from qmle.io.yaml_text import parse_yaml
-from qmle.settings import Settings, parse_settings
+from qmle.settings import Section, Settings, parse_settings
 from qmle.settings_values import BOOLEAN_WORDS, is_null, to_list, to_number
 
 
@@ -60,6 +62,31 @@ def load_settings(mapping: Any, base: Path) -> Settings:
         if isinstance(values, dict) and _is_file_name(values.get(key)):
             values[key] = _read(reader, f"{section}.{key}", values[key], base)
     return parse_settings(resolved)
+
+
+def settings_to_yaml(settings: Settings) -> str:
+    """YAML that reads back to the same settings. It spells out every key that has an effect."""
+    mapping = settings.model_dump()
+    k_bins, fiducial = mapping["k_bins"], mapping["fiducial"]
+    if settings.k_bins.edges is not None:
+        mapping["k_bins"] = {"edges": k_bins["edges"]}
+    if settings.fiducial.model != "pd13":
+        mapping["fiducial"] = {key: fiducial[key] for key in ("model", "z", "k", "power")}
+    return yaml.safe_dump(
+        _without_unset(mapping, settings), sort_keys=False, default_flow_style=None, width=110
+    )
+
+
+def _without_unset(mapping: dict[str, Any], section: Section) -> dict[str, Any]:
+    """Leave out what is empty, unless that turns a default off."""
+    kept = {}
+    for key, value in mapping.items():
+        if isinstance(value, dict):
+            if inner := _without_unset(value, getattr(section, key)):
+                kept[key] = inner
+        elif value not in (None, ()) or value != type(section).model_fields[key].default:
+            kept[key] = value
+    return kept
 
 
 def _is_file_name(value: Any) -> bool:

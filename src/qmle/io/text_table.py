@@ -3,10 +3,10 @@
 import csv
 import re
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -63,6 +63,12 @@ class TextTable:
         return values
 
 
+class _Header(NamedTuple):
+    line: int
+    labels: list[str]
+    units: list[str]
+
+
 class NumericColumns(Mapping[str, Array]):
     """A table's columns, each parsed when it is asked for, so that unused ones may hold anything."""
 
@@ -85,22 +91,28 @@ def plain_name(label: str) -> str:
     return re.sub(r"\W+", "_", (match[1] if match else label).lower()).strip("_")
 
 
-def parse_table(text: str, path: Path) -> TextTable:
-    """Find the separator, the header and the rows. A row that does not fit is refused, never dropped."""
+def parse_table(text: str, path: Path, known: Collection[str]) -> TextTable:
+    """Find the separator, the header and the rows. A row that does not fit is refused, never dropped.
+
+    `known` holds column names that the caller expects. They tell a header from a title or a remark.
+    """
     if text.lstrip().startswith("# %ECSV"):
         return _parse_ecsv(text, path)
     lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if not _RULE.fullmatch(line)]
     body = [(n, line) for n, line in lines if not _is_comment(line)]
     separator = _find_separator([line for _, line in body])
     rows = [(n, _split(line, separator)) for n, line in body]
-    start = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells)), len(rows))
-    first_line = rows[start][0] if start < len(rows) else np.inf
-    preamble = [line for n, line in lines if n < first_line]
-    data = rows[start:]
-    header = _find_header(preamble, separator, data[0][1] if data else None)
-    if data and start and not header and len(rows[start - 1][1]) > 1 and _has_number(rows[start - 1][1]):
-        data = rows[start - 1 :]  # A damaged first row must not pass for a title.
-    labels, units = header or ([str(i + 1) for i in range(len(data[0][1]) if data else 0)], [])
+    first_line, first_row = next(((n, cells) for n, cells in rows if _is_data(cells)), (np.inf, None))
+    preamble = [(n, line) for n, line in lines if n < first_line]
+    header = _find_header(preamble, separator, first_row, known)
+    if header is None:
+        header = _Header(0, [str(i + 1) for i in range(len(first_row or ()))], [])
+        # A damaged first row must not pass for a title.
+        first_line = next((n for n, cells in rows if len(cells) > 1 and _mostly_numbers(cells)), first_line)
+    elif first_row is not None:
+        first_line = header.line + 1
+    data = [(n, cells) for n, cells in rows if n >= first_line]
+    _, labels, units = header
     names = [plain_name(label) or f"unnamed_{i + 1}" for i, label in enumerate(labels)]
     for name in names:
         if data and names.count(name) > 1:
@@ -111,7 +123,7 @@ def parse_table(text: str, path: Path) -> TextTable:
                 f"{path}, line {n}: {len(cells)} values where the table has {len(names)} columns; "
                 "the file is truncated, or this line needs mending or a leading #"
             )
-    keywords = (_KEYWORD.match(line) for line in preamble)
+    keywords = (_KEYWORD.match(line) for _, line in preamble)
     return TextTable(
         path=path,
         cells={name: [cells[i] for _, cells in data] for i, name in enumerate(names)},
@@ -138,7 +150,7 @@ def _split(line: str, separator: str) -> list[str]:
     return [cell.strip() for cell in line.split(separator)]
 
 
-def _has_number(cells: list[str]) -> bool:
+def _mostly_numbers(cells: list[str]) -> bool:
     return 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) >= len(cells)
 
 
@@ -168,31 +180,29 @@ def _is_two_numbers(cell: str) -> bool:
     return len(parts) > 1 and all(map(_NUMBER.fullmatch, parts))
 
 
-def _find_header(preamble: list[str], separator: str, row: list[str] | None) -> tuple[list[str], ...] | None:
-    """The labels and units: the last line above the rows that has a label for each column."""
-    candidates = []
-    for line in preamble:
-        bare = re.sub(r"^[#%!/\s]*?[#%!/]+ *(columns?:)?", "", line, flags=re.IGNORECASE)
-        for mark in dict.fromkeys((separator, ",", " ")):
-            # Between spaces, `wavelength [nm]` is still one label.
-            labels = _split(re.sub(r"(?<=\w) +(?=[\[(])", "", bare) if mark == " " else bare, mark)
-            if row is None or len(labels) == len(row) or len(labels) == len(np.trim_zeros(_filled(row), "b")):
-                if sum(map(bool, labels)) > 1 and not _has_number(labels) and not _KEYWORD.match(line):
-                    candidates.append((not _is_comment(line), labels))
-                elif candidates and _are_units(labels):
-                    candidates.append((candidates[-1][0], labels))
-                break
-    # A line that is no comment is more surely the header than any comment is.
-    found = [labels for bare, labels in candidates if bare] or [labels for _, labels in candidates]
-    if len(found) > 1 and _are_units(found[-1]):
-        return found[-2], [unit.strip("[]()") for unit in found[-1]]
-    if not found:
-        return None
-    return found[-1], [match[2] if (match := _UNIT.fullmatch(label)) else "" for label in found[-1]]
-
-
-def _filled(cells: list[str]) -> list[int]:
-    return [len(cell) for cell in cells]
+def _find_header(
+    preamble: list[tuple[int, str]], separator: str, row: list[str] | None, known: Collection[str]
+) -> _Header | None:
+    """The last line above the rows that labels each column, with the line of units below it, if any."""
+    widths = (len(row), max(i for i, cell in enumerate(row, 1) if cell)) if row else range(2, 1000)
+    best = None
+    sure = False
+    for number, line in preamble:
+        bare = re.sub(r"^\s*[#%!/]+ *(columns?:)?", "", line, flags=re.IGNORECASE)
+        # Between spaces, `wavelength [nm]` is still one label.
+        joined = re.sub(r"(?<=\w) +(?=[\[(])", "", bare)
+        splits = (_split(joined if mark == " " else bare, mark) for mark in (separator, ",", "|", " "))
+        labels = next((labels for labels in splits if len(labels) in widths), None)
+        if labels is None or "=" in line or _mostly_numbers(labels):
+            continue
+        if best is not None and not best.units[0] and _are_units(labels):
+            best = _Header(number, best.labels, [unit.strip("[]()") for unit in labels])
+            continue
+        recognised = any(plain_name(label) in known for label in labels)
+        if (recognised and not _is_comment(line)) or (not sure and (recognised or not _is_comment(line))):
+            best = _Header(number, labels, [m[2] if (m := _UNIT.fullmatch(x)) else "" for x in labels])
+            sure = recognised and not _is_comment(line)
+    return best
 
 
 def _are_units(labels: list[str]) -> bool:

@@ -53,6 +53,11 @@ def names_wavelength(word: str) -> bool:
     return word in _NAMES["wavelength"]
 
 
+def known_names(named: Columns) -> set[str]:
+    given = (plain_name(column) for _, column in named if isinstance(column, str))
+    return {name for names in _NAMES.values() for name in names}.union(given)
+
+
 def holds_spectrum(names: list[str], named: Columns) -> bool:
     """True also for a spectrum that lacks a column, which must be refused and not passed over."""
     for role in ("wavelength", *_VALUE_KINDS):

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from qmle.errors import QmleError
 from qmle.forest import Forest
-from qmle.io.spectra.columns import holds_spectrum
+from qmle.io.spectra.columns import holds_spectrum, known_names
 from qmle.io.spectra.conversion import to_forest
 from qmle.io.spectra.file_lists import split_selection
 from qmle.io.spectra.fits_layouts import read_fits
@@ -55,7 +55,7 @@ def read_records(path: Path, settings: Settings, tally: Tally) -> Iterator[Recor
 
 def _read_text_table(path: Path, settings: Settings) -> Iterator[Record]:
     text = read_text(path)
-    table = parse_table(text, path)
+    table = parse_table(text, path, known_names(settings.input.columns))
     if table.lines:
         layout = "ECSV table" if text.lstrip().startswith("# %ECSV") else "text table"
         record = Record(

@@ -16,6 +16,8 @@ from qmle.io.text_table import parse_table
 HEAD_BYTES = 32_768
 _FITS_NAME = re.compile(r".*\.(fits?|fts)(\.\w+)?", re.IGNORECASE)
 _COMPANION_NAME = re.compile(r"(delta_)?attributes.*|rejection_log.*|continuum_chi2_catalog.*", re.IGNORECASE)
+# Columns of the tables of power that lyspeq and qmle write.
+_RESULT_WORDS = frozenset(("thetap", "p_fid"))
 _PROSE_SUFFIXES = (".md", ".rst", ".log", ".py", ".sh", ".ini", ".yaml", ".yml", ".json", ".config", ".param")
 
 
@@ -62,11 +64,13 @@ def _looks_like_spectrum(text: str, path: Path) -> bool:
     numeric = [line for line in lines if 2 * sum(map(str.isdigit, line)) > len("".join(line.split()))]
     if not numeric or 2 * len(numeric) < len(lines):
         return False
-    above = text[: text.index(numeric[0])]
-    if any(map(names_wavelength, re.findall(r"\w+", above.lower()))):
+    above = set(re.findall(r"\w+", text[: text.index(numeric[0])].lower()))
+    if above & _RESULT_WORDS:
+        return False
+    if any(map(names_wavelength, above)):
         return True
     try:
-        table = parse_table(text, path)
+        table = parse_table(text, path, ())
     except QmleError:
         # Too damaged to tell, unless it opens with a matrix's two sizes, as lyspeq's results do.
         return len(numeric) > 10 and not re.fullmatch(r"\d+\s+\d+", numeric[0])
