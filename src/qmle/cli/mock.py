@@ -1,6 +1,7 @@
 """Write mock spectra in picca's format, with settings that suit them."""
 
 import argparse
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
 
 _SURVEY_OPTIONS = ("kind", "count", "seed", "noise", "z_qso_min", "z_qso_max", "varied", "geometries")
 _Z_BIN_WIDTH = 0.2
+_RECORD_TITLE = "# Written by `qmle mock`. Give this file as --config to make the same spectra again.\n"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -49,7 +51,7 @@ def run(args: argparse.Namespace) -> int:
     _clear_earlier_run(folder, overwrite=args.overwrite)
 
     # The record comes first and the settings last, so an interrupted run is known as ours and as unfinished.
-    _write_yaml(folder / "mocks.yaml", survey.model_dump(mode="json"))
+    _write_yaml(folder / "mocks.yaml", survey.model_dump(mode="json"), _RECORD_TITLE)
     total = sum(block.count for block in plan)
     stream = (forest for block in plan for stack in generate(survey, block) for forest in stack.forests())
     forests = iter(tqdm(stream, total=total, unit=" forests", disable=None, leave=False))
@@ -98,18 +100,13 @@ def _clear_earlier_run(folder: Path, *, overwrite: bool) -> None:
     if folder.exists() and not folder.is_dir():
         raise QmleError(f"{folder}: it is a file; give --output a folder")
     record = folder / "mocks.yaml"
-    found = sorted([*folder.glob("settings.yaml"), *folder.glob("*.fits*")], reverse=True)
-    found = [path for path in found if not path.name.startswith(".")]
+    ours = record.is_file() and record.read_bytes().startswith(_RECORD_TITLE.encode())
+    found = [*folder.glob("settings.yaml"), *folder.glob("[!.]*.fits*"), *folder.glob(record.name)]
     for path in found:
-        is_mock = (
-            path.name == "settings.yaml" or path.name.removeprefix("delta-").removesuffix(".fits").isdigit()
-        )
-        if not (is_mock and record.exists()):
+        if not (ours and re.fullmatch(r"settings\.yaml|mocks\.yaml|delta-\d+\.fits", path.name)):
             raise QmleError(f"{path}: it is not from `qmle mock`; choose another folder")
-    if record.exists() and not overwrite:
-        raise QmleError(
-            f"{folder}: it holds mocks of an earlier run; choose another folder or add --overwrite"
-        )
+    if found and not overwrite:
+        raise QmleError(f"{folder}: it holds earlier mocks; choose another folder or add --overwrite")
     for path in found:
         try:
             path.unlink()
@@ -118,25 +115,21 @@ def _clear_earlier_run(folder: Path, *, overwrite: bool) -> None:
 
 
 def _read_config(path: Path | None) -> dict[str, Any]:
-    import yaml
+    from qmle.io.text import read_text
+    from qmle.io.yaml_text import parse_yaml
 
     if path is None:
         return {}
-    try:
-        mapping = yaml.safe_load(path.read_bytes()) or {}
-    except OSError as error:
-        raise QmleError(f"{path}: cannot read it: {error.strerror}") from None
-    except yaml.YAMLError as error:
-        raise QmleError(f"{path}: it is not valid YAML: {' '.join(str(error).split())}") from None
+    mapping = parse_yaml(read_text(path), path) or {}
     if not isinstance(mapping, dict):
         raise QmleError(f"{path}: mock settings must be a mapping of keys to values")
     return mapping
 
 
-def _write_yaml(path: Path, mapping: dict[str, Any]) -> None:
+def _write_yaml(path: Path, mapping: dict[str, Any], title: str = "") -> None:
     import yaml
 
     from qmle.io.atomic import atomic_path
 
     with atomic_path(path) as partial:
-        partial.write_text(yaml.safe_dump(mapping, sort_keys=False))
+        partial.write_text(title + yaml.safe_dump(mapping, sort_keys=False))

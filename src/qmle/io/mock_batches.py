@@ -49,7 +49,7 @@ def read_batch(path: str | Path) -> Iterator[ForestStack]:
             while (line := file.readline(_LONGEST_LINE)) != _END:
                 header = json.loads(line)
                 arrays = {name: read_array(file, allow_pickle=False) for name in header["arrays"]}
-                yield ForestStack(**header["scalars"], **arrays)
+                yield ForestStack(**header["scalars"] | arrays)
     except OSError as error:
         raise QmleError(f"{path}: cannot read it: {error.strerror or error}") from None
     except (ValueError, KeyError, TypeError, EOFError):

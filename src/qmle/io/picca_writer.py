@@ -1,7 +1,9 @@
 """Writing forests in picca's Pk1D layout: one binary table a forest."""
 
+import shutil
 from collections.abc import Iterable
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import fitsio
@@ -14,14 +16,16 @@ from qmle.units import Array, redshift
 
 def write_picca(path: str | Path, forests: Iterable[Forest]) -> None:
     """Write a delta file. A forest without an ID gets its place in the file as one."""
-    with atomic_path(Path(path)) as partial:
-        partial.touch()  # Fails with a clearer reason than CFITSIO gives.
-        with fitsio.FITS(str(partial), "rw", clobber=True) as file:
+    # CFITSIO reads brackets in a path as commands, so it writes to a scratch file of a plain name.
+    with atomic_path(Path(path)) as partial, TemporaryDirectory() as scratch:
+        plain = Path(scratch) / "deltas.fits"
+        with fitsio.FITS(str(plain), "rw") as file:
             file.write(None)
             for place, forest in enumerate(forests):
                 id_ = place if forest.id is None else int(forest.id)
                 columns, header = _columns_and_header(forest, id_)
                 file.write(list(columns.values()), names=list(columns), extname=str(id_), header=header)
+        shutil.move(plain, partial)
 
 
 def _columns_and_header(forest: Forest, id_: int) -> tuple[dict[str, Array], dict[str, Any]]:

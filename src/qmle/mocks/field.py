@@ -14,18 +14,21 @@ from qmle.theory.gaussian_field import gaussian_power
 from qmle.units import Array
 
 GAP_KMS = 1000.0
-"""Between forests cut from one grid. It leaves their band powers uncorrelated."""
-WRAP_KMS = 35000.0
+GAP_FRACTION = 0.12
+"""Forests cut from one grid lie the larger of GAP_KMS and this share of their length apart."""
+WRAP_KMS = 100_000.0
 """The least distance from a forest's end round the periodic grid to its own start."""
-# Modes above this k (s/km) hold 2e-7 of the field's variance, and are not drawn.
-_HIGHEST_K = 2.0
+# Modes above this k (s/km) hold 4e-7 of the field's variance, and are not drawn.
+_HIGHEST_K = 1.8
 # Points transformed at once. More would fall out of the processor's cache.
 _CHUNK_POINTS = 170_000
+# SciPy's FFT works on this many transforms at a time.
+_LANES = 4
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Forests of `points` points, one every `stride` points, on a grid of `period` points `step` km/s apart."""
+    """Forests of `points` points, one every `stride`, on a grid of `period` points `step` km/s apart."""
 
     step: float
     points: int
@@ -39,7 +42,7 @@ class Layout:
 
 def lay_out(points: int, step: float, period: int | None = None) -> Layout:
     """Fit forests on a grid of the given period, or on the shortest that keeps their power right."""
-    stride = points + math.ceil(GAP_KMS / step)
+    stride = points + math.ceil(max(GAP_KMS / step, GAP_FRACTION * points))
     if period is None:
         forests = math.ceil((points + WRAP_KMS / step) / stride)
         period = scipy.fft.next_fast_len(forests * stride, real=True)
@@ -69,35 +72,55 @@ def mode_amplitudes(period: int, step: float) -> Array:
     return np.sqrt(variance).astype(np.float32)
 
 
+def inverse_transform(modes: Array, period: int) -> Array:
+    """`irfft` of each row, whose missing high modes are zero.
+
+    On a heavily oversampled grid every fourth point is a short transform of phase-shifted modes. Four of
+    those side by side take half the time of one long one.
+    """
+    if period % _LANES or modes.shape[1] > period // _LANES // 2:
+        return scipy.fft.irfft(modes, period)
+    rows, count = modes.shape
+    shifted = np.zeros((rows, _LANES, period // _LANES // 2 + 1), np.complex64)
+    np.multiply(modes[:, None], _phase_shifts(count, period), out=shifted[..., :count])
+    return scipy.fft.irfft(shifted.swapaxes(1, 2), period // _LANES, axis=1).reshape(rows, period)
+
+
+@lru_cache(maxsize=1)
+def _phase_shifts(modes: int, period: int) -> Array:
+    phase = 2 * np.pi * np.outer(np.arange(_LANES), np.arange(modes)) / period
+    return (np.exp(1j * phase) / _LANES).astype(np.complex64)
+
+
 def gaussian_chunks(rng: np.random.Generator, layout: Layout, count: int) -> Iterator[Array]:
-    """The field δ_b of at least `count` forests, in chunks of shape (grids, layout.forests, points)."""
+    """The field δ_b of `count` forests, in chunks of shape (forests, points)."""
     amplitudes = mode_amplitudes(layout.period, layout.step)
-    grids = math.ceil(count / layout.forests)
-    # The FFT works on four rows at a time.
-    rows = min(grids, max(1, _CHUNK_POINTS // layout.period // 4 * 4))
-    modes = np.zeros((rows, layout.period // 2 + 1), np.complex64)
-    for first in range(0, grids, rows):
-        chunk = modes[: grids - first]
-        fill_complex_normal(rng, amplitudes, chunk[:, : len(amplitudes)])
-        field = scipy.fft.irfft(chunk, layout.period)[:, : layout.forests * layout.stride]
-        field = field.reshape(len(chunk), layout.forests, layout.stride)[..., : layout.points]
+    rows = max(1, _CHUNK_POINTS // layout.period // _LANES * _LANES)
+    while count > 0:
+        grids = min(rows, math.ceil(count / layout.forests))
+        modes = np.empty((grids, len(amplitudes)), np.complex64)
+        fill_complex_normal(rng, amplitudes, modes)
+        field = inverse_transform(modes, layout.period)[:, : layout.forests * layout.stride]
+        field = field.reshape(grids, layout.forests, layout.stride)[..., : layout.points]
         # A random sign leaves each forest's statistics alone, and cancels its correlation with the next.
-        field *= 1 - 2 * rng.integers(2, size=(len(chunk), layout.forests, 1)).astype(np.float32)
-        yield field
+        signs = 1 - 2 * rng.integers(2, size=(grids, layout.forests, 1)).astype(np.float32)
+        width = max(1, _CHUNK_POINTS // (grids * layout.points))
+        for first in range(0, layout.forests, width):
+            part = slice(first, first + width)
+            chunk = (field[:, part] * signs[:, part]).reshape(-1, layout.points)[:count]
+            count -= len(chunk)
+            if len(chunk):
+                yield chunk
 
 
 def flux_chunks(rng: np.random.Generator, layout: Layout, z: Array, count: int) -> Iterator[Array]:
-    """`lognormal.flux` in single precision for `count` forests whose points lie at redshifts z.
-
-    The chunks have the shape (forests, points).
-    """
+    """`lognormal.flux` in single precision and in place, for forests whose points lie at redshifts z."""
     exponent = (2 * lognormal.growth(z)).astype(np.float32)
     depth = -lognormal.median_optical_depth(z).astype(np.float32)
-    for field in gaussian_chunks(rng, layout, count):
-        flux = (field * exponent).reshape(-1, layout.points)[:count]
-        np.exp(flux, out=flux)
-        flux *= depth
+    for values in gaussian_chunks(rng, layout, count):
+        values *= exponent
+        np.exp(values, out=values)
+        values *= depth
         # Saturated absorbers would give subnormal numbers, which are slow in every later step.
-        np.maximum(flux, -40, out=flux)
-        yield np.exp(flux, out=flux)
-        count -= len(flux)
+        np.clip(values, -40, 0, out=values)
+        yield np.exp(values, out=values)

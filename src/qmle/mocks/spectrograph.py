@@ -51,7 +51,7 @@ class Sampler:
 
 
 def make_sampler(velocity: Array, sigma: Array, pixel_width: Array, step: float) -> Sampler:
-    """The sampler for pixels with these centres, Gaussian σ and widths, from a grid of `step`. All in km/s."""
+    """The sampler from a grid of `step` to pixels of these centres, Gaussian σ and widths, in km/s."""
     reach = math.ceil(np.max(_REACH_SIGMAS * sigma + pixel_width / 2) / step)
     taps = np.arange(2 * reach + 1)
     first = np.rint((velocity - velocity[0]) / step).astype(int)

@@ -1,13 +1,14 @@
 """The settings that describe a set of mocks. See docs/mocks.md."""
 
-import difflib
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, ValidationError, model_validator
 
 from qmle.errors import QmleError
-from qmle.settings import NonNegative, Positive, Section
+from qmle.settings import Section
+from qmle.settings_messages import describe
+from qmle.settings_values import NonNegative, Positive
 
 QuasarRedshift = Annotated[float, Field(ge=2.1, le=4.4)]
 Probability = Annotated[float, Field(ge=0, le=1)]
@@ -57,16 +58,20 @@ class MockSurvey(Section):
         """True where all forests at one redshift of a grid have the same pixels, noise and resolution."""
         return not self.varied and (self.kind == "validation" or self.redshift_step is not None)
 
-    @model_validator(mode="before")
     @classmethod
-    def _fill_defaults_of_kind(cls, given: Any) -> Any:
+    def _expand(cls, given: Any) -> Any:
+        """Fill in the defaults that depend on the kind."""
         if not isinstance(given, Mapping):
             return given
         filled = {"varied": given.get("kind") == "desi_like", **given}
-        return {"masks": {"bad_pixel_fraction": 0.01}, **filled} if filled["varied"] is True else filled
+        # Snakemake's --config hands over booleans as text.
+        varied = str(filled["varied"]).lower() in ("true", "yes", "on", "t", "y", "1")
+        return {"masks": {"bad_pixel_fraction": 0.01}, **filled} if varied else filled
 
     @model_validator(mode="after")
     def _check_combination(self) -> Self:
+        if self.kind != "validation":
+            self._refuse_unused(["redshifts"], "`kind: validation`")
         faults = {
             "z_qso_min: it is above z_qso_max": self.z_qso_min > self.z_qso_max,
             "varied: desi_like mocks are always varied": self.kind == "desi_like" and not self.varied,
@@ -88,14 +93,4 @@ def parse_survey(mapping: Any) -> MockSurvey:
     try:
         return MockSurvey.model_validate(mapping)
     except ValidationError as error:
-        first = error.errors()[0]
-    key = ".".join(map(str, first["loc"]))
-    if first["type"] == "value_error":
-        raise QmleError(f"mock setting {first['ctx']['error']}")
-    if first["type"] == "extra_forbidden":
-        nested = [f"masks.{name}" for name in Masks.model_fields]
-        nested += [f"continuum.{name}" for name in Continuum.model_fields]
-        nearest = difflib.get_close_matches(key, [*MockSurvey.model_fields, *nested], n=1)
-        hint = f"; did you mean {nearest[0]}?" if nearest else ""
-        raise QmleError(f"mock setting {key}: unknown key{hint}")
-    raise QmleError(f"mock setting {key}: {first['msg']}" if key else "mock settings must be a mapping")
+        raise QmleError(f"mocks: {describe(error, MockSurvey)}") from None

@@ -5,7 +5,6 @@ from functools import lru_cache
 
 import numpy as np
 
-from qmle.errors import QmleError
 from qmle.settings import Fiducial
 from qmle.theory import lognormal
 from qmle.units import Array
@@ -46,8 +45,7 @@ def _table_interpolator(table: Fiducial) -> Callable[[Array, Array], Array]:
     """
     from scipy.interpolate import make_interp_spline
 
-    table_z, table_k, power = _sorted_table(table)
-    log_k = np.log(table_k)
+    table_z, log_k, power = np.array(table.z), np.log(np.array(table.k)), np.array(table.power)
     positive = bool(np.all(power > 0))
     values = np.log(power) if positive else power
     along_k = make_interp_spline(log_k, values.T, k=min(3, len(log_k) - 1))
@@ -64,15 +62,3 @@ def _table_interpolator(table: Fiducial) -> Callable[[Array, Array], Array]:
         return np.exp(inside + np.outer(np.minimum(weights @ last_slopes, SHALLOWEST_TAIL), excess))
 
     return interpolate
-
-
-def _sorted_table(table: Fiducial) -> tuple[Array, Array, Array]:
-    if not table.z or not table.k or not table.power:
-        raise QmleError("setting fiducial: model 'table' needs `file`, or `z`, `k` and `power`")
-    if len(table.power) != len(table.z) or any(len(row) != len(table.k) for row in table.power):
-        raise QmleError("setting fiducial.power: give one row for each z, with one value for each k")
-    z, z_order = np.unique(table.z, return_index=True)
-    k, k_order = np.unique(table.k, return_index=True)
-    if len(z) < len(table.z) or len(k) < max(len(table.k), 2):
-        raise QmleError("setting fiducial: a table needs two or more values of k, and no k or z twice")
-    return z, k, np.array(table.power)[np.ix_(z_order, k_order)]
