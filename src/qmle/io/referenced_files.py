@@ -15,6 +15,7 @@ _Z_NAMES = ("z", "redshift")
 _K_NAMES = ("k", "kc")
 _POWER_NAMES = ("p", "power", "pk", "p1d", "p_k", "pest", "plya", "p_fid", "pfid")
 _FLUX_NAMES = ("mean_flux", "meanflux", "flux", "f", "fbar", "f_bar", "f_mean", "mean_f", "fmean")
+_ID_NAMES = ("los_id", "targetid", "thing_id", "id")
 _POWER_UNITS = {"k": ("s/km", "skm-1", "km-1s", "(km/s)-1", "1/(km/s)"), "P": ("km/s", "kms-1")}
 
 
@@ -65,31 +66,40 @@ def read_mean_flux(path: Path) -> dict[str, Any]:
 
 
 def read_ids(path: Path) -> list[int]:
-    """Whole numbers, one a line or all on one line, under any title or header."""
-    lines = [
+    """Whole numbers: one a line, all on one line, or in a table's column of IDs."""
+    text = read_text(path)
+    rows = [
         (number, cells)
-        for number, line in content_lines(read_text(path))
-        if (cells := [cell for cell in re.split(r"[\s,;|\"']+", line.partition("#")[0]) if cell])
+        for number, line in content_lines(text)
+        if (cells := [cell for cell in re.split(r"[\s,;|\"']+", re.sub(r"\s#.*", "", line)) if cell])
     ]
-    start = next((i for i, (_, cells) in enumerate(lines) if re.match(r"[+-]?\d", cells[0])), len(lines))
-    for number, cells in lines[:start]:
+    start = next((i for i, (_, cells) in enumerate(rows) if _may_be_id(cells[0])), len(rows))
+    titles, rows = rows[:start], rows[start:]
+    if any(len(cells) > 1 for _, cells in rows[1:]) or (titles and len(titles[-1][1]) > 1 and rows[:1]):
+        table = parse_table(text, path, _ID_NAMES)
+        if name := next((name for name in _ID_NAMES if name in table.cells), None):
+            titles, rows = [], [(n, [cell]) for n, cell in zip(table.lines, table.cells[name], strict=True)]
+    for number, cells in titles:
         if any(re.search(r"\d{5}", cell) for cell in cells):
-            raise QmleError(
-                f"{path}, line {number}: write IDs as bare whole numbers, or start the line with #"
-            )
+            raise QmleError(f"{path}, line {number}: write IDs as bare numbers, or start the line with #")
     ids = []
-    for number, cells in lines[start:]:
+    for number, cells in rows:
         # Two numbers on a line could be two IDs, an ID and a redshift, or one ID with separators.
         grouped = all(len(cell) == 3 for cell in cells[1:]) and len(cells[0]) <= 3
-        if len(cells) > 1 and (len(lines) - start > 1 or grouped):
+        if len(cells) > 1 and (len(rows) > 1 or grouped):
             raise QmleError(
-                f"{path}, line {number}: write one ID a line, with no separators or other columns"
+                f"{path}, line {number}: write one ID a line without separators, or head its column TARGETID"
             )
         for cell in cells:
             if not re.fullmatch(r"[+-]?\d+|\d{1,15}\.0+", cell):
                 raise QmleError(f"{path}, line {number}: {cell!r} is not an ID written with all its digits")
             ids.append(int(cell.partition(".")[0]))
     return ids
+
+
+def _may_be_id(cell: str) -> bool:
+    """True also for what is left of a lost ID, which must not pass for a title."""
+    return bool(re.match(r"[+-]?\d|#|(nan|inf|infinity|n/?a|null|none)$", cell, re.IGNORECASE))
 
 
 def _pick(table: TextTable, wanted: dict[str, tuple[str, ...]]) -> list[str]:

@@ -70,6 +70,8 @@ def settings_to_yaml(settings: Settings) -> str:
     k_bins, fiducial = mapping["k_bins"], mapping["fiducial"]
     if settings.k_bins.edges is not None:
         mapping["k_bins"] = {"edges": k_bins["edges"]}
+    if settings.resolution.source in ("header", "fixed"):
+        del mapping["resolution"]["fold_above_nyquist"]
     if settings.fiducial.model != "pd13":
         mapping["fiducial"] = {key: fiducial[key] for key in ("model", "z", "k", "power")}
     return yaml.safe_dump(

@@ -4,6 +4,7 @@ import bz2
 import codecs
 import gzip
 import lzma
+import re
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -30,6 +31,8 @@ _LOOKALIKES = (
     | dict.fromkeys("\ufeff\u200b\x1a", "")
     | {"\u2212": "-", "\u201c": '"', "\u201d": '"', "\u2018": "'", "\u2019": "'"}
 )
+# A spreadsheet's failed cell, such as #N/A or #DIV/0!, is no comment.
+_COMMENT = re.compile(r'\s*"?(%|//|!|#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?))')
 
 
 @contextmanager
@@ -95,7 +98,11 @@ def read_text(path: Path) -> str:
     return text
 
 
+def is_comment(line: str) -> bool:
+    return _COMMENT.match(line) is not None
+
+
 def content_lines(text: str) -> list[tuple[int, str]]:
     """The lines that are neither blank nor comments, stripped, with their numbers."""
     stripped = ((number, line.strip()) for number, line in enumerate(text.split("\n"), 1))
-    return [(number, line) for number, line in stripped if line and line[0] not in "#%"]
+    return [(number, line) for number, line in stripped if line and not is_comment(line)]

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qmle.errors import QmleError
+from qmle.io.text import is_comment
 from qmle.units import Array
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
@@ -44,8 +45,10 @@ class TextTable:
             return np.array(cells, dtype=float)
         except ValueError:
             pass
-        with_comma = [cell for cell in cells if "," in cell]
-        # 3,600 is 3.6 or 3600. One cell such as 0,25 settles it for the column; a point unsettles it.
+        # 3,600 is 3.6 or 3600. A cell such as 0,25 anywhere settles it, unless this column has points too.
+        with_comma = (
+            c for column in self.cells.values() for c in column if "," in c and _NUMBER.fullmatch(c)
+        )
         decimal_comma = not all(map(_THOUSANDS.fullmatch, with_comma)) and not any("." in c for c in cells)
         values = np.empty(len(cells))
         for row, cell in enumerate(cells):
@@ -99,7 +102,7 @@ def parse_table(text: str, path: Path, known: Collection[str]) -> TextTable:
     if text.lstrip().startswith("# %ECSV"):
         return _parse_ecsv(text, path)
     lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if not _RULE.fullmatch(line)]
-    body = [(n, line) for n, line in lines if not _is_comment(line)]
+    body = [(n, line) for n, line in lines if not is_comment(line)]
     separator = _find_separator([line for _, line in body])
     rows = [(n, _split(line, separator)) for n, line in body]
     first_line, first_row = next(((n, cells) for n, cells in rows if _is_data(cells)), (np.inf, None))
@@ -131,10 +134,6 @@ def parse_table(text: str, path: Path, known: Collection[str]) -> TextTable:
         units={name: unit for name, unit in zip(names, units, strict=False) if unit},
         keywords={match[1].upper(): match[2].strip("\"'") for match in keywords if match},
     )
-
-
-def _is_comment(line: str) -> bool:
-    return line.lstrip(' \t"').startswith(("#", "%", "//", "!")) and not line.startswith("#N/A")
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -199,9 +198,9 @@ def _find_header(
             best = _Header(number, best.labels, [unit.strip("[]()") for unit in labels])
             continue
         recognised = any(plain_name(label) in known for label in labels)
-        if (recognised and not _is_comment(line)) or (not sure and (recognised or not _is_comment(line))):
+        if (recognised and not is_comment(line)) or (not sure and (recognised or not is_comment(line))):
             best = _Header(number, labels, [m[2] if (m := _UNIT.fullmatch(x)) else "" for x in labels])
-            sure = recognised and not _is_comment(line)
+            sure = recognised and not is_comment(line)
     return best
 
 

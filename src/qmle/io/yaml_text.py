@@ -34,7 +34,8 @@ def parse_yaml(text: str, path: Path) -> Any:
         # An open bracket or quote is noticed lines later. The context is where it was opened.
         lines = sorted({mark.line + 1 for mark in (error.context_mark, error.problem_mark) if mark})
         where = f"line {lines[0]}" if len(lines) == 1 else f"lines {lines[0]} to {lines[-1]}"
-        raise QmleError(f"{path}, {where}: not valid YAML: {error.problem}") from None
+        hint = "; indent with spaces only" if "\n\t" in text and "\n " in text else ""
+        raise QmleError(f"{path}, {where}: not valid YAML: {error.problem}{hint}") from None
     except yaml.YAMLError as error:
         raise QmleError(f"{path}: not valid YAML: {str(error).splitlines()[0]}") from None
     if len(documents) > 1:

@@ -53,6 +53,10 @@ def names_wavelength(word: str) -> bool:
     return word in _NAMES["wavelength"]
 
 
+def names_values(word: str) -> bool:
+    return any(word in _NAMES[kind] for kind in _VALUE_KINDS)
+
+
 def known_names(named: Columns) -> set[str]:
     given = (plain_name(column) for _, column in named if isinstance(column, str))
     return {name for names in _NAMES.values() for name in names}.union(given)
@@ -80,7 +84,7 @@ def assign_roles(names: tuple[str, ...], named: Columns) -> Roles:
     listing = f"the columns are {', '.join(names)}"
     if all(name.isdecimal() for name in names) and len(given) < 3 <= len(names):
         raise QmleError(
-            "the table has no header, so its columns could be anything; add a line such as "
+            "no header names each column, so they could be anything; add a line such as "
             "`wavelength flux error`, or set `input: {columns: {wavelength: 1, flux: 2, error: 3}}` "
             "(with `delta` for `flux`, or `ivar` for `error`, where that is what they hold)"
         )

@@ -11,7 +11,7 @@ from qmle.forest import Forest
 from qmle.io.spectra.columns import Roles, assign_roles
 from qmle.io.spectra.mean_flux import flux_to_delta
 from qmle.io.spectra.record import ID_KEYS, QSONIC_KEYS, REDSHIFT_KEYS, Record
-from qmle.io.spectra.wavelengths import check_range, to_angstrom
+from qmle.io.spectra.wavelengths import check_one_spectrum, check_range, to_angstrom
 from qmle.settings import Settings
 from qmle.settings_values import signed_id
 from qmle.sums import Tally
@@ -49,6 +49,7 @@ def _convert(record: Record, id_: int | None, source: str, settings: Settings, t
     ivar = _inverse_variance(record, roles, value, tally)
     _apply_mask(record, roles, ivar, settings, tally)
     check_range(wavelength[ivar > 0])
+    check_one_spectrum(wavelength[ivar > 0])
     z_qso = next(filter(None, (_positive(record.keywords.get(key)) for key in REDSHIFT_KEYS)), None)
 
     if roles.value_kind == "flux":

@@ -23,16 +23,12 @@ def find_files(paths: Sequence[Path], tally: Tally) -> list[Path]:
     """
     if not paths:
         raise QmleError("no input; give at least one file, folder or file list")
-    whole_digest = cache(_digest)
-    by_head: dict[bytes, list[Path]] = {}
+    originals = _Originals()
     selections: dict[Path, frozenset[int] | None] = {}
     for path in paths:
         for file, hdus, head in _expand(Path(path), tally):
-            # Only files that begin alike are read to the end. Content is compared after decompression.
-            alike = by_head.setdefault(hashlib.blake2b(head).digest(), [])
-            twin = next((f for f in alike if f.samefile(file) or whole_digest(f) == whole_digest(file)), None)
-            if twin is None:
-                alike.append(file)
+            twin = originals.find(file, head)
+            if twin not in selections:
                 selections[file] = hdus
                 continue
             earlier = selections[twin]
@@ -42,11 +38,30 @@ def find_files(paths: Sequence[Path], tally: Tally) -> list[Path]:
     return [join_selection(file, hdus) for file, hdus in selections.items()]
 
 
+class _Originals:
+    """The first file seen with each decompressed content. Only files that begin alike are read whole."""
+
+    def __init__(self) -> None:
+        self._by_head: dict[bytes, Path] = {}
+        self._by_content: dict[bytes, Path] = {}
+        self._digest = cache(_digest)
+
+    def find(self, file: Path, head: bytes) -> Path:
+        first = self._by_head.setdefault(hashlib.sha256(head).digest(), file)
+        if first == file or first.samefile(file):
+            return first
+        self._by_content.setdefault(self._digest(first), first)
+        return self._by_content.setdefault(self._digest(file), file)
+
+
 def _digest(path: Path) -> bytes:
     digest = hashlib.sha256()
-    with open_bytes(path) as file:
-        while block := file.read(2**20):
-            digest.update(block)
+    try:
+        with open_bytes(path) as file:
+            while block := file.read(2**20):
+                digest.update(block)
+    except QmleError:
+        return bytes(path.resolve())  # As in `_head`.
     return digest.digest()
 
 

@@ -1,5 +1,6 @@
 """Open a FITS file only if it is whole, and read its headers quickly."""
 
+import errno
 import io
 import re
 import shutil
@@ -40,8 +41,10 @@ class FitsFile:
             key = header[start : start + 8].rstrip().upper()
             if key == b"END":
                 break
+            if key == b"HIERARCH":
+                key = header[start + 8 : start + _CARD_BYTES].partition(b"=")[0].strip().upper()
             if key in _WANTED or key.startswith((b"TUNIT", b"BUNIT")):
-                value = _VALUE.match(header, start + 8, start + _CARD_BYTES)
+                value = _VALUE.search(header, start + 8, start + _CARD_BYTES)
                 if value:
                     found[key.decode("latin-1")] = (value[1] or value[2] or b"").decode("latin-1").strip()
         return found
@@ -58,8 +61,7 @@ def open_fits(path: Path) -> Iterator[FitsFile]:
             if isinstance(source, io.BufferedReader):
                 plain.symlink_to(path.resolve())
             else:
-                with plain.open("wb") as target:
-                    shutil.copyfileobj(source, target, 2**20)
+                _unpack(source, plain, path)
             raw = stack.enter_context(plain.open("rb"))
             size = plain.stat().st_size
             try:
@@ -73,6 +75,18 @@ def open_fits(path: Path) -> Iterator[FitsFile]:
             raise QmleError(f"{path}: the FITS file is truncated or damaged {where}; copy or make it again")
         try:
             yield FitsFile(hdus, raw)
-        except OSError as error:
+        except (OSError, ValueError) as error:
             reason = str(error).strip().split("\n")[0]
             raise QmleError(f"{path}: the FITS file is damaged ({reason}); copy or make it again") from None
+
+
+def _unpack(source: IO[bytes], plain: Path, path: Path) -> None:
+    try:
+        with plain.open("wb") as target:
+            shutil.copyfileobj(source, target, 2**20)
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+            raise
+        raise QmleError(
+            f"{path}: no room to unpack it in {tempfile.gettempdir()}; point TMPDIR at a larger folder"
+        ) from None

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from qmle.errors import QmleError
-from qmle.io.spectra.columns import holds_spectrum
+from qmle.io.spectra.columns import holds_spectrum, names_values
 from qmle.io.spectra.fits_file import FitsFile, open_fits
 from qmle.io.spectra.grouping import split_by_id
 from qmle.io.spectra.record import KEYWORDS, QSONIC_KEYS, Record
@@ -37,8 +37,13 @@ def read_fits(path: Path, wanted: Collection[int] | None, named: Columns, tally:
             )
         if wanted is None and images.keys() & {"delta", "delta_blind"}:
             yield from _read_images(file, path, images, extensions.get("metadata"))
-        elif not extensions.keys() & _COMPANION_EXTENSIONS:
+        elif not extensions.keys() & _COMPANION_EXTENSIONS or _has_values(file):
             yield from _read_tables(file, path, wanted, named, tally)
+
+
+def _has_values(file: FitsFile) -> bool:
+    tables = (hdu for hdu in file.hdus if hdu.get_exttype() != "IMAGE_HDU")
+    return any(names_values(plain_name(label)) for hdu in tables for label in hdu.get_colnames())
 
 
 def _read_tables(

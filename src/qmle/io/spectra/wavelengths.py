@@ -44,3 +44,19 @@ def check_range(wavelength: Array) -> None:
         else "give observed, not rest-frame, wavelengths, and check `input.wavelength_unit`"
     )
     raise QmleError(f"wavelengths of {low:.6g} to {high:.6g} Å cannot be observed Lyα; {cure}")
+
+
+def check_one_spectrum(wavelength: Array) -> None:
+    """Sorting would interleave spectra that follow each other in one table, and the result look plausible."""
+    known = wavelength[np.isfinite(wavelength)]
+    steps = np.diff(known)
+    turns = min(np.count_nonzero(steps > 0), np.count_nonzero(steps < 0))
+    if not turns:
+        return
+    # Sorting rows that are merely out of order parts a few neighbours at each turn. Overlaps part many.
+    parted = np.count_nonzero(abs(np.diff(np.argsort(known, kind="stable"))) != 1)
+    if parted > 5 * turns:
+        raise QmleError(
+            "the wavelengths turn back and overlap, as if the table held several spectra or orders; "
+            "give each its own table, or tell quasars apart with a column TARGETID"
+        )
