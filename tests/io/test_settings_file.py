@@ -128,6 +128,8 @@ def test_a_mean_flux_file_becomes_values(save, tmp_path, content):
         "39633560331617317\n12\n",
         "\ufeffBad quasars\r\nTARGETID\r\n39633560331617317  # BAL\r\n\r\n12",
         "39633560331617317, 12",
+        "TARGETID,why\n39633560331617317,a broad line\n12,DLA\n",
+        "name TARGETID\nfirst 39633560331617317\nsecond 12\n",
         "Z,TARGETID\n2.5,39633560331617317\n2.6,12\n",
     ],
 )

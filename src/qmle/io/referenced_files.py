@@ -75,9 +75,9 @@ def read_ids(path: Path) -> list[int]:
     ]
     start = next((i for i, (_, cells) in enumerate(rows) if _may_be_id(cells[0])), len(rows))
     titles, rows = rows[:start], rows[start:]
-    if any(len(cells) > 1 for _, cells in rows[1:]) or (titles and len(titles[-1][1]) > 1 and rows[:1]):
+    if any(len(cells) > 1 for _, cells in rows or titles[1:]) and len(titles) + len(rows) > 1:
         table = parse_table(text, path, _ID_NAMES)
-        if name := next((name for name in _ID_NAMES if name in table.cells), None):
+        if table.lines and (name := next((name for name in _ID_NAMES if name in table.cells), None)):
             titles, rows = [], [(n, [cell]) for n, cell in zip(table.lines, table.cells[name], strict=True)]
     for number, cells in titles:
         if any(re.search(r"\d{5}", cell) for cell in cells):

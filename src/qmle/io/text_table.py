@@ -112,7 +112,7 @@ def parse_table(text: str, path: Path, known: Collection[str]) -> TextTable:
         header = _Header(0, [str(i + 1) for i in range(len(first_row or ()))], [])
         # A damaged first row must not pass for a title.
         first_line = next((n for n, cells in rows if len(cells) > 1 and _mostly_numbers(cells)), first_line)
-    elif first_row is not None:
+    elif first_row is not None or _heads_rows(header, rows):
         first_line = header.line + 1
     data = [(n, cells) for n, cells in rows if n >= first_line]
     _, labels, units = header
@@ -202,6 +202,12 @@ def _find_header(
             best = _Header(number, labels, [m[2] if (m := _UNIT.fullmatch(x)) else "" for x in labels])
             sure = recognised and not is_comment(line)
     return best
+
+
+def _heads_rows(header: _Header, rows: list[tuple[int, list[str]]]) -> bool:
+    """Tells a table of mostly words, such as IDs and names, from prose."""
+    below = next((cells for n, cells in rows if n > header.line), [])
+    return len(below) == len(header.labels) and any(map(_NUMBER.fullmatch, below))
 
 
 def _are_units(labels: list[str]) -> bool:
