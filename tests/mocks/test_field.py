@@ -30,7 +30,7 @@ def test_normal_deviates():
             assert abs(np.corrcoef(a.ravel() ** power, b.ravel() ** power)[0, 1]) < 4 / np.sqrt(a.size)
 
 
-@pytest.mark.parametrize("count", [100, 128, 129, 513])
+@pytest.mark.parametrize("count", [50, 64, 65, 513])
 def test_inverse_transform(count):
     modes = np.random.default_rng(0).normal(size=(2, count, 2)).astype(np.float32).view(np.complex64)[..., 0]
     assert_allclose(field.inverse_transform(modes, 1024), np.fft.irfft(modes, 1024), atol=1e-7)
@@ -61,7 +61,7 @@ def test_expected_periodogram_matches_the_theory(kind, length, z):
     pixels, stride = int(length / width), round(width / step)
     layout = field.lay_out(pixels * stride, step, period)
     rho = grid_correlation(layout)
-    assert rho[0] == pytest.approx(1, abs=3e-6)
+    assert rho[0] == pytest.approx(1, abs=1e-5)
 
     xi = np.polynomial.polynomial.polyval(
         rho, np.r_[0, lognormal.mehler_coefficients(np.array([z]))[0, :100]]

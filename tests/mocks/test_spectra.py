@@ -37,7 +37,7 @@ def expected_covariance(stack, sigma, evolve):
     v, z = velocity(stack.wavelength), redshift(stack.wavelength)
     width = np.gradient(v)
     k = np.linspace(0, np.pi / 2, 2**17 + 1)
-    nodes = np.linspace(0, len(v) - 1, 9).astype(int)
+    nodes = np.linspace(0, len(v) - 1, 17).astype(int)
     covariance = np.diag(1 / stack.ivar)
     lags, middle = abs(np.subtract.outer(v, v)), np.add.outer(np.arange(len(v)), np.arange(len(v))) / 2
     for node, unit in zip(nodes, np.eye(len(nodes)), strict=True):

@@ -18,12 +18,13 @@ GAP_FRACTION = 0.12
 """Forests cut from one grid lie the larger of GAP_KMS and this share of their length apart."""
 WRAP_KMS = 100_000.0
 """The least distance from a forest's end round the periodic grid to its own start."""
-# Modes above this k (s/km) hold 4e-7 of the field's variance, and are not drawn.
-_HIGHEST_K = 1.8
-# Points transformed at once. More would fall out of the processor's cache.
-_CHUNK_POINTS = 170_000
+# Modes above this k (s/km) hold 6e-6 of the field's variance, and are not drawn.
+_HIGHEST_K = 0.9
+# Points transformed at once, tuned to the cache. Changing it changes the spectra that a seed gives.
+_CHUNK_POINTS = 400_000
 # SciPy's FFT works on this many transforms at a time.
 _LANES = 4
+_INTERLEAVED = 8
 
 
 @dataclass(frozen=True)
@@ -75,21 +76,21 @@ def mode_amplitudes(period: int, step: float) -> Array:
 def inverse_transform(modes: Array, period: int) -> Array:
     """`irfft` of each row, whose missing high modes are zero.
 
-    On a heavily oversampled grid every fourth point is a short transform of phase-shifted modes. Four of
+    On a heavily oversampled grid every eighth point is a short transform of phase-shifted modes. Eight of
     those side by side take half the time of one long one.
     """
-    if period % _LANES or modes.shape[1] > period // _LANES // 2:
+    if period % _INTERLEAVED or modes.shape[1] > period // _INTERLEAVED // 2:
         return scipy.fft.irfft(modes, period)
     rows, count = modes.shape
-    shifted = np.zeros((rows, _LANES, period // _LANES // 2 + 1), np.complex64)
+    shifted = np.zeros((rows, _INTERLEAVED, period // _INTERLEAVED // 2 + 1), np.complex64)
     np.multiply(modes[:, None], _phase_shifts(count, period), out=shifted[..., :count])
-    return scipy.fft.irfft(shifted.swapaxes(1, 2), period // _LANES, axis=1).reshape(rows, period)
+    return scipy.fft.irfft(shifted.swapaxes(1, 2), period // _INTERLEAVED, axis=1).reshape(rows, period)
 
 
 @lru_cache(maxsize=1)
 def _phase_shifts(modes: int, period: int) -> Array:
-    phase = 2 * np.pi * np.outer(np.arange(_LANES), np.arange(modes)) / period
-    return (np.exp(1j * phase) / _LANES).astype(np.complex64)
+    phase = 2 * np.pi * np.outer(np.arange(_INTERLEAVED), np.arange(modes)) / period
+    return (np.exp(1j * phase) / _INTERLEAVED).astype(np.complex64)
 
 
 def gaussian_chunks(rng: np.random.Generator, layout: Layout, count: int) -> Iterator[Array]:
