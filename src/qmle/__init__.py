@@ -1,3 +1,49 @@
-"""The optimal quadratic estimator of the Lyman-α forest 1D power spectrum."""
+"""The optimal quadratic estimator of the Lyman-α forest 1D power spectrum.
+
+The names in `__all__` are the public API: see docs/python.md. Every submodule is private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from qmle.api import estimate, read_spectra
+    from qmle.errors import QmleError
+    from qmle.estimator.sideband import subtract_sideband
+    from qmle.forest import Forest
+    from qmle.io.power_fits import read_result, write_result
+    from qmle.result import Result
 
 __version__ = "1.0.0"
+__all__ = [
+    "Forest",
+    "QmleError",
+    "Result",
+    "estimate",
+    "read_result",
+    "read_spectra",
+    "subtract_sideband",
+    "write_result",
+]
+
+# Names are imported on first use, so that `qmle --help` loads no numerics.
+_HOMES = {
+    "Forest": "forest",
+    "QmleError": "errors",
+    "Result": "result",
+    "estimate": "api",
+    "read_result": "io.power_fits",
+    "read_spectra": "api",
+    "subtract_sideband": "estimator.sideband",
+    "write_result": "io.power_fits",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'qmle' has no attribute {name!r}")
+    return getattr(import_module(f"qmle.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,48 +1,105 @@
 """A measured power spectrum."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from qmle.bins import Bins
+from qmle.errors import QmleError
 from qmle.settings import Settings
 from qmle.sums import Sums
 from qmle.units import Array
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
+class BootstrapErrors:
+    """The scatter of the band powers when whole quasars are resampled, with F held fixed."""
+
+    covariance: Array
+    """Regularised, and positive definite over the bins that have a power."""
+    raw_error: Array
+    """The scatter before regularisation."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Window:
+    """How each band power responds to the true power on the grid `Bins.subdivided`."""
+
+    matrix: Array
+    k: Array
+    z: Array
+    p_fid: Array
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Result:
-    """Band powers in km/s, in the order k + Nk·z. Empty and lost bins are NaN."""
+    """Band powers in km/s, in the order k + Nk·z. Empty and lost bins are NaN. See docs/python.md."""
 
     settings: Settings
     sums: Sums
     p_fid: Array
     theta: Array
     covariance: Array
-    """F⁻¹, with NaN in the rows and columns of empty and lost bins."""
-    iteration: int = 1
-    delta_chi: float = np.nan
-    delta_chi_fisher: float = np.nan
-    converged: bool = False
+    """F⁻¹, plus the side band's covariance where one was subtracted."""
+    iteration: int
+    delta_chi: float
+    delta_chi_fisher: float
+    converged: bool
+    bootstrap: BootstrapErrors | None = None
+    window: Window | None = None
+    sideband_power: Array | None = None
 
     @property
     def bins(self) -> Bins:
         return self.settings.bins
 
     @property
+    def k(self) -> Array:
+        return self.bins.k
+
+    @property
+    def z(self) -> Array:
+        return self.bins.z
+
+    @property
     def power(self) -> Array:
-        return self.p_fid + self.theta
+        return self.p_fid + self.theta - (0 if self.sideband_power is None else self.sideband_power)
 
     @property
     def error(self) -> Array:
         return np.sqrt(np.diag(self.covariance))
 
     @property
+    def best_covariance(self) -> Array:
+        """The bootstrap's if there is one, since it alone knows that the forest is not Gaussian."""
+        return self.covariance if self.bootstrap is None else self.bootstrap.covariance
+
+    @property
+    def fisher(self) -> Array:
+        return self.sums.fisher
+
+    @property
+    def forests(self) -> int:
+        return self.sums.forests
+
+    @property
+    def blinded(self) -> bool:
+        return self.sums.blinded
+
+    @property
     def empty(self) -> Array:
         """True for bins that no forest touches."""
-        return np.diag(self.sums.fisher) == 0
+        return np.diag(self.fisher) == 0
 
     @property
     def lost(self) -> Array:
         """True for bins that have data, but that a singular Fisher matrix cannot tell apart."""
         return np.isnan(self.theta) & ~self.empty
+
+    def predict(self, theory: Callable[[Array, Array], Array]) -> Array:
+        """The band powers that `theory(k, z)` would give on average. It gets flat arrays of equal length."""
+        window = self.window
+        if window is None:
+            raise QmleError("this result has no window matrix; estimate it with `window_subdivisions: 4`")
+        return self.p_fid + window.matrix @ (theory(window.k, window.z) - window.p_fid)

@@ -1,7 +1,9 @@
 """What the estimator accumulates over forests."""
 
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+
+import numpy as np
 
 from qmle.units import Array
 
@@ -35,6 +37,12 @@ class ForestTerms:
     response: Array
     """The forest's F_ab, summed over the bins b in a's own k band."""
 
+    @classmethod
+    def joined(cls, parts: list["ForestTerms"], bands: int) -> "ForestTerms":
+        counts, rows = np.zeros(0, np.int32), np.zeros((0, bands), np.float32)
+        parts = [cls(np.zeros(0, np.int64), counts, counts, rows, rows), *parts]
+        return cls(*(np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(cls)))
+
 
 @dataclass(frozen=True, eq=False)
 class Sums:
@@ -45,6 +53,8 @@ class Sums:
     t: Array
     fisher: Array
     forests: int
+    chunks_by_z: Array
+    """How many forests or chunks have their middle in each z bin."""
     tally: Tally
     blinded: bool = False
     fine_fisher: Array | None = None
@@ -61,6 +71,7 @@ class Sums:
             t=self.t + other.t,
             fisher=self.fisher + other.fisher,
             forests=self.forests + other.forests,
+            chunks_by_z=self.chunks_by_z + other.chunks_by_z,
             tally=self.tally + other.tally,
             blinded=self.blinded or other.blinded,
             fine_fisher=self.fine_fisher + other.fine_fisher if both_fine else None,  # type: ignore[operator]

@@ -14,7 +14,7 @@ def full_grid(wavelength: Array) -> tuple[Array, Array]:
     precision of a file does not move its pixel width. Any other grid is returned as it is.
     """
     fits = [_regular_fit(values) for values in (wavelength, np.log10(wavelength))]
-    is_log = fits[1][0] < fits[0][0]
+    is_log = bool(fits[1][0] < fits[0][0])
     misfit, index, start, step = fits[is_log]
     if misfit > 0.2:
         return wavelength, np.arange(len(wavelength))

@@ -50,8 +50,8 @@ def _masks_may_differ(stack: ForestStack, settings: Settings) -> bool:
 
 def _pieces(stack: ForestStack, settings: Settings, tally: Tally) -> list[Piece]:
     stack = _with_chosen_resolution(stack, settings)
-    stack = _on_full_grid(_in_wavelength_order(_with_bad_pixels_masked(stack, tally)), settings)
-    stack = _with_blind_pixels_masked(stack, tally)
+    stack = _with_bad_resolution_masked(_with_bad_pixels_masked(stack, tally), tally)
+    stack = _on_full_grid(_in_wavelength_order(stack))
     good = cuts.good_pixels(stack, settings, tally)
     pieces = []
     for chunk in cuts.chunk_pixels(stack.wavelength, good, settings):
@@ -92,6 +92,22 @@ def _with_bad_pixels_masked(stack: ForestStack, tally: Tally) -> ForestStack:
     return replace(stack, ivar=np.where(finite & (stack.ivar > _LEAST_IVAR), stack.ivar, 0.0))
 
 
+def _with_bad_resolution_masked(stack: ForestStack, tally: Tally) -> ForestStack:
+    """Mask pixels whose own row of the resolution matrix is no line-spread function, and forget that row."""
+    matrix = stack.resolution_matrix
+    if matrix is None:
+        return stack
+    with np.errstate(invalid="ignore"):
+        total = matrix.sum(axis=1)
+    bad = (stack.ivar > 0) & ~(np.isfinite(total) & (total > 0))
+    if not bad.any():
+        return stack
+    if bad.sum() == np.count_nonzero(stack.ivar):
+        raise cuts.Unusable("the resolution matrix is zero, negative or NaN throughout")
+    tally.notes["pixels masked for a zero, negative or NaN resolution row"] += int(bad.sum()) * len(stack)
+    return replace(stack, ivar=stack.ivar * ~bad, resolution_matrix=np.where(bad[:, None], np.nan, matrix))
+
+
 def _in_wavelength_order(stack: ForestStack) -> ForestStack:
     wavelength, matrix = stack.wavelength, stack.resolution_matrix
     used = wavelength[stack.ivar > 0]
@@ -120,7 +136,7 @@ def _in_wavelength_order(stack: ForestStack) -> ForestStack:
     )
 
 
-def _on_full_grid(stack: ForestStack, settings: Settings) -> ForestStack:
+def _on_full_grid(stack: ForestStack) -> ForestStack:
     """Put removed rows back as masked ones, so that both ways to mask give one result."""
     wavelength, index = full_grid(stack.wavelength)
     ivar, deltas, matrix = stack.ivar, stack.deltas, stack.resolution_matrix
@@ -129,17 +145,11 @@ def _on_full_grid(stack: ForestStack, settings: Settings) -> ForestStack:
         ivar[index], deltas[:, index] = stack.ivar, stack.deltas
     if matrix is not None:
         known = np.isfinite(matrix).all(axis=1)
-        if not known.any():
-            raise cuts.Unusable("the resolution matrix is not a number")
         if known.sum() < len(wavelength):
             # A missing column of R still spreads light into good pixels. Its neighbours say how.
             pixels = np.arange(len(wavelength))
             matrix = np.array([np.interp(pixels, index[known], d[known]) for d in matrix.T]).T
     return replace(stack, wavelength=wavelength, deltas=deltas, ivar=ivar, resolution_matrix=matrix)
-
-
-def _with_blind_pixels_masked(stack: ForestStack, tally: Tally) -> ForestStack:
-    return stack
 
 
 def _geometry(stack: ForestStack, chunk: Array, settings: Settings) -> tuple[Geometry, Array]:

@@ -31,7 +31,7 @@ def sandwich(diagonals: Array, matrix: Array) -> Array:
     for i in range(size):
         for j in range(max(i - 2 * half, 0), i):
             matrix[i, j] = matrix[j, i]
-    result = np.empty_like(matrix)
+    result = np.zeros_like(matrix)
     padded = np.zeros(size + 2 * half)
     for i in range(size):
         first = max(i - half, 0)

@@ -1,11 +1,11 @@
 """Finding forests of equal geometry, which share everything but d."""
 
-import hashlib
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from qmle.digest import digest
 from qmle.errors import QmleError
 from qmle.forest import Forest, ForestStack
 from qmle.units import Array
@@ -29,7 +29,7 @@ def as_stack(forest: Forest | ForestStack) -> ForestStack:
             f"{source}: the resolution matrix has shape {matrix.shape}, "
             f"but must have {len(delta)} rows and an odd number of diagonals"
         )
-    id_ = int.from_bytes(_digest(wavelength, delta)[:8]) if forest.id is None else int(forest.id)
+    id_ = int(digest(wavelength, delta), 16) if forest.id is None else int(forest.id)
     return ForestStack(
         wavelength=wavelength,
         deltas=delta[None],
@@ -45,11 +45,10 @@ def as_stack(forest: Forest | ForestStack) -> ForestStack:
 
 def stack_equal_geometries(forests: Iterable[Forest | ForestStack]) -> Iterator[ForestStack]:
     """Merge forests whose grid, mask, noise, redshift and resolution are identical."""
-    waiting: dict[tuple[object, ...], list[ForestStack]] = {}
+    waiting: dict[str, list[ForestStack]] = {}
     held = 0
     for stack in map(as_stack, forests):
-        arrays = _digest(stack.wavelength, stack.ivar, stack.resolution_matrix)
-        group = waiting.setdefault((arrays, stack.z_qso, stack.resolution_sigma, stack.blinded), [])
+        group = waiting.setdefault(geometry_digest(stack), [])
         if group:  # Hold one copy of the geometry.
             stack = replace(group[0], deltas=stack.deltas, ids=stack.ids)
         group.append(stack)
@@ -62,6 +61,11 @@ def stack_equal_geometries(forests: Iterable[Forest | ForestStack]) -> Iterator[
         yield _merge(waiting.pop(next(iter(waiting))))
 
 
+def geometry_digest(stack: ForestStack) -> str:
+    scalars = stack.z_qso, stack.resolution_sigma, stack.blinded
+    return digest(stack.wavelength, stack.ivar, stack.resolution_matrix, *scalars)
+
+
 def _merge(group: list[ForestStack]) -> ForestStack:
     if len(group) == 1:
         return group[0]
@@ -72,11 +76,3 @@ def _merge(group: list[ForestStack]) -> ForestStack:
 def _floats(values: Array) -> Array:
     # A masked array's hidden values become NaN, which masks the pixel.
     return np.ma.filled(np.asanyarray(values, dtype=float), np.nan)
-
-
-def _digest(*arrays: Array | None) -> bytes:
-    digest = hashlib.sha1(usedforsecurity=False)
-    for array in arrays:
-        if array is not None:
-            digest.update(np.ascontiguousarray(array).data)
-    return digest.digest()

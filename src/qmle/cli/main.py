@@ -1,0 +1,50 @@
+"""The `qmle` command. Its modules import their numerics only when they run, so that help is instant."""
+
+import argparse
+import sys
+
+from qmle import __version__
+from qmle.cli import convert, estimate, inspect, mock, subtract, workflow
+from qmle.errors import QmleError
+
+_COMMANDS = {
+    "estimate": estimate,
+    "inspect": inspect,
+    "subtract": subtract,
+    "convert": convert,
+    "mock": mock,
+    "workflow": workflow,
+}
+
+
+def main(argv: list[str] | None = None) -> int:
+    words = sys.argv[1:] if argv is None else argv
+    try:
+        if words[:1] == ["workflow"]:  # Every word after it is Snakemake's.
+            return workflow.run(words[1:])
+        args = _parser().parse_args(words)
+        return int(_COMMANDS[args.command].run(args))
+    except QmleError as error:
+        print(f"qmle: error: {error}", file=sys.stderr)
+    except MemoryError:
+        print(
+            "qmle: error: out of memory; try fewer --cores, or split forests with `chunks`", file=sys.stderr
+        )
+    except KeyboardInterrupt:
+        print("qmle: interrupted", file=sys.stderr)
+        return 130
+    return 1
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="qmle", description="Measure the Lyman-alpha forest 1D power spectrum."
+    )
+    parser.add_argument("--version", action="version", version=f"qmle {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, module in _COMMANDS.items():
+        purpose = str(module.__doc__).splitlines()[0]
+        command = commands.add_parser(name, help=purpose, description=purpose)
+        if module is not workflow:
+            module.add_arguments(command)
+    return parser

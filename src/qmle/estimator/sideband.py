@@ -1,0 +1,43 @@
+"""Subtracting the power of metals, measured redwards of the quasars' Lyα emission."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from qmle.errors import QmleError
+from qmle.result import BootstrapErrors, Result
+
+
+def subtract_sideband(forest: Result, sideband: Result) -> Result:
+    """The forest's power less the side band's, at the same observed wavelengths. Covariances add.
+
+    The two are taken as independent, because the same wavelengths come from different quasars.
+    A bin that either lacks is NaN.
+    """
+    if forest.sideband_power is not None or sideband.sideband_power is not None:
+        raise QmleError("a side band has been subtracted from this result already")
+    if forest.bins.shape != sideband.bins.shape or not (
+        np.allclose(forest.bins.k_edges, sideband.bins.k_edges, rtol=1e-9, atol=0)
+        and np.allclose(forest.bins.z_range, sideband.bins.z_range)
+    ):
+        raise QmleError("the side band has other bins than the forest; give both the same k_bins and z_bins")
+    if np.array_equal(forest.sums.d, sideband.sums.d):
+        raise QmleError("the side band is the forest's own result; estimate it from the side band's spectra")
+    if not np.isfinite(forest.power - sideband.power).any():
+        raise QmleError(
+            "the side band has no power in any bin of the forest; it must cover the same wavelengths"
+        )
+    bootstrap = None
+    if forest.bootstrap is not None:
+        raw = sideband.error if sideband.bootstrap is None else sideband.bootstrap.raw_error
+        bootstrap = BootstrapErrors(
+            covariance=forest.bootstrap.covariance + sideband.best_covariance,
+            raw_error=np.hypot(forest.bootstrap.raw_error, raw),
+        )
+    return replace(
+        forest,
+        sums=replace(forest.sums, blinded=forest.blinded or sideband.blinded),
+        covariance=forest.covariance + sideband.covariance,
+        bootstrap=bootstrap,
+        sideband_power=sideband.power,
+    )

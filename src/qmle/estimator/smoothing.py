@@ -1,0 +1,66 @@
+"""The weighted smoothing spline that carries one estimate into the next C (paper, section 3.1)."""
+
+import numpy as np
+from scipy import optimize, sparse
+from scipy.sparse.linalg import spsolve
+
+from qmle.result import Result
+from qmle.units import Array
+
+
+def smooth_theta(result: Result) -> Array:
+    """The spline's θ, shape (Nz, Nk). It is finite in every bin."""
+    return (smooth_power(result) - result.p_fid).reshape(result.bins.shape)
+
+
+def smooth_power(result: Result) -> Array:
+    """A smooth, non-negative P_fid + θ in every bin, from a spline in (k, P) or in (ln k, ln P)."""
+    power, error, k = result.p_fid + result.theta, result.error, result.bins.k_centres
+    in_logs = result.settings.smoothing == "log"
+    usable = np.isfinite(power + error) & ((power > 0) | (not in_logs))
+    if not usable.any():
+        return result.p_fid
+    power, error = np.where(usable, power, 1), np.where(usable, error, np.inf)
+    if not in_logs:
+        return np.maximum(smoothing_spline(k, result.bins.z_centres, power, error), 0)
+    smooth = smoothing_spline(np.log(k), result.bins.z_centres, np.log(power), error / power)
+    # Far from any data the spline is a straight line, which must not run away.
+    return np.exp(np.minimum(smooth, np.log(power[usable].max())))
+
+
+def smoothing_spline(x: Array, z: Array, values: Array, error: Array) -> Array:
+    """The least curved surface on the grid (z, x) whose χ² is the number of points with a finite error.
+
+    The knots are fixed at the bins, so the surface is continuous in the data. Splines that choose their
+    knots jump between iterations, which keeps Δχ from settling.
+    """
+    weight = error**-2.0
+    scale = weight.mean()
+    roughness = sparse.kronsum(_roughness(x), _roughness(z), format="csc")
+    target = np.count_nonzero(weight)
+
+    def fit(ln_stiffness: float) -> Array:
+        return spsolve(
+            sparse.diags(weight / scale, format="csc") + np.exp(ln_stiffness) * roughness,
+            weight / scale * values,
+        )
+
+    def excess(ln_stiffness: float) -> float:
+        return float(weight @ (values - fit(ln_stiffness)) ** 2 - target)
+
+    loosest, stiffest = -35.0, 5.0
+    if excess(stiffest) <= 0:
+        return fit(stiffest)
+    if excess(loosest) >= 0:
+        return fit(loosest)
+    return fit(optimize.brentq(excess, loosest, stiffest, xtol=1e-9))
+
+
+def _roughness(x: Array) -> Array:
+    """The quadratic form of ∫ f″² on a unit interval. A trace of ∫ f′² decides where data do not."""
+    if len(x) < 2:
+        return np.zeros((1, 1))
+    step = np.diff(x) / (x[-1] - x[0])
+    slope = np.diff(np.eye(len(x)), axis=0) / step[:, None]
+    bend = np.diff(slope, axis=0) / np.sqrt((step[1:] + step[:-1]) / 2)[:, None]
+    return (bend.T @ bend + 1e-4 * slope.T @ (slope * step[:, None])) * len(x)

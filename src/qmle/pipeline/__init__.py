@@ -1,0 +1,1 @@
+"""What the command line, Python and the workflow all run. Private."""

@@ -1,0 +1,138 @@
+"""A whole estimate on one machine: batches, iterations and the bootstrap. It resumes after a kill."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from tqdm import tqdm
+
+from qmle.digest import digest
+from qmle.errors import QmleError
+from qmle.estimator.accumulate import accumulate
+from qmle.estimator.bootstrap import with_bootstrap
+from qmle.estimator.cost import forest_seconds, geometry_seconds
+from qmle.estimator.smoothing import smooth_theta
+from qmle.estimator.stacking import geometry_digest, stack_equal_geometries
+from qmle.forest import Forest, ForestStack
+from qmle.io.accumulation import (
+    Origin,
+    accumulation_settings,
+    read_accumulation,
+    read_terms,
+    write_accumulation,
+)
+from qmle.io.spectra import find_files, read_forests
+from qmle.pipeline.iteration import solve_files, weights_digest
+from qmle.pipeline.source_digest import source_digest
+from qmle.pipeline.workers import run_jobs
+from qmle.result import Result
+from qmle.settings import Settings
+from qmle.sums import Tally
+from qmle.units import C_KMS, Array
+
+Source = Callable[[Tally], Iterable[Forest | ForestStack]]
+"""Yields the same forests on every call, and counts what it leaves out."""
+
+# A batch takes this share of the work before it, within these limits. So a short run has enough batches
+# to fill its cores, and a long one has few files and loses little to a kill.
+_BATCH_SHARE, _LEAST_SECONDS, _MOST_SECONDS = 0.04, 0.4, 60.0
+_MOST_BYTES = 128 * 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class _Batch:
+    stacks: list[ForestStack]
+    path: Path
+    origin: Origin
+
+
+def file_source(paths: Sequence[Path], settings: Settings) -> Source:
+    found = Tally()
+    files = find_files(paths, found)
+
+    def forests(tally: Tally) -> Iterator[Forest]:
+        tally.notes.update(found.notes)
+        for file in files:
+            yield from read_forests(file, settings, tally)
+
+    return forests
+
+
+def run_estimate(source: Source, settings: Settings, scratch: Path, *, cores: int, progress: bool) -> Result:
+    """Accumulation files go to `scratch`, and those that a killed run left there are used again."""
+    result, total = None, None
+    while result is None or not (result.converged or result.iteration == settings.iterations):
+        label = f"iteration {1 if result is None else result.iteration + 1}"
+        with tqdm(desc=label, total=total, unit=" forests", disable=not progress, mininterval=1) as bar:
+            reading = Tally()
+            paths = _accumulate_all(source(reading), settings, result, scratch, cores, bar.update)
+            total = bar.n
+        result = solve_files(paths, settings, result)
+        result = replace(result, sums=replace(result.sums, tally=result.sums.tally + reading))
+    return with_bootstrap(result, map(read_terms, paths)) if settings.bootstrap.realizations else result
+
+
+def _accumulate_all(
+    forests: Iterable[Forest | ForestStack],
+    settings: Settings,
+    previous: Result | None,
+    scratch: Path,
+    cores: int,
+    advance: Callable[[int], object],
+) -> list[Path]:
+    weights = weights_digest(previous)
+    # A file's name holds all that its sums depend on, so a stale one is never picked up.
+    recipe = accumulation_settings(settings).model_dump_json(), source_digest("qmle.estimator.accumulate")
+    paths: list[Path] = []
+
+    def batches() -> Iterator[_Batch]:
+        for number, stacks in enumerate(_cut_into_batches(stack_equal_geometries(forests), settings)):
+            spectra = digest(number, *(x for s in stacks for x in (geometry_digest(s), s.deltas, s.ids)))
+            paths.append(scratch / f"{number:05d}-{digest(spectra, weights, *recipe)}.npz")
+            if _is_whole(paths[-1]):
+                advance(sum(map(len, stacks)))
+            else:
+                yield _Batch(stacks, paths[-1], Origin(batch=number, spectra=spectra, weights=weights))
+
+    theta = None if previous is None else smooth_theta(previous)
+    for count in run_jobs(partial(_accumulate_batch, settings=settings, theta=theta), batches(), cores):
+        advance(count)
+    return paths
+
+
+def _accumulate_batch(batch: _Batch, settings: Settings, theta: Array | None) -> int:
+    write_accumulation(batch.path, accumulate(batch.stacks, settings, theta), settings, batch.origin)
+    return sum(map(len, batch.stacks))
+
+
+def _is_whole(path: Path) -> bool:
+    try:
+        read_accumulation(path)
+    except QmleError:
+        return False
+    return True
+
+
+def _cut_into_batches(stacks: Iterable[ForestStack], settings: Settings) -> Iterator[list[ForestStack]]:
+    """The cuts depend on the forests alone, so a run may resume on another number of cores."""
+    batch: list[ForestStack] = []
+    before = seconds = size = 0.0
+    for stack in stacks:
+        batch.append(stack)
+        seconds += _seconds(stack, settings)
+        size += stack.deltas.nbytes
+        if seconds >= np.clip(_BATCH_SHARE * before, _LEAST_SECONDS, _MOST_SECONDS) or size > _MOST_BYTES:
+            yield batch
+            batch, before, seconds, size = [], before + seconds, 0, 0
+    if batch:
+        yield batch
+
+
+def _seconds(stack: ForestStack, settings: Settings) -> float:
+    used = stack.wavelength[(stack.ivar > 0) & (stack.wavelength > 0)]
+    length = C_KMS * np.log(used.max() / used.min()) if len(used) else 0
+    if not 0 < length < np.inf:
+        return 0
+    return geometry_seconds(len(used), length, settings) + len(stack) * forest_seconds(len(used), settings)

@@ -1,0 +1,19 @@
+"""What one iteration hands to the next, and how its accumulation files become an estimate."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from qmle.digest import digest
+from qmle.estimator.solve import solve
+from qmle.io.accumulation import total_of
+from qmle.result import Result
+from qmle.settings import Settings
+
+
+def weights_digest(previous: Result | None) -> str:
+    """Marks accumulation files with the estimate that weighted them."""
+    return "" if previous is None else digest(previous.theta, previous.settings.smoothing)
+
+
+def solve_files(paths: Sequence[Path], settings: Settings, previous: Result | None) -> Result:
+    return solve(total_of(paths, settings, weights_digest(previous)), settings, previous)

@@ -1,0 +1,53 @@
+"""The folder of files that an estimate leaves."""
+
+import shutil
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from qmle.errors import QmleError
+from qmle.estimator.smoothing import smooth_power
+from qmle.estimator.solve import invert_fisher
+from qmle.io.exports import PowerParts, write_desi, write_ecsv, write_lyspeq
+from qmle.io.power_fits import write_result
+from qmle.pipeline.summary import summary
+from qmle.plots.overview import correlation_plot, power_plot
+from qmle.plots.style import house_style
+from qmle.result import Result
+
+
+def write_outputs(result: Result, folder: Path) -> None:
+    """Write every format. An earlier result in the folder is replaced only once all of them are whole."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as name:
+            staging = Path(name)
+            _write_all(result, staging)
+            (folder / "lyspeq").mkdir(exist_ok=True)
+            for stale in (folder / "lyspeq").glob("qmle_it*.txt"):
+                stale.unlink()
+            for path in sorted(staging.rglob("*.*"), key=lambda path: path.name == "power.fits"):
+                shutil.move(path, folder / path.relative_to(staging))
+    except OSError as error:
+        raise QmleError(f"{folder}: cannot write the result there: {error.strerror or error}") from None
+
+
+def _write_all(result: Result, folder: Path) -> None:
+    parts = _power_parts(result)
+    write_result(result, folder / "power.fits")
+    write_ecsv(result, folder / "power.ecsv")
+    # cup1d tells the kind of a measurement from "qmle" in its file name.
+    write_desi(result, parts, folder / "p1d_qmle_desi.fits")
+    write_lyspeq(result, parts, folder / "lyspeq")
+    (folder / "summary.txt").write_text(summary(result) + "\n", encoding="utf-8")
+    with house_style():
+        power_plot(result).savefig(folder / "power.png")
+        correlation_plot(result).savefig(folder / "correlation.png")
+
+
+def _power_parts(result: Result) -> PowerParts:
+    inverse, measured = invert_fisher(result.fisher, result.settings)
+    sums = result.sums
+    raw, noise, fiducial = (np.where(measured, inverse @ x / 2, np.nan) for x in (sums.d, sums.b, sums.t))
+    return PowerParts(raw=raw, noise=noise, fiducial=fiducial, smooth=smooth_power(result))

@@ -1,0 +1,1 @@
+"""Plots of any result, and the style that all figures share. Private."""
