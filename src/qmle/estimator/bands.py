@@ -45,12 +45,14 @@ class Bands:
             transposed = resolution.transpose(self.geometry.matrix)
             first, second, third = (resolution.sandwich(transposed, m) for m in matrices)
             matrices = first, second, third
-        binned = np.zeros((len(self.z_bins) + 1, self.grid.table_size(self.geometry.length), 3))
+        binned = np.zeros((len(self.z_bins) + 1, 3, self.grid.table_size(self.geometry.length)))
         pairs.bin_pairs(matrices, *self._pair_coordinates(), binned)
         weights = self.grid.band_weights(self.k_edges)
-        spectra = self.grid.to_spectra(binned[:-1].transpose(2, 0, 1), weights.shape[1])
+        spectra = self.grid.to_spectra(binned[:-1], weights.shape[1])
         spectra *= self._window_squared(weights.shape[1])
-        return (spectra.reshape(-1, weights.shape[1]) @ weights.T).reshape(3, *self.shape)
+        return (
+            (spectra.reshape(-1, weights.shape[1]) @ weights.T).reshape(-1, 3, self.shape[1]).swapaxes(0, 1)
+        )
 
     def combination(self, theta: Array) -> Array:
         """The upper triangle of Σ θ Q, for θ of shape (z bins, k bands)."""

@@ -60,12 +60,12 @@ def good_pixels(stack: ForestStack, settings: Settings, tally: Tally) -> Array:
 
 
 def chunk_pixels(wavelength: Array, good: Array, settings: Settings) -> list[Array]:
-    """The good pixels in as many pieces of equal span, up to `chunks`, as all have `min_pixels`."""
+    """The good pixels in as many pieces of equal length in v, up to `chunks`, as have `min_pixels`."""
     pixels = np.flatnonzero(good)
-    kept = wavelength[pixels]
+    kept = velocity(wavelength[pixels])
     for count in range(min(settings.chunks, len(pixels) // settings.min_pixels), 1, -1):
         # The nudge keeps a pixel that lies on a boundary from changing sides with rounding.
-        boundaries = np.linspace(kept[0], kept[-1], count + 1)[1:-1] - 1e-3
+        boundaries = np.linspace(kept[0], kept[-1], count + 1)[1:-1] + 0.2
         chunks = np.split(pixels, np.searchsorted(kept, boundaries))
         if min(map(len, chunks)) >= settings.min_pixels:
             return chunks

@@ -83,19 +83,20 @@ def _pair_sums(
     with watch.step("weighted data", double=min(3 * count, count + 4 * pixels) * pixels**2):
         data = _weighted_data(weights, deltas)
     smoothed, has_signal = geometry.weight_noise is not geometry.noise, settings.fiducial.model != "none"
-    by_difference = covariance.signal is None and has_signal
-    products = 1 + has_signal * (smoothed if by_difference else 4)
+    # Where C holds no θ, C⁻¹ S C⁻¹ = C⁻¹ (C − N) C⁻¹, which saves two matrix products.
+    by_difference = has_signal and covariance.signal is None
+    products = 1 + (smoothed if by_difference else 4 * has_signal)
     with watch.step("weighted noise and signal", double=products * pixels**3):
         noise = weights.around_diagonal(geometry.noise)
-        if not has_signal:
-            signal = np.zeros_like(noise)
-        elif covariance.signal is not None:
-            signal = weights.around(covariance.signal)
-        else:  # C⁻¹ S C⁻¹ = C⁻¹ (C − N) C⁻¹, which saves two matrix products.
-            in_weights = weights.around_diagonal(geometry.weight_noise) if smoothed else noise
-            signal = weights.without_templates() - in_weights
+        if covariance.signal is not None and has_signal:
+            third = weights.around(covariance.signal)
+        elif by_difference and smoothed:
+            third = weights.without_templates() - weights.around_diagonal(geometry.weight_noise)
+        else:
+            third = weights.without_templates()
     with watch.step("sums over pairs"):
-        return bands.traces((data, noise, signal))
+        d, b, t = bands.traces((data, noise, third))
+    return np.array([d, b, t - b if by_difference and not smoothed else t * has_signal])
 
 
 def _weighted_data(weights: Weights, deltas: Array) -> Array:

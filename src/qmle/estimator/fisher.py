@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from qmle.estimator.frame import Cores, Group
+from qmle.estimator.pairs import mirror
 from qmle.units import Array
 
 
@@ -88,7 +89,7 @@ def _block(gram: Array, first: Group, second: Group) -> Array:
     if first.columns.start > second.columns.start:
         return _block(gram, second, first).T
     block = gram[first.columns, second.columns]
-    return block + np.triu(block, 1).T if first is second else block
+    return mirror(block.copy()) if first is second else block
 
 
 def _rows(cores: Cores) -> list[slice]:

@@ -17,9 +17,9 @@ from qmle.estimator.lag_grid import gauss_legendre
 from qmle.units import C_KMS, Array
 
 # Envelopes beyond one for each Fourier mode. They follow the corners of the z kernels.
-_SPARE = 12
-# A group takes bands up to either limit. Larger groups need fewer spare envelopes, but larger cores.
-_GROUP_MODES, _GROUP_BANDS = 16, 6
+_SPARE = 11
+# Larger groups need fewer spare envelopes in all, but have larger cores. The cost is least near this size.
+_GROUP_MODES, _MOST_GROUP_BANDS = 9, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,12 +45,12 @@ class Cores:
 def band_groups(k_edges: Array, length: float, accuracy: int) -> list[Group]:
     modes = k_edges * length / (2 * np.pi)
     groups: list[Group] = []
-    first = column = 0
+    first, column, spare = 0, 0, _SPARE + 8 * (accuracy - 1)
     while first < len(k_edges) - 1:
-        fitting = int(np.searchsorted(modes, modes[first] + _GROUP_MODES)) - 1
-        stop = min(max(fitting, first + 1), first + _GROUP_BANDS)
-        # Multiples of four suit the processor's vectors, and let forests share envelopes.
-        rank = 4 * int(np.ceil((modes[stop] - modes[first] + _SPARE * (1 + accuracy) / 2) / 4))
+        # Multiples of eight suit the processor's vectors, and let forests share envelopes.
+        rank = 8 * int(np.ceil((max(modes[first + 1] - modes[first], _GROUP_MODES) + spare) / 8))
+        fitting = int(np.searchsorted(modes, modes[first] + rank - spare)) - 1
+        stop = min(max(fitting, first + 1), first + _MOST_GROUP_BANDS)
         groups.append(
             Group(slice(first, stop), slice(column, column + 2 * rank), k_edges[[first, stop]].mean())
         )
@@ -71,7 +71,7 @@ def frame_rows(geometry: Geometry, groups: list[Group]) -> Array:
     for group, carrier in zip(groups, carriers, strict=True):
         np.multiply(carrier[:, None], shapes[group.rank], out=rows[group.columns].reshape(2, group.rank, -1))
     if geometry.matrix is not None:
-        resolution.apply_to_rows(geometry.matrix.astype(np.float32), rows)
+        resolution.apply_to_rows(geometry.matrix, rows)
     return rows
 
 

@@ -67,11 +67,11 @@ class LagGrid:
         return weights[:, :count] * (self.dk / np.pi)
 
     def to_lags(self, weights: Array, length: float) -> Array:
-        """Cubic B-spline coefficients of Σ_j w[:, j] cos(k_j u), shape (lags from −1 step, rows)."""
+        """Cubic B-spline coefficients of Σ_j w[:, j] cos(k_j u), shape (rows, lags from −1 step)."""
         spectrum = weights / self._spline_response(weights.shape[1]) * (self.size / 2)
         spectrum[:, 0] *= 2
         lags = fft.irfft(spectrum, self.size)
-        return np.ascontiguousarray(np.c_[lags[:, 1], lags[:, : self.table_size(length) - 1]].T)
+        return np.concatenate([lags[:, 1:2], lags[:, : self.table_size(length) - 1]], axis=1)
 
     def to_spectra(self, binned: Array, count: int) -> Array:
         """Σ pairs cos(k_j·lag) for j < count, from pairs that were spread over lags from −1 step."""

@@ -7,6 +7,7 @@ root[i]·root[j]·scale + offset is its redshift in whatever unit the kernel nee
 import numpy as np
 
 from qmle.estimator.jit import kernel
+from qmle.estimator.simd import add_four, horner_four
 from qmle.units import Array
 
 # Pairs are visited in stripes of this many diagonals, which keeps their part of a lag table in cache.
@@ -14,14 +15,14 @@ _STRIPE = 64
 
 
 @kernel
-def _spline(lag: float) -> tuple[int, float, float, float, float]:
+def _spline(lag: float) -> tuple[int, tuple[float, float, float, float]]:
     """The first of the four table entries around a lag, and their cubic B-spline weights."""
     index = int(lag)
     right = lag - index
     left = 1 - right
     w0, w3 = left * left * left / 6, right * right * right / 6
     w1 = 2 / 3 - right * right + 3 * w3
-    return index, w0, w1, 1 - w0 - w1 - w3, w3
+    return index, (w0, w1, 1 - w0 - w1 - w3, w3)
 
 
 @kernel
@@ -40,60 +41,52 @@ def bin_pairs(
     offset: float,
     out: Array,
 ) -> None:
-    """Add M_ij I_m(z_ij) to out[m, lag, matrix]. The last m is padding, and stays zero."""
-    size = len(position)
+    """Add M_ij I_m(z_ij) to out[m, matrix, lag]. The last m is padding, and stays zero."""
+    size, z_bins, lags = len(position), len(out) - 1, out.shape[2]
     first, second, third = matrices
     for stripe in range(0, size, _STRIPE):
         for i in range(size - stripe):
-            for j in range(i + stripe, min(i + stripe + _STRIPE, size)):
-                lag, w0, w1, w2, w3 = _spline(position[j] - position[i])
-                m, above = _triangle(root[i] * root[j] * scale + offset, len(out) - 1)
-                both_triangles = 1.0 if i == j else 2.0
-                values = (first[i, j], second[i, j], third[i, j])
-                for side, share in enumerate((1 - above, above)):
-                    for which in range(3):
-                        value = both_triangles * share * values[which]
-                        out[np.uintp(m + side), np.uintp(lag), which] += w0 * value
-                        out[np.uintp(m + side), np.uintp(lag + 1), which] += w1 * value
-                        out[np.uintp(m + side), np.uintp(lag + 2), which] += w2 * value
-                        out[np.uintp(m + side), np.uintp(lag + 3), which] += w3 * value
+            for j in range(np.uintp(i + stripe), np.uintp(min(i + stripe + _STRIPE, size))):
+                lag, weights = _spline(position[j] - position[i])
+                m, above = _triangle(root[i] * root[j] * scale + offset, z_bins)
+                both_triangles, start = 1.0 if i == j else 2.0, 3 * m * lags + lag
+                for which, value in enumerate((first[i, j], second[i, j], third[i, j])):
+                    upper = both_triangles * above * value
+                    add_four(out, start + which * lags, weights, both_triangles * value - upper)
+                    add_four(out, start + (which + 3) * lags, weights, upper)
 
 
 @kernel
-def _look_up(table: Array, column: int, spline: tuple[int, float, float, float, float]) -> float:
-    lag, w0, w1, w2, w3 = spline
-    c = np.uintp(column)
-    near = w0 * table[np.uintp(lag), c] + w1 * table[np.uintp(lag + 1), c]
-    return near + w2 * table[np.uintp(lag + 2), c] + w3 * table[np.uintp(lag + 3), c]
+def fill_polynomial(
+    table: Array, powers: tuple[int, ...], position: Array, root: Array, scale: float, offset: float
+) -> Array:
+    """M_ij = Σ_p table[p, lag] x_ij^p, where x is the pair's scaled redshift.
 
-
-@kernel
-def fill_polynomial(table: Array, position: Array, root: Array, scale: float, offset: float) -> Array:
-    """M_ij = Σ_p table[lag, p] x_ij^p, where x is the pair's scaled redshift."""
+    `powers` lists the p. As a tuple, it lets the compiler unroll their loop.
+    """
     size = len(position)
     matrix = np.zeros((size, size))
     for stripe in range(0, size, _STRIPE):
         for i in range(size - stripe):
-            for j in range(i + stripe, min(i + stripe + _STRIPE, size)):
-                spline, x = _spline(position[j] - position[i]), root[i] * root[j] * scale + offset
-                value = 0.0
-                for power in range(table.shape[1] - 1, -1, -1):
-                    value = value * x + _look_up(table, power, spline)
-                matrix[i, j] = value
+            for j in range(np.uintp(i + stripe), np.uintp(min(i + stripe + _STRIPE, size))):
+                lag, weights = _spline(position[j] - position[i])
+                x = root[i] * root[j] * scale + offset
+                matrix[i, j] = horner_four(table, lag, weights, table.shape[1], powers, x)
     return matrix
 
 
 @kernel
 def fill_triangles(table: Array, position: Array, root: Array, scale: float, offset: float) -> Array:
-    """M_ij = Σ_m table[lag, m] I_m(z_ij)."""
-    size, z_bins = len(position), table.shape[1]
+    """M_ij = Σ_m table[m, lag] I_m(z_ij)."""
+    size, (z_bins, lags) = len(position), table.shape
     matrix = np.zeros((size, size))
     for stripe in range(0, size, _STRIPE):
         for i in range(size - stripe):
-            for j in range(i + stripe, min(i + stripe + _STRIPE, size)):
-                spline = _spline(position[j] - position[i])
+            for j in range(np.uintp(i + stripe), np.uintp(min(i + stripe + _STRIPE, size))):
+                lag, weights = _spline(position[j] - position[i])
                 m, above = _triangle(root[i] * root[j] * scale + offset, z_bins)
-                lower, upper = _look_up(table, m, spline), _look_up(table, min(m + 1, z_bins - 1), spline)
+                lower = horner_four(table, m * lags + lag, weights, 0, (0,), 0.0)
+                upper = horner_four(table, min(m + 1, z_bins - 1) * lags + lag, weights, 0, (0,), 0.0)
                 matrix[i, j] = lower + above * (upper - lower)
     return matrix
 
