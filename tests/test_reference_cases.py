@@ -75,6 +75,5 @@ def test_boss_forests_agree_with_piccas_fft(shared):
     picca = np.array([np.mean(modes[a]) for a in compared])
     error = np.array([np.std(modes[a], ddof=1) / np.sqrt(len(modes[a])) for a in compared])
     pulls = (result.power[compared] - picca) / np.hypot(error, result.error[compared])
-    print(len(pulls), pulls.round(1), np.mean(pulls**2))
     assert len(pulls) >= 15
     assert np.mean(pulls**2) < 1 + 3 * np.sqrt(2 / len(pulls))

@@ -9,6 +9,8 @@ import pytest
 from qmle.estimator.accumulate import accumulate
 from qmle.settings import parse_settings
 
+# The usual width. The corner of a z kernel, at z = 2.24, falls inside every random forest.
+WIDE_Z_BINS = {"first": 2.04, "width": 0.2, "count": 4}
 MARGINALISATIONS = [
     {"log_wavelength_order": None},
     {"log_wavelength_order": 0},
@@ -42,6 +44,7 @@ def test_every_mode_on_a_random_forest(seed):
     rng = np.random.default_rng(seed)
     grid, matrix, fold = KINDS[seed % 6]
     keys = dense.SMALL | {
+        "z_bins": WIDE_Z_BINS,
         "marginalize": MARGINALISATIONS[seed % 5],
         "resolution": {"fold_above_nyquist": fold},
         "nyquist_fraction": None if seed % 7 == 3 else 0.85,
@@ -59,9 +62,40 @@ def test_every_mode_on_a_random_forest(seed):
             assert_sums(accumulate([forest], parse_settings(keys | extra), theta), expected, shape, *limits)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_z_bins_of_few_pixels(seed):
+    """The frame's known weak spot: with 60 pixels to a z bin, one forest's F is good to 1e-2 only."""
+    grid, matrix, _ = KINDS[seed]
+    forest, settings = (
+        dense.random_forest(np.random.default_rng(seed), grid, matrix=matrix),
+        parse_settings(dense.SMALL),
+    )
+    model = dense.model(forest, settings)
+    expected = dense.sums(model, dense.weight(model, settings), forest.delta)
+    assert_sums(accumulate([forest], settings), expected, (4, 7), 1e-3, 1e-2)
+    assert_sums(
+        accumulate([forest], parse_settings(dense.SMALL | {"fisher": "exact"})), expected, (4, 7), 1e-5, 1e-5
+    )
+
+
+@pytest.mark.parametrize(("pixels", "band_width"), [(350, 5e-4), (300, 2e-3), (750, 8e-3)])
+def test_the_frame_on_forests_of_real_length(pixels, band_width):
+    forest = dense.random_forest(np.random.default_rng(pixels), matrix=pixels != 300, pixels=pixels)
+    count = min(int(0.04 / band_width), 20)
+    keys = {
+        "k_bins": {"linear_count": count, "linear_width": band_width},
+        "z_bins": {"count": 6},
+        "marginalize": 2,
+    }
+    fast, exact = (
+        accumulate([forest], parse_settings(keys | {"fisher": mode})) for mode in ("fast", "exact")
+    )
+    assert_sums(fast, (exact.d, exact.b, exact.t, exact.fisher), (6, count), 1e-3, 1e-3)
+
+
 def test_smoothed_noise_weights_the_data_but_the_true_noise_is_subtracted():
     forest = dense.random_forest(np.random.default_rng(0), matrix=True)
-    settings = parse_settings(dense.SMALL | {"noise_smoothing_pixels": 5})
+    settings = parse_settings(dense.SMALL | {"z_bins": WIDE_Z_BINS, "noise_smoothing_pixels": 5})
     model = dense.model(forest, settings)
     pixel, noise = np.flatnonzero(model.good), np.diag(model.noise)
     bell = np.exp(-0.5 * ((pixel[:, None] - pixel) / 5) ** 2)
@@ -98,12 +132,13 @@ def test_forests_of_equal_geometry_give_the_sum_of_each_and_their_own_terms(coun
 @pytest.mark.parametrize("matrix", [False, True])
 def test_the_window_matrix_is_the_response_to_fine_bands(matrix):
     forest = dense.random_forest(np.random.default_rng(2), matrix=matrix)
-    settings = parse_settings(dense.SMALL | {"window_subdivisions": 3, "nyquist_fraction": None})
+    settings = parse_settings(dense.SMALL | {"z_bins": WIDE_Z_BINS, "window_subdivisions": 3})
     model, fine = dense.model(forest, settings), dense.model(forest, settings, settings.bins.subdivided(3))
     weight = dense.weight(model, settings)
     expected = np.tensordot(weight @ model.q @ weight, fine.q, ((1, 2), (1, 2))) / 2
+    expected[:, settings.bins.subdivided(3).k > 0.042] = 0  # The forest skips the last band whole.
     scale = np.tile(abs(expected).max(axis=1).reshape(settings.bins.shape).max(axis=0), 4)
-    assert (abs(accumulate([forest], settings).fine_fisher - expected) < 2e-3 * scale[:, None]).all()
+    assert (abs(accumulate([forest], settings).fine_fisher - expected) <= 1e-3 * scale[:, None]).all()
 
 
 def test_tridiagonal_keeps_the_neighbours_and_a_threshold_keeps_more():

@@ -127,7 +127,7 @@ def test_chunks_are_the_halves_of_a_forest_unless_those_are_too_short():
 
 @pytest.mark.parametrize("iterations", [1, 4])
 def test_empty_bins_are_nan_and_spoil_no_other(iterations):
-    forests = [forest_of(seed, start=3900 + seed) for seed in range(12)]
+    forests = [forest_of(seed, start=3900 + 5 * seed) for seed in range(12)]
     narrow = qmle.estimate(forests, dense.SMALL | {"z_bins": {"first": 2.22, "width": 0.04, "count": 3}})
     result = qmle.estimate(forests, dense.SMALL | {"iterations": iterations})
     empty = (result.z > 2.31) | (result.k > 0.05)
@@ -158,14 +158,18 @@ def test_bins_that_a_singular_fisher_matrix_loses_are_named_and_the_rest_are_rig
     np.testing.assert_allclose(split.error[~narrow], whole.error[wide], rtol=0.01)
 
 
-@pytest.mark.parametrize("reach", [0.3, 1.2, 3.2, 10.2])
+@pytest.mark.parametrize("reach", [0.3, 1.2, 3.2, 5.2, 6.2, 8.2, 10.2, 20.2])
 def test_a_z_bin_that_a_few_pixels_touch_is_right_or_lost_and_spoils_no_other(reach):
-    last = dense.LYA * 3.30 + 0.8 * reach
-    forests = [forest_of(seed, start=last - 0.8 * 69 - 8 * seed) for seed in range(8)]
-    fast, exact = (qmle.estimate(forests, dense.SMALL | {"fisher": mode}) for mode in ("fast", "exact"))
-    assert np.isfinite(fast.theta[(fast.z < 2.31) & (fast.k < 0.05)]).all()
+    starts = [dense.LYA * 3.4 + 0.8 * (reach - 199 - 6 * n) for n in range(12)]
+    forests = [forest_of(seed, start=start, pixels=200) for seed, start in enumerate(starts)]
+    keys = dense.SMALL | {"z_bins": {"first": 2.2, "count": 3}}
+    fast, exact = (qmle.estimate(forests, keys | {"fisher": mode}) for mode in ("fast", "exact"))
+    assert np.isfinite(fast.theta[(fast.z < 2.5) & (fast.k < 0.05)]).all()
+    assert reach < 20 or not fast.lost.any()
     known = np.isfinite(fast.theta)
-    assert (abs(fast.theta - exact.theta)[known] < 0.03 * exact.error[known]).all()
+    # Directions that the frame cannot resolve may hold up to a tenth of the variance of a bin that is kept.
+    assert (abs(fast.theta - exact.theta)[known] < np.sqrt(0.1) * exact.error[known]).all()
+    np.testing.assert_allclose(fast.error[known], exact.error[known], rtol=0.05)
 
 
 @pytest.mark.parametrize(

@@ -80,7 +80,7 @@ def test_legendre_table():
 
 @pytest.mark.parametrize("rank", [24, 136])
 def test_envelopes_span_the_fourier_modes_of_their_band(rank):
-    shapes = envelopes(rank)
+    shapes = envelopes(rank, 1)
     grid, between = np.linspace(-1, 1, shapes.analysis.shape[1]), np.random.default_rng(0).uniform(-1, 1, 500)
     k = np.pi / 2 * (rank - 11)
     at_pixels = shapes.legendre @ legendre_table(between, shapes.legendre.shape[1])

@@ -9,9 +9,6 @@ from scipy.linalg import eigh_tridiagonal
 from qmle.estimator.jit import kernel
 from qmle.units import Array
 
-# A set spans a band well when it has this many more functions than the band has Fourier modes.
-_SLACK = 7
-
 
 @dataclass(frozen=True, eq=False)
 class Envelopes:
@@ -24,9 +21,11 @@ class Envelopes:
 
 
 @lru_cache(maxsize=96)
-def envelopes(rank: int) -> Envelopes:
+def envelopes(rank: int, accuracy: int) -> Envelopes:
     """The first `rank` prolate functions, of the widest bandwidth that so many still span well."""
-    bandwidth = np.pi / 2 * (rank - _SLACK)
+    # They span a band well when there are this many more of them than it has Fourier modes.
+    slack = 2.2 * np.log(rank) + 4 * (accuracy - 1)
+    bandwidth = np.pi / 2 * (rank - slack)
     degrees = np.arange(int(1.6 * rank) + 16, dtype=float)
     coefficients = np.zeros((rank, len(degrees)))
     # Their differential operator is tridiagonal in normalised Legendre polynomials of one parity.
@@ -36,7 +35,7 @@ def envelopes(rank: int) -> Envelopes:
         coupling = bandwidth**2 * (n + 2) * (n + 1) / ((2 * n + 3) * np.sqrt((2 * n + 1) * (2 * n + 5)))
         vectors = eigh_tridiagonal(diagonal, coupling[:-1])[1][:, : (rank + 1 - parity) // 2]
         coefficients[parity::2, parity::2] = vectors.T * np.sqrt(n + 0.5)
-    grid = np.linspace(-1, 1, 3 * rank + 48)
+    grid = np.linspace(-1, 1, (2 + accuracy) * rank + 48)
     on_grid = coefficients @ legendre_table(grid, len(degrees))
     weighted = on_grid * np.r_[0.5, np.ones(len(grid) - 2), 0.5]
     analysis = np.linalg.solve(weighted @ on_grid.T, weighted)

@@ -35,7 +35,7 @@ def fast_sums(
     d, b, t = _pair_sums(bands, deltas, covariance, settings, watch)
     geometry, weights, pixels = bands.geometry, covariance.weights, deltas.shape[1]
     with watch.step("frame and cores"):
-        groups = band_groups(bands.k_edges, geometry.length, settings.accuracy)
+        groups = band_groups(bands, settings.accuracy)
         rows = frame_rows(geometry, groups)
         cores = frame_cores(geometry, groups, bands.bins, bands.z_bins)
     columns, each_d = len(rows), None
@@ -62,7 +62,7 @@ def fine_fisher(bands: Bands, weights: Weights, parts: int, accuracy: int) -> tu
     """F between the bins and `bins.subdivided(parts)`, shape (z, k, fine z, fine k), and those fine z."""
     geometry, fine_bins = bands.geometry, bands.bins.subdivided(parts)
     fine_z = fine_bins.z_bins_touched(*geometry.z[[0, -1]])
-    groups = band_groups(bands.k_edges, geometry.length, accuracy)
+    groups = band_groups(bands, accuracy)
     cores = frame_cores(geometry, groups, bands.bins, bands.z_bins)
     fine = frame_cores(geometry, groups, fine_bins, fine_z, parts)
     frame_gram = fisher.frame_gram(weights.whiten(frame_rows(geometry, groups)))

@@ -10,13 +10,14 @@ import numpy as np
 
 from qmle.bins import Bins
 from qmle.estimator import resolution
-from qmle.estimator.envelopes import envelopes, legendre_table
+from qmle.estimator.bands import Bands
+from qmle.estimator.envelopes import Envelopes, envelopes, legendre_table
 from qmle.estimator.geometry import Geometry
 from qmle.estimator.jit import kernel
 from qmle.estimator.lag_grid import gauss_legendre
 from qmle.units import C_KMS, Array
 
-# Envelopes beyond one for each Fourier mode. They follow the corners of the z kernels.
+# Envelopes beyond one for each Fourier mode. They follow the corners of up to five z kernels.
 _SPARE = 11
 # Larger groups need fewer spare envelopes in all, but have larger cores. The cost is least near this size.
 _GROUP_MODES, _MOST_GROUP_BANDS = 9, 8
@@ -27,6 +28,7 @@ class Group:
     bands: slice
     columns: slice
     k_centre: float
+    envelopes: Envelopes
 
     @property
     def rank(self) -> int:
@@ -42,18 +44,19 @@ class Cores:
     """What each core must be multiplied by, shape (bands × z bins,). W² can underflow single precision."""
 
 
-def band_groups(k_edges: Array, length: float, accuracy: int) -> list[Group]:
-    modes = k_edges * length / (2 * np.pi)
+def band_groups(bands: Bands, accuracy: int) -> list[Group]:
+    k_edges = bands.k_edges
+    modes = k_edges * bands.geometry.length / (2 * np.pi)
+    spare = _SPARE * max(len(bands.z_bins) - 1, 4) / 4 + 8 * (accuracy - 1)
     groups: list[Group] = []
-    first, column, spare = 0, 0, _SPARE + 8 * (accuracy - 1)
+    first = column = 0
     while first < len(k_edges) - 1:
         # Multiples of eight suit the processor's vectors, and let forests share envelopes.
         rank = 8 * int(np.ceil((max(modes[first + 1] - modes[first], _GROUP_MODES) + spare) / 8))
         fitting = int(np.searchsorted(modes, modes[first] + rank - spare)) - 1
         stop = min(max(fitting, first + 1), first + _MOST_GROUP_BANDS)
-        groups.append(
-            Group(slice(first, stop), slice(column, column + 2 * rank), k_edges[[first, stop]].mean())
-        )
+        columns, centre = slice(column, column + 2 * rank), k_edges[[first, stop]].mean()
+        groups.append(Group(slice(first, stop), columns, centre, envelopes(rank, accuracy)))
         first, column = stop, column + 2 * rank
     return groups
 
@@ -64,7 +67,7 @@ def frame_rows(geometry: Geometry, groups: list[Group]) -> Array:
     turns = np.outer([group.k_centre / (2 * np.pi) for group in groups], v)
     phase = (turns - np.rint(turns)).astype(np.float32) * np.float32(2 * np.pi)
     carriers = np.stack([np.cos(phase), np.sin(phase)], axis=1)
-    coefficients = {group.rank: envelopes(group.rank).legendre for group in groups}
+    coefficients = {group.rank: group.envelopes.legendre for group in groups}
     legendre = legendre_table(2 * v / v[-1] - 1, max(c.shape[1] for c in coefficients.values()))
     shapes = {rank: c @ legendre[: c.shape[1]] for rank, c in coefficients.items()}
     rows = np.empty((groups[-1].columns.stop, len(v)), np.float32)
@@ -79,7 +82,8 @@ def frame_cores(geometry: Geometry, groups: list[Group], bins: Bins, z_bins: ran
     """The cores of `bins`, which has `parts` bands for each band of the groups."""
     blocks: list[Array] = []
     scales: list[Array] = []
-    z_kernels = {rank: _z_kernels(geometry, rank, bins, z_bins) for rank in {group.rank for group in groups}}
+    grids = {group.envelopes.analysis.shape[1] for group in groups}
+    z_kernels = {points: _z_kernels(geometry, points, bins, z_bins) for points in grids}
     previous = np.zeros(0)
     for group in groups:
         edges = bins.k_edges[group.bands.start * parts : group.bands.stop * parts + 1] - group.k_centre
@@ -88,21 +92,22 @@ def frame_cores(geometry: Geometry, groups: list[Group], bins: Bins, z_bins: ran
             blocks.append(blocks[-1])  # With W = 1, cores do not depend on where the group lies in k.
             scales.append(scales[-1])
             continue
-        width, analysis = np.diff(edges)[:, None], envelopes(group.rank).analysis
+        width, analysis = np.diff(edges)[:, None], group.envelopes.analysis
         nodes, weights = gauss_legendre(4 * int(width.max() * geometry.length / 12 + 4))
         offsets = edges[:-1, None] + width * nodes
         quadrature = geometry.window_squared(group.k_centre + offsets) * weights * width / np.pi
         scale = np.maximum(quadrature.sum(axis=1), np.finfo(float).tiny)
-        phase_steps = offsets * (geometry.length / (analysis.shape[1] - 1))
-        blocks.append(_project(quadrature / scale[:, None], phase_steps, z_kernels[group.rank], analysis))
+        points = analysis.shape[1]
+        phase_steps = offsets * (geometry.length / (points - 1))
+        blocks.append(_project(quadrature / scale[:, None], phase_steps, z_kernels[points], analysis))
         scales.append(np.repeat(scale, len(z_bins)))
         previous = edges
     return Cores(blocks, np.concatenate(scales))
 
 
-def _z_kernels(geometry: Geometry, rank: int, bins: Bins, z_bins: range) -> Array:
+def _z_kernels(geometry: Geometry, points: int, bins: Bins, z_bins: range) -> Array:
     """I_m of the pair (i, j) on the envelopes' even grid across the forest, indexed by i + j."""
-    midpoints = np.linspace(geometry.v[0], geometry.v[-1], 2 * envelopes(rank).analysis.shape[1] - 1)
+    midpoints = np.linspace(geometry.v[0], geometry.v[-1], 2 * points - 1)
     return bins.z_kernels(np.expm1(midpoints / C_KMS), z_bins).astype(np.float32)
 
 

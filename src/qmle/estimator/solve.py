@@ -11,8 +11,13 @@ from qmle.theory.fiducial import fiducial_power
 from qmle.units import Array
 
 CONVERGED_BELOW = 0.01
-# Eigenvalues of the normalised Fisher matrix below this are rounding, in single or in double precision.
-_SINGULAR_BELOW = {"fast": 1e-5, "tridiagonal": 1e-5, "exact": 1e-9}
+# Eigenvalues of the normalised Fisher matrix: below the first it is rounding, and below the second it is
+# within the matrix's own error.
+_LIMITS = {"fast": (1e-6, 1e-3), "tridiagonal": (1e-6, 1e-3), "exact": (1e-10, 1e-8)}
+# A bin is lost if directions that cannot be trusted make up more than this share of its variance.
+_MOST_DOUBTFUL_SHARE = 0.1
+# Where a few pixels reach into a z bin, the frame's error there is set by the bins beside it.
+_NEIGHBOURS_SHARE = 1e-5
 
 
 def solve(sums: Sums, settings: Settings, previous: Result | None = None) -> Result:
@@ -52,26 +57,34 @@ def convergence(change: Array, fisher: Array, variance: Array) -> tuple[float, f
 def invert_fisher(fisher: Array, settings: Settings) -> tuple[Array, Array]:
     """F⁻¹ with zeros for empty bins, and which bins it measures.
 
-    If F is singular, this is its pseudo-inverse. That is exact for the bins that take no part in a null
-    direction: they are marginalised over the others. The bins that do take part are not measured.
+    Nothing is damped. If F is singular, the bins that take part in its null directions are not measured,
+    and the others are marginalised over them.
     """
     filled = np.diag(fisher) > 0
-    scale = np.sqrt(np.diag(fisher)[filled])
+    scale = _error_scale(fisher, settings)[filled]
     normalised = fisher[np.ix_(filled, filled)] / scale / scale[:, None]
-    limit, identity = _SINGULAR_BELOW[settings.fisher], np.eye(len(scale))
+    (rounding, doubt), identity = _LIMITS[settings.fisher], np.eye(len(scale))
     measured = filled.copy()
     try:
-        linalg.cholesky(normalised - limit * identity)
+        linalg.cholesky(normalised - doubt * identity)
         inverse = linalg.cho_solve(linalg.cho_factor(normalised), identity)
     except linalg.LinAlgError:
         values, vectors = linalg.eigh(normalised)
-        null = values < limit
-        inverse = (vectors[:, ~null] / values[~null]) @ vectors[:, ~null].T
-        least_variance_left_out = np.sum(vectors[:, null] ** 2, axis=1) / limit
-        measured[filled] = least_variance_left_out < 0.01 * np.diag(inverse)
+        inverse = (vectors / np.where(values > rounding, values, np.inf)) @ vectors.T
+        variances = vectors**2 / np.maximum(abs(values), rounding)
+        doubtful = variances[:, values < doubt].sum(axis=1)
+        measured[filled] = doubtful < _MOST_DOUBTFUL_SHARE * variances.sum(axis=1)
     full = np.zeros_like(fisher)
     full[np.ix_(filled, filled)] = (inverse + inverse.T) / 2 / scale / scale[:, None]
     return full, measured
+
+
+def _error_scale(fisher: Array, settings: Settings) -> Array:
+    """The error of F_ab is proportional to this in bin a times this in bin b."""
+    diagonal = np.diag(fisher).reshape(settings.bins.shape)
+    padded = np.pad(diagonal, ((1, 1), (0, 0)))
+    share = 0 if settings.fisher == "exact" else _NEIGHBOURS_SHARE
+    return np.sqrt(np.maximum(diagonal + share * (padded[2:] + padded[:-2]), 0)).ravel()
 
 
 def _window(sums: Sums, settings: Settings, inverse: Array, measured: Array) -> Window | None:
