@@ -31,7 +31,7 @@ def with_packaged_files(words: list[str], root: Path) -> list[str]:
         if word.startswith("-"):
             option, equals, value = word.partition("=")
             prefix, word = option + equals, value
-        if word and option in _PATH_OPTIONS and not Path(word).exists() and (root / word).exists():
-            word = str(root / word)
+        if word and option in _PATH_OPTIONS and not Path(word).exists():
+            word = str(next((p for p in (root / word, root / "profiles" / word) if p.exists()), word))
         result.append(prefix + word)
     return result

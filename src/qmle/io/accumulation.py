@@ -89,8 +89,11 @@ def read_terms(path: Path) -> ForestTerms:
         return ForestTerms(*(archive[field.name] for field in fields(ForestTerms)))
 
 
-def total_of(paths: Sequence[Path], settings: Settings, weights: str) -> Sums:
-    """The sum of batches 0, 1, 2 ... in that order. Refuses a file that does not belong, and names it."""
+def total_of(paths: Sequence[Path], settings: Settings, weights: str, spectra: Sequence[str] = ()) -> Sums:
+    """The sum of batches 0, 1, 2 ... in that order. Refuses a file that does not belong, and names it.
+
+    `weights` and, where it is known, each batch's entry in `spectra` are what its `Origin` must hold.
+    """
     total: Sums | None = None
     seen: dict[str, Path] = {}
     wanted = accumulation_settings(settings)
@@ -102,6 +105,8 @@ def total_of(paths: Sequence[Path], settings: Settings, weights: str) -> Sums:
             raise QmleError(f"{path}: it repeats the batch in {seen[origin.spectra]}; {_CURE}")
         if origin.batch != batch:
             raise QmleError(f"{path}: it holds batch {origin.batch}, where batch {batch} belongs; {_CURE}")
+        if spectra and origin.spectra != spectra[batch]:
+            raise QmleError(f"{path}: it was made from other spectra; {_CURE}")
         if origin.weights != weights:
             raise QmleError(f"{path}: it belongs to another iteration; {_CURE}")
         seen[origin.spectra] = path

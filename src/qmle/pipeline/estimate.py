@@ -1,7 +1,7 @@
 """A whole estimate on one machine: batches, iterations and the bootstrap. It resumes after a kill."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -69,8 +69,7 @@ def run_estimate(source: Source, settings: Settings, scratch: Path, *, cores: in
             reading = Tally()
             paths = _accumulate_all(source(reading), settings, result, scratch, cores, bar.update)
             total = bar.n
-        result = solve_files(paths, settings, result)
-        result = replace(result, sums=replace(result.sums, tally=result.sums.tally + reading))
+        result = solve_files(paths, settings, result, reading)
     return with_bootstrap(result, map(read_terms, paths)) if settings.bootstrap.realizations else result
 
 

@@ -1,6 +1,7 @@
 """What one iteration hands to the next, and how its accumulation files become an estimate."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from qmle.digest import digest
@@ -8,6 +9,7 @@ from qmle.estimator.solve import solve
 from qmle.io.accumulation import total_of
 from qmle.result import Result
 from qmle.settings import Settings
+from qmle.sums import Tally
 
 
 def weights_digest(previous: Result | None) -> str:
@@ -15,5 +17,13 @@ def weights_digest(previous: Result | None) -> str:
     return "" if previous is None else digest(previous.theta, previous.settings.smoothing)
 
 
-def solve_files(paths: Sequence[Path], settings: Settings, previous: Result | None) -> Result:
-    return solve(total_of(paths, settings, weights_digest(previous)), settings, previous)
+def solve_files(
+    paths: Sequence[Path],
+    settings: Settings,
+    previous: Result | None,
+    tally: Tally,
+    spectra: Sequence[str] = (),
+) -> Result:
+    """`tally` holds what was left out before the batches were made. `spectra` is as in `total_of`."""
+    sums = total_of(paths, settings, weights_digest(previous), spectra)
+    return solve(replace(sums, tally=sums.tally + tally), settings, previous)

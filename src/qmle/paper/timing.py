@@ -1,0 +1,32 @@
+"""CPU time by step, for the paper's algorithm and for ours, on the same forests."""
+
+from qmle.estimator.accumulate import accumulate
+from qmle.estimator.bands import Bands
+from qmle.estimator.covariance import invert_covariance
+from qmle.estimator.prepare import prepare_groups
+from qmle.estimator.stopwatch import Stopwatch
+from qmle.estimator.textbook import textbook_sums
+from qmle.mocks.plan import blocks
+from qmle.mocks.spectra import generate
+from qmle.mocks.survey import MockSurvey
+from qmle.settings import Settings
+from qmle.sums import Tally
+
+
+def time_algorithms(survey: MockSurvey, settings: Settings) -> dict[str, dict[str, float]]:
+    """Seconds a forest, by algorithm and step."""
+    stacks = [stack for block in blocks(survey) for stack in generate(survey, block)]
+    fast = settings.model_copy(update={"fisher": "fast"})
+    watches = {name: Stopwatch() for name in ("textbook", "textbook_tridiagonal", "fast")}
+    accumulate(stacks, fast)  # Loads kernels and fills caches, which a long run does once.
+    accumulate(stacks, fast, watch=watches["fast"])
+    pieces = [piece for stack in stacks for group in prepare_groups(stack, fast, Tally()) for piece in group]
+    for piece in pieces:
+        bands = Bands.of(piece.geometry, settings.bins, settings.accuracy)
+        for name, neighbours_only in (("textbook", False), ("textbook_tridiagonal", True)):
+            covariance = invert_covariance(bands, settings, None, watches[name], keep_signal=True)
+            textbook_sums(bands, piece.deltas, covariance, watches[name], neighbours_only=neighbours_only)
+    return {
+        name: {step: seconds / survey.count for step, seconds in watch.seconds.items()}
+        for name, watch in watches.items()
+    }

@@ -1,0 +1,62 @@
+"""A Fisher matrix of few diagonals: what it changes and what it saves (paper, section 4.4)."""
+
+import json
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from qmle.paper.claims import Claim
+from qmle.paper.drawing import zero_line
+from qmle.paper.statistics import chi2_of, degrees_of_freedom
+from qmle.paper.study import Inputs, Numbers, Outcome
+from qmle.plots.style import K_LABEL, MARKERS, PAGE
+
+
+def study(inputs: Inputs, paper: Numbers) -> Outcome:
+    full, threshold = inputs.result("desi_lite"), inputs.result("threshold")
+    schemes = {
+        "tridiagonal": inputs.result("tridiagonal"),
+        f"filled to a threshold of {threshold.settings.fisher_threshold}": threshold,
+    }
+    figure = Figure((PAGE, 2.9))
+    shifts, errors = figure.subplots(1, 2)
+    claims, scatter = [], np.sqrt(2 * degrees_of_freedom(full))
+    for series, (name, result) in enumerate(schemes.items()):
+        k, style = full.k * 1.04**series, {"ls": "", "marker": MARKERS[series], "ms": 2}
+        shifts.plot(
+            k,
+            (result.power - full.power) / full.error,
+            label=rf"{name}: $\chi^2 = {chi2_of(result):.1f}$",
+            **style,
+        )
+        errors.plot(k, 100 * (result.error / full.error - 1), **style)
+        change = chi2_of(result) - chi2_of(full)
+        claims.append(
+            Claim(f"change of chi2, {name}", 0, change, scatter, "unchanged: within the scatter of one run")
+        )
+    for axes, label in ((shifts, r"change of $P$ [$\sigma$]"), (errors, r"change of $\sigma$ [%]")):
+        axes.set(xscale="log", xlabel=K_LABEL, ylabel=label)
+        zero_line(axes)
+    title = rf"all $z$ bins, against the full Fisher matrix with $\chi^2 = {chi2_of(full):.1f}$"
+    figure.legend(loc="outside lower center", ncols=2, title=title, title_fontsize=8)
+
+    timing = json.loads(inputs.path("timing").read_text())
+    before, after = timing["textbook"], timing["textbook_tridiagonal"]
+    basis = "ten points, for another machine and language"
+    claims += [
+        Claim(
+            "share of all time saved in the paper's algorithm",
+            paper["time_saved"],
+            1 - sum(after.values()) / sum(before.values()),
+            0.1,
+            basis,
+        ),
+        Claim(
+            "share of its Fisher step saved",
+            paper["fisher_time_saved"],
+            1 - after["Fisher traces"] / before["Fisher traces"],
+            0.1,
+            basis,
+        ),
+    ]
+    return Outcome(claims, figure)

@@ -1,0 +1,12 @@
+from pathlib import Path
+
+from job import logged
+
+from qmle.paper.claims import all_claims
+from qmle.paper.tables import write_table
+
+with logged(snakemake):
+    claims = all_claims([Path(path) for path in snakemake.input])
+    for path in snakemake.output:
+        write_table(claims, Path(path), snakemake.params.note)
+    print(f"{claims['holds'].sum()} of {len(claims)} claims hold")

@@ -1,0 +1,10 @@
+from pathlib import Path
+
+from job import logged
+
+from qmle.paper.published import TABLES, download
+
+with logged(snakemake):
+    table = TABLES[snakemake.wildcards.table]
+    download(table, Path(snakemake.output[0]))
+    print(f"from {table.url}")

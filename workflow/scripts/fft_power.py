@@ -1,0 +1,18 @@
+from pathlib import Path
+
+import numpy as np
+from job import logged, settings_of
+
+from qmle.estimator.fft import fft_sums
+from qmle.io.atomic import atomic_path
+from qmle.mocks.plan import blocks
+from qmle.mocks.spectra import generate
+from qmle.mocks.survey import MockSurvey
+from qmle.theory.lognormal import flux_power
+
+with logged(snakemake), atomic_path(Path(snakemake.output[0])) as partial:
+    survey = MockSurvey.model_validate_json(snakemake.params.mocks)
+    stacks = (stack for block in blocks(survey) for stack in generate(survey, block))
+    sums = fft_sums(stacks, settings_of(snakemake).bins, chunks=snakemake.params.chunks, theory=flux_power)
+    np.savez(partial, **vars(sums))
+    print(f"{sums.modes.sum():.0f} modes")
