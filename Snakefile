@@ -5,7 +5,7 @@ from snakemake.utils import min_version
 min_version("9.0")
 
 
-configfile: workflow.basedir + "/config/config.yaml"
+configfile: f"{workflow.basedir}/config/config.yaml"
 
 
 report: "workflow/captions/workflow.rst"
@@ -17,6 +17,7 @@ include: "workflow/rules/paths.smk"
 include: "workflow/rules/estimate.smk"
 include: "workflow/rules/survey.smk"
 include: "workflow/rules/measurements.smk"
+include: "workflow/rules/study_table.smk"
 include: "workflow/rules/studies.smk"
 
 

@@ -1,17 +1,16 @@
-"""Every estimate: mock → accumulate → solve → convergence → bootstrap → result.
-
-Each run has its own mock files, which one seed makes equal. So no run is ever redone for another's sake.
-Later steps have the higher priority, which keeps few mocks on the disk.
-"""
+# Every estimate: mock → accumulate → solve → convergence → bootstrap → result.
+#
+# Each run has its own mock files, which one seed makes equal. So no run is ever redone for another's sake.
+# Later steps have the higher priority, which keeps few mocks on the disk.
 
 
 rule mock:
     output:
-        temp(RESULTS + "/mocks/{run}/batch{batch}.mocks"),
+        temp(RESULTS / "mocks/{run}/batch{batch}.mocks"),
     log:
-        RESULTS + "/logs/{run}/mock{batch}.log",
+        RESULTS / "logs/{run}/mock{batch}.log",
     benchmark:
-        RESULTS + "/benchmarks/{run}/mock{batch}.tsv"
+        RESULTS / "benchmarks/{run}/mock{batch}.tsv"
     conda:
         ENVIRONMENT
     resources:
@@ -31,11 +30,11 @@ rule accumulate:
         previous=previous_iteration,
         fiducial=fitted_fiducial,
     output:
-        RESULTS + "/estimates/{run}/iteration{iteration}/batch{batch}.npz",
+        RESULTS / "estimates/{run}/iteration{iteration}/batch{batch}.npz",
     log:
-        RESULTS + "/logs/{run}/iteration{iteration}/accumulate{batch}.log",
+        RESULTS / "logs/{run}/iteration{iteration}/accumulate{batch}.log",
     benchmark:
-        RESULTS + "/benchmarks/{run}/iteration{iteration}/accumulate{batch}.tsv"
+        RESULTS / "benchmarks/{run}/iteration{iteration}/accumulate{batch}.tsv"
     priority: 1
     conda:
         ENVIRONMENT
@@ -59,11 +58,11 @@ rule solve:
         previous=previous_iteration,
         fiducial=fitted_fiducial,
     output:
-        RESULTS + "/estimates/{run}/iteration{iteration}/power.fits",
+        RESULTS / "estimates/{run}/iteration{iteration}/power.fits",
     log:
-        RESULTS + "/logs/{run}/iteration{iteration}/solve.log",
+        RESULTS / "logs/{run}/iteration{iteration}/solve.log",
     benchmark:
-        RESULTS + "/benchmarks/{run}/iteration{iteration}/solve.tsv"
+        RESULTS / "benchmarks/{run}/iteration{iteration}/solve.tsv"
     priority: 2
     localrule: True
     conda:
@@ -82,9 +81,9 @@ checkpoint convergence:
     input:
         rules.solve.output,
     output:
-        RESULTS + "/estimates/{run}/iteration{iteration}/convergence.txt",
+        RESULTS / "estimates/{run}/iteration{iteration}/convergence.txt",
     log:
-        RESULTS + "/logs/{run}/iteration{iteration}/convergence.log",
+        RESULTS / "logs/{run}/iteration{iteration}/convergence.log",
     priority: 2
     localrule: True
     conda:
@@ -97,9 +96,9 @@ rule fit_fiducial:
     input:
         estimate_to_fit,
     output:
-        RESULTS + "/estimates/{run}/fiducial.json",
+        RESULTS / "estimates/{run}/fiducial.json",
     log:
-        RESULTS + "/logs/{run}/fit_fiducial.log",
+        RESULTS / "logs/{run}/fit_fiducial.log",
     priority: 2
     localrule: True
     conda:
@@ -115,11 +114,11 @@ rule bootstrap:
         result=rules.solve.output[0],
         batches=lambda wildcards: accumulated(wildcards.run, wildcards.iteration),
     output:
-        RESULTS + "/estimates/{run}/iteration{iteration}/bootstrap.fits",
+        RESULTS / "estimates/{run}/iteration{iteration}/bootstrap.fits",
     log:
-        RESULTS + "/logs/{run}/iteration{iteration}/bootstrap.log",
+        RESULTS / "logs/{run}/iteration{iteration}/bootstrap.log",
     benchmark:
-        RESULTS + "/benchmarks/{run}/iteration{iteration}/bootstrap.tsv"
+        RESULTS / "benchmarks/{run}/iteration{iteration}/bootstrap.tsv"
     priority: 2
     conda:
         ENVIRONMENT
@@ -138,9 +137,9 @@ rule result:
         finished_estimate,
     output:
         # Snakemake would otherwise delete an earlier result before the new one is whole.
-        update(RESULTS + "/estimates/{run}/power.fits"),
+        update(RESULTS / "estimates/{run}/power.fits"),
     log:
-        RESULTS + "/logs/{run}/result.log",
+        RESULTS / "logs/{run}/result.log",
     priority: 2
     localrule: True
     conda:

@@ -1,13 +1,13 @@
-"""What the studies need besides estimates: forecasts, FFT powers, timings and published tables."""
+# What the studies need besides estimates: forecasts, FFT powers, timings and published tables.
 
 
 rule forecast:
     output:
-        RESULTS + "/forecasts/{quality}.fits",
+        RESULTS / "forecasts/{quality}.fits",
     log:
-        RESULTS + "/logs/forecast/{quality}.log",
+        RESULTS / "logs/forecast/{quality}.log",
     benchmark:
-        RESULTS + "/benchmarks/forecast/{quality}.tsv"
+        RESULTS / "benchmarks/forecast/{quality}.tsv"
     wildcard_constraints:
         quality="sn[124]",
     conda:
@@ -26,11 +26,11 @@ rule forecast:
 
 rule fft_power:
     output:
-        RESULTS + "/estimates/{run}/fft.npz",
+        RESULTS / "estimates/{run}/fft.npz",
     log:
-        RESULTS + "/logs/{run}/fft.log",
+        RESULTS / "logs/{run}/fft.log",
     benchmark:
-        RESULTS + "/benchmarks/{run}/fft.tsv"
+        RESULTS / "benchmarks/{run}/fft.tsv"
     conda:
         ENVIRONMENT
     resources:
@@ -47,11 +47,11 @@ rule fft_power:
 
 rule timing:
     output:
-        RESULTS + "/timing.json",
+        RESULTS / "timing.json",
     log:
-        RESULTS + "/logs/timing.log",
+        RESULTS / "logs/timing.log",
     benchmark:
-        RESULTS + "/benchmarks/timing/timing.tsv"
+        RESULTS / "benchmarks/timing/timing.tsv"
     conda:
         ENVIRONMENT
     resources:
@@ -69,7 +69,7 @@ rule download_published:
     output:
         "resources/published/{table}.dat",
     log:
-        RESULTS + "/logs/download/{table}.log",
+        RESULTS / "logs/download/{table}.log",
     wildcard_constraints:
         table="pd13_table5a|walther_table5",
     localrule: True

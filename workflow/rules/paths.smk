@@ -1,4 +1,4 @@
-"""Which files each step of an estimate needs."""
+# Which files each step of an estimate needs.
 
 from qmle.pipeline.runs import MockRun
 
@@ -58,3 +58,9 @@ def finished_estimate(wildcards):
     if run_of(wildcards).settings.bootstrap.realizations:
         return f"{RESULTS}/estimates/{wildcards.run}/iteration{last_iteration(wildcards)}/bootstrap.fits"
     return solved(wildcards.run, last_iteration(wildcards))
+
+
+def survey_estimates(wildcards):
+    if not PLAN.has_survey:
+        sys.exit("qmle: error: the target `survey` needs the key `survey`; see config/survey.yaml")
+    return [estimate(run) for run in ("forest", "sideband") if run in PLAN.runs]

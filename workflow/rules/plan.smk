@@ -1,4 +1,4 @@
-"""Check the config, and say how jobs get their code, settings and resources."""
+# Check the config, and say how jobs get their code, settings and resources.
 
 import math
 import sys
@@ -26,7 +26,7 @@ try:
 except QmleError as error:
     sys.exit(f"qmle: error: {error}")
 
-RESULTS = f"results/{PLAN.name}"
+RESULTS = Path("results", PLAN.name)
 ENVIRONMENT = "../envs/qmle.yaml"
 
 

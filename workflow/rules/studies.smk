@@ -1,83 +1,4 @@
-"""The figures and tables. Each is a target, which runs one module of qmle.paper on some results."""
-
-import yaml
-
-from qmle.paper.published import TABLES as PUBLISHED_TABLES
-
-PAPER_NUMBERS = yaml.safe_load((ROOT / "resources" / "paper_numbers.yaml").read_text())
-PUBLISHED = {table: f"resources/published/{table}.dat" for table in PUBLISHED_TABLES}
-FORECASTS = {quality: f"{RESULTS}/forecasts/{quality}.fits" for quality in ("sn1", "sn2", "sn4")}
-TIMING = {"timing": rules.timing.output[0]}
-
-
-def first(*runs):
-    return {run: estimate(run) for run in runs}
-
-
-def every_repeat(*runs):
-    return {run: [estimate(repeat) for repeat in PLAN.repeats(run)] for run in runs}
-
-
-def every_iteration(*runs):
-    """Converged or not. So no checkpoint is pending, which would keep all mocks on the disk."""
-    iterations = {run: range(1, PLAN.runs[run].settings.iterations + 1) for run in runs}
-    return {run: [solved(repeat, i) for repeat in PLAN.repeats(run) for i in iterations[run]] for run in runs}
-
-
-def fft_powers(*runs):
-    return {f"fft_{run}": f"{RESULTS}/estimates/{run}/fft.npz" for run in runs}
-
-
-# target: (module, inputs)
-STUDIES = {
-    "figure1": ("validation", first("validation")),
-    "figure2": ("desi_lite", first("desi_lite")),
-    "figure3": ("time_shares", TIMING),
-    "figure4": ("fisher_structure", {"sn2": FORECASTS["sn2"]}),
-    "figure5": ("masking", first("masked", "gap")),
-    "figure6": ("continuum_errors", every_repeat("continuum", "continuum_marginalized")),
-    "figure7": ("fiducial_choice", every_iteration("fiducial_true", "fiducial_none", "fiducial_refitted")),
-    "table1": ("fiducial_fit", PUBLISHED),
-    "table2": ("precision_forecast", FORECASTS),
-    "table3": ("fisher_forecast", FORECASTS),
-    "independent_runs": ("independent_runs", every_repeat("desi_lite")),
-    "bootstrap_errors": ("bootstrap_errors", first("bootstrap")),
-    "tridiagonal": ("tridiagonal", first("desi_lite", "tridiagonal", "threshold") | TIMING),
-    "noise_scaling": ("noise_scaling", FORECASTS),
-    "saddle_point": ("saddle_point", {}),
-    "continuum_limit": ("continuum_limit", first("wrong_fiducial")),
-    "fft": ("fft_comparison", first("clean", "masked") | fft_powers("clean", "masked")),
-    "resolution_matrix": ("resolution_matrix", first("matrix_cut", "matrix_folded")),
-    "miscalibration": ("miscalibration", first("clean", "wrong_noise", "wrong_resolution")),
-}
-FURTHER_TABLES = {"table2": ["model_power"], "table3": ["fisher_matrices"]}
-
-
-def study_outputs(target):
-    is_table = target.startswith("table")
-    category = "Tables" if is_table else "Figures" if target.startswith("figure") else "Further studies"
-    stem = f"{RESULTS}/{'tables' if is_table else 'figures'}/{target}"
-    shown = report(
-        stem + (".html" if is_table else ".png"),
-        caption=f"../captions/{target}.rst",
-        category=category,
-        labels={"target": target},
-    )
-    further = [f"{RESULTS}/tables/{table}.ecsv" for table in FURTHER_TABLES.get(target, [])]
-    return [shown, stem + (".ecsv" if is_table else ".pdf"), *further, f"{RESULTS}/claims/{target}.ecsv"]
-
-
-def study_params(target):
-    """Functions, because Snakemake would look for wildcards in text."""
-    study, inputs = STUDIES[target]
-    return {
-        "module": study,
-        "paper": lambda _: PAPER_NUMBERS.get(target, {}),
-        "mocks": lambda _: {run: PLAN.runs[run].mocks.model_dump_json() for run in inputs if run in PLAN.runs},
-        "note": lambda _: PLAN.paper.note or "",
-        "code": code("study.py", f"qmle.paper.{study}"),
-    }
-
+# One rule for each entry of STUDIES, and one that gathers their claims.
 
 for target, (_, inputs) in STUDIES.items():
 
@@ -99,30 +20,19 @@ for target, (_, inputs) in STUDIES.items():
             "../scripts/study.py"
 
 
-def claims_of_studies(wildcards):
-    """Table 1 is left out unless its data are here, so that the default run works offline."""
-    has_data = all(Path(file).exists() for file in PUBLISHED.values())
-    if not has_data:
-        logger.warning(
-            "Table 1 is left out: its data are not in resources/published/. "
-            "The target `table1` downloads them from CDS."
-        )
-    return [f"{RESULTS}/claims/{target}.ecsv" for target in STUDIES if has_data or target != "table1"]
-
-
 rule claims:
     input:
         claims_of_studies,
     output:
-        RESULTS + "/claims.ecsv",
+        RESULTS / "claims.ecsv",
         report(
-            RESULTS + "/claims.html",
+            RESULTS / "claims.html",
             caption="../captions/claims.rst",
             category="Claims",
             labels={"target": "claims"},
         ),
     log:
-        RESULTS + "/logs/claims.log",
+        RESULTS / "logs/claims.log",
     localrule: True
     conda:
         ENVIRONMENT

@@ -1,24 +1,18 @@
-"""Your own survey: its forests less its side band, in every output format."""
-
-
-def survey_estimates(wildcards):
-    if not PLAN.has_survey:
-        sys.exit("qmle: error: the target `survey` needs the key `survey`; see config/survey.yaml")
-    return [estimate(run) for run in ("forest", "sideband") if run in PLAN.runs]
+# Your own survey: its forests less its side band, in every output format.
 
 
 rule survey:
     input:
         survey_estimates,
     output:
-        update(RESULTS + "/power.fits"),
-        update(RESULTS + "/power.ecsv"),
-        update(RESULTS + "/p1d_qmle_desi.fits"),
-        report(update(RESULTS + "/summary.txt"), caption="../captions/summary.rst", category="Survey"),
-        report(update(RESULTS + "/power.png"), caption="../captions/power.rst", category="Survey"),
-        report(update(RESULTS + "/correlation.png"), caption="../captions/correlation.rst", category="Survey"),
+        update(RESULTS / "power.fits"),
+        update(RESULTS / "power.ecsv"),
+        update(RESULTS / "p1d_qmle_desi.fits"),
+        report(update(RESULTS / "summary.txt"), caption="../captions/summary.rst", category="Survey"),
+        report(update(RESULTS / "power.png"), caption="../captions/power.rst", category="Survey"),
+        report(update(RESULTS / "correlation.png"), caption="../captions/correlation.rst", category="Survey"),
     log:
-        RESULTS + "/logs/survey.log",
+        RESULTS / "logs/survey.log",
     localrule: True
     conda:
         ENVIRONMENT

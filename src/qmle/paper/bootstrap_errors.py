@@ -37,7 +37,7 @@ def study(inputs: Inputs, paper: Numbers) -> Outcome:
         Claim(
             "mean of bootstrap / Fisher error - 1, without the last two z bins",
             0,
-            np.nanmean(compared),
+            float(np.nanmean(compared)),
             paper["agreement"],
             "the paper's percent level",
         ),

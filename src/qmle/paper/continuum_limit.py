@@ -34,7 +34,7 @@ def study(inputs: Inputs, paper: Numbers) -> Outcome:
     formula = band_response(bins.k_edges, lambda k: flux_power(k, z)[0], fiducial, in_covariance)
     error = np.sqrt(np.diag(result.best_covariance))
 
-    figure = Figure((COLUMN, 3.7))
+    figure = Figure((COLUMN, 4.0))
     upper, lower = figure.subplots(2, sharex=True, height_ratios=(3, 2))
     points(upper, 0, k, 100 * result.theta / truth, 100 * error / truth, label="estimator")
     for series, (values, label) in enumerate(
@@ -46,8 +46,8 @@ def study(inputs: Inputs, paper: Numbers) -> Outcome:
         axes.axvspan(_LOWEST_K, _HIGHEST_K, color="0.94", lw=0, zorder=0, label="compared")
         zero_line(axes)
     upper.set(xscale="log", ylabel=r"$\theta / P_\mathrm{true}$ [%]")
-    upper.legend()
-    lower.set(xlabel=K_LABEL, ylabel="estimator $-$ curve [%]")
+    figure.legend(*upper.get_legend_handles_labels(), loc="outside lower center", ncols=2)
+    lower.set(xlabel=K_LABEL, ylabel="estimator $-$ curve [%]", ylim=(-4, 8))
 
     inside = (k > _LOWEST_K) & (k < _HIGHEST_K)
     rms = np.sqrt(np.mean(((result.theta - formula) / truth)[inside] ** 2))

@@ -1,5 +1,7 @@
 """Figure 2: the power of 800,000 DESI-lite spectra (paper, section 4)."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -56,10 +58,11 @@ def noise_scale(z: Array, noise: float, quasars: int, *, smoothed: bool) -> floa
 def _figure(result: Result, k_noise: float, summary: str) -> Figure:
     redshifts = result.bins.z_centres
     rows = -(-len(redshifts) // 3)
-    figure = Figure((PAGE, 0.5 + 2.05 * rows))
-    grid = figure.add_gridspec(rows, 3)
+    figure = Figure((PAGE, 0.7 + 1.95 * rows))
+    grid = figure.subplots(2 * rows, 3, sharex=True, height_ratios=(2, 1) * rows)
+    figure.set_layout_engine("constrained", h_pad=0.01, hspace=0)
     for place, z in enumerate(redshifts):
-        upper, lower = grid[place].subgridspec(2, 1, height_ratios=(2, 1), hspace=0).subplots(sharex=True)
+        upper, lower = grid[2 * (place // 3) :, place % 3][:2]
         _panel(upper, lower, result, z, k_noise)
         if place % 3 == 0:
             upper.set_ylabel(DIMENSIONLESS_LABEL)
@@ -79,7 +82,7 @@ def _panel(upper: Axes, lower: Axes, result: Result, z: float, k_noise: float) -
     upper.plot(fine, curve, ":", color="k", label="true power")
     signal = error < truth
     for chosen, colour, label in ((signal, "C0", "estimate"), (~signal, "0.65", "error above the power")):
-        style = {"fmt": "o", "color": colour, "lw": 0.7, "ms": 2.2}
+        style: dict[str, Any] = {"fmt": "o", "color": colour, "lw": 0.7, "ms": 2.2}
         upper.errorbar(
             k[chosen], (k * power / np.pi)[chosen], (k * error / np.pi)[chosen], label=label, **style
         )
@@ -89,9 +92,9 @@ def _panel(upper: Axes, lower: Axes, result: Result, z: float, k_noise: float) -
             k_noise, limits[1], color="0.92", lw=0, zorder=0, label=f"$k > k_N = {k_noise:.3f}$ s km$^{{-1}}$"
         )
     zero_line(lower)
-    upper.set(xscale="log", yscale="log", xlim=limits, ylim=(curve.min() / 1.5, curve.max() * 3))
+    upper.set(xscale="log", yscale="log", xlim=limits, ylim=(3e-4, 0.9))
     upper.tick_params(axis="y", which="minor", labelleft=False)
     upper.text(0.05, 0.9, f"$z = {z:.1f}$", transform=upper.transAxes, va="top")
-    if np.isfinite(reach := 250 * np.max((error / truth)[k < k_noise])):
+    if np.isfinite(reach := 400 * np.max((error / truth)[k < k_noise])):
         lower.set_ylim(-reach, reach)
     lower.yaxis.set_major_locator(MaxNLocator(3, symmetric=True))

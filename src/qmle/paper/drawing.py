@@ -17,7 +17,7 @@ def points(
     axes: Axes, series: int, k: Array, values: Array, errors: Array | None = None, **style: Any
 ) -> None:
     """Each series has its own colour and marker, and a small shift in k that keeps error bars apart."""
-    look = {"fmt": MARKERS[series % len(MARKERS)], "color": f"C{series}", "lw": 0.7} | style
+    look: dict[str, Any] = {"fmt": MARKERS[series % len(MARKERS)], "color": f"C{series}", "lw": 0.7} | style
     axes.errorbar(k * 1.025**series, values, errors, **look)
 
 

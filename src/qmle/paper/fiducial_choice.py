@@ -36,13 +36,13 @@ def study(inputs: Inputs, paper: Numbers) -> Outcome:
     ]
     for matrix, values in (("own", own), ("true", common)):
         for better, worse in (("true", "refitted"), ("refitted", "none")):
-            wins = np.mean(values[better][:, -1] < values[worse][:, -1])
+            wins = float(np.mean(values[better][:, -1] < values[worse][:, -1]))
             text = (
                 f"share of runs in which {better} beats {worse} at the last iteration, {matrix} Fisher matrix"
             )
             claims.append(Claim(text, 1, wins, 0, "all runs"))
-    for name, values in common.items():
-        means = values.mean(axis=0)
+    for name, by_repeat in common.items():
+        means = by_repeat.mean(axis=0)
         text = f"change of mean chi2 over the iterations, fiducial {name}, true Fisher matrix"
         claims.append(
             Claim(text, 0, np.ptp(means), np.sqrt(2 * dof), "constant: within the scatter of one run")

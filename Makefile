@@ -1,0 +1,36 @@
+# Needs Python 3.11, pip and make. Everything else goes into .venv.
+PYTHON ?= python3
+CORES ?= all
+export PATH := $(CURDIR)/.venv/bin:$(PATH)
+
+.PHONY: setup quick test test-all lint lock
+
+setup: .venv/installed
+
+.venv/installed: requirements.lock pyproject.toml
+	test -x .venv/bin/pip || $(PYTHON) -m venv .venv
+	.venv/bin/pip install --quiet --disable-pip-version-check --no-deps --requirement requirements.lock
+	.venv/bin/pip install --quiet --disable-pip-version-check --no-deps --no-build-isolation --editable .
+	touch $@
+
+quick: setup
+	.venv/bin/snakemake --cores $(CORES) --configfile config/quick.yaml
+
+test: setup
+	.venv/bin/pytest --numprocesses auto --maxprocesses 4 --dist worksteal -m "not slow"
+
+test-all: test
+	.venv/bin/pytest -m slow
+
+lint: setup
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+	.venv/bin/snakefmt --check Snakefile workflow
+	.venv/bin/snakemake --lint
+
+lock:
+	$(PYTHON) -m venv --clear build/lock
+	build/lock/bin/pip install --quiet --editable ".[dev]"
+	(head -n 1 requirements.lock; build/lock/bin/pip freeze --exclude-editable) > build/requirements.lock
+	mv build/requirements.lock requirements.lock
