@@ -1,4 +1,4 @@
-"""The paper's figures and tables, or the power spectrum of your own survey. See config/README.md."""
+# The paper's figures and tables, or the power spectrum of your own survey. See config/README.md.
 
 from snakemake.utils import min_version
 
@@ -23,6 +23,6 @@ include: "workflow/rules/studies.smk"
 
 rule all:
     default_target: True
-    localrule: True
     input:
         rules.survey.output if PLAN.has_survey else rules.claims.output,
+    localrule: True

@@ -73,7 +73,9 @@ def study_params(target):
     return {
         "module": study,
         "paper": lambda _: PAPER_NUMBERS.get(target, {}),
-        "mocks": lambda _: {run: PLAN.runs[run].mocks.model_dump_json() for run in inputs if run in PLAN.runs},
+        "mocks": lambda _: {
+            run: PLAN.runs[run].mocks.model_dump_json() for run in inputs if run in PLAN.runs
+        },
         "note": lambda _: PLAN.paper.note or "",
         "code": code("study.py", f"qmle.paper.{study}"),
     }
