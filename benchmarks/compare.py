@@ -8,12 +8,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
+from benchmarks.agreement import largest_gaps
 from benchmarks.peer import measure_peer, peer_sums, prepare_tables
 from benchmarks.processes import Cost, measure_qmle, median
 from benchmarks.workloads import WORKLOADS, Workload
-from qmle import Result, read_result
+from qmle import read_result
 from qmle.estimator.solve import solve
 from qmle.io.picca_writer import write_picca
 from qmle.settings import parse_settings
@@ -50,9 +49,7 @@ def main() -> None:
 
     other = "exact" if args.peer is None else "lyspeq"
     costs = "{0} s a forest | set-up s | MB"
-    print(
-        f"| work | {costs.format(other)} | {costs.format('qmle')} | times faster | ΔF | Δθ/σ |\n|{'---|' * 10}"
-    )
+    print(f"| work | {costs.format(other)} | {costs.format('qmle')} | ratio | ΔF | Δθ/σ |\n|{'---|' * 10}")
     agree = True
     for name in [args.only] if args.only else WORKLOADS:
         with tempfile.TemporaryDirectory() as folder:
@@ -93,33 +90,24 @@ def _compare(
         measure_qmle(files, plain, folder / "ours")
     result = read_result(folder / "ours")
     if peer is None:
-        return theirs, ours, _gaps(result, read_result(folder / "theirs"))
+        return theirs, ours, largest_gaps(result, read_result(folder / "theirs"))
     # lyspeq damps a Fisher matrix of so few forests, so one solver takes both sets of sums.
-    return theirs, ours, _gaps(result, solve(peer_sums(folder / "theirs", result.sums), result.settings))
+    return (
+        theirs,
+        ours,
+        largest_gaps(result, solve(peer_sums(folder / "theirs", result.sums), result.settings)),
+    )
 
 
 def _time(
     run: Runner, files: list[Path], count: int, keys: dict[str, Any], output: Path, repeats: int
 ) -> Timing:
-    """A forest's time is the slope between a small run and a large one. The set-up is the rest of a first run."""
+    """A forest's time is the slope from a small run to a large one. Set-up is the rest of a first run."""
     first = run(files[:1], keys, output)
     pairs = [(run(files[:1], keys, output), run(files, keys, output)) for _ in range(repeats)]
     small, large = (median(costs) for costs in zip(*pairs, strict=True))
     each = (large.seconds - small.seconds) / count
     return Timing(first.seconds - _FEW * each, each, large.megabytes)
-
-
-def _gaps(ours: Result, theirs: Result) -> tuple[float, float]:
-    """The largest differences: of F over √(F_aa F_bb), and of θ over its error.
-
-    A bin with under 1% of its band's largest F_aa counts as having that much, and its θ is not compared.
-    """
-    diagonal = np.diag(theirs.fisher).reshape(theirs.bins.shape)
-    floored = np.maximum(diagonal, 0.01 * diagonal.max(axis=0)).ravel()
-    scale = np.sqrt(np.where(floored > 0, floored, 1e-30))
-    compared = (diagonal.ravel() == floored) & np.isfinite(theirs.theta)
-    fisher = abs(ours.fisher - theirs.fisher) / scale / scale[:, None]
-    return float(fisher.max()), float((abs(ours.theta - theirs.theta) / theirs.error)[compared].max())
 
 
 if __name__ == "__main__":

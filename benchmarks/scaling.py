@@ -44,7 +44,7 @@ def forests_and_cores(folder: Path) -> str:
 
 
 def million_forests(folder: Path) -> str:
-    """The terms of 100 real forests stand for all, under new IDs. The cost does not depend on their values."""
+    """The terms of 100 forests stand for all, under new IDs. The cost does not depend on their values."""
     from qmle.estimator.accumulate import accumulate
     from qmle.io.accumulation import Origin, write_accumulation
     from qmle.sums import ForestTerms
@@ -63,8 +63,8 @@ def million_forests(folder: Path) -> str:
     sizes = [write(n, replace(terms, ids=n * each + np.arange(each))) for n in range(batches)]
     cost = measure([sys.executable, "-m", "benchmarks.scaling", "--solve", folder])
     return (
-        f"an accumulation file: {fixed / 1e6:.1f} MB, plus {(sizes[0] - fixed) / each / 1e3:.1f} kB a forest\n"
-        f"solve and 5000 realisations of {batches * each:,} forests: {cost.seconds:.0f} s, {cost.megabytes:.0f} MB"
+        f"accumulation file: {fixed / 1e6:.1f} MB, plus {(sizes[0] - fixed) / each / 1e3:.1f} kB a forest\n"
+        f"solve and bootstrap of {batches * each:,} forests: {cost.seconds:.0f} s, {cost.megabytes:.0f} MB"
     )
 
 
@@ -86,7 +86,7 @@ def long_forest(folder: Path) -> str:
     write_picca(folder / "long.fits", [forest])
     k_bins = {"linear_count": 5, "linear_width": 0.002, "log_count": 16, "log_width": 0.1}
     cost = measure_qmle([folder / "long.fits"], {"k_bins": k_bins}, folder / "out")
-    return f"one forest of {pixels:,} pixels, 21 bands up to 0.4 s/km: {cost.seconds:.0f} s, {cost.megabytes:.0f} MB"
+    return f"{pixels:,} pixels, 21 bands to 0.4 s/km: {cost.seconds:.0f} s, {cost.megabytes:.0f} MB"
 
 
 _MEASUREMENTS: dict[str, Callable[[Path], str]] = {

@@ -34,7 +34,11 @@ def describe(error: ValidationError, schema: type[BaseModel]) -> str:
     fault = next((f for f in faults if f["type"] in ("extra_forbidden", "invalid_key")), faults[0])
     if fault["type"] in ("extra_forbidden", "invalid_key"):
         *section, name = map(str, fault["loc"])
-        return _unknown_key(section, name, list(all_keys(schema)))
+        # The keys of a mapping's entries are listed under the mapping, without the entry's own name.
+        keys, inside = list(all_keys(schema)), ".".join(section[:-1]) + "."
+        if section and ".".join(section) not in keys:
+            keys = [key.replace(inside, f"{inside}{section[-1]}.", 1) for key in keys]
+        return _unknown_key(section, name, keys)
     key = "".join(f" (item {part + 1})" if isinstance(part, int) else f".{part}" for part in fault["loc"])
     problem = _problem(fault)
     return f"setting {key[1:]}: {problem}" if key else f"settings: {problem}"

@@ -18,7 +18,7 @@ rule forecast:
     params:
         settings=lambda _: PLAN.settings.model_dump_json(),
         mocks=lambda _: PLAN.mocks["forecast"].model_dump_json(),
-        noise=lambda wildcards: PLAN.paper.forecast_noise[wildcards.quality],
+        noise=lambda wildcards: getattr(PLAN.paper.forecast_noise, wildcards.quality),
         code=code("forecast.py"),
     script:
         "../scripts/forecast.py"

@@ -33,12 +33,18 @@ class RunEntry(Section):
     fiducial_from: str | None = None
 
 
+class ForecastNoise(Section):
+    sn1: Positive
+    sn2: Positive
+    sn4: Positive
+
+
 class Paper(Section):
     note: str | None = None
     settings: Keys
     mocks: dict[str, Keys]
     runs: dict[str, RunEntry]
-    forecast_noise: dict[str, Positive]
+    forecast_noise: ForecastNoise
     fft_chunks: Integer = Field(ge=1)
     batch_seconds: Positive
 
@@ -56,6 +62,8 @@ class Paper(Section):
                         f"runs.{name}.fiducial_from must name a run with a fiducial of its own "
                         "and at least as many repeats"
                     )
+        for name in self.mocks.keys() - {"forecast", "timing", *(run.mocks for run in self.runs.values())}:
+            raise ValueError(f"mocks.{name} is used by no run; the sets are {', '.join(self.mocks)}")
         return self
 
 

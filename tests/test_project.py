@@ -1,0 +1,98 @@
+"""The parts of the project agree with each other."""
+
+import ast
+import re
+import tomllib
+
+import pytest
+import yaml
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
+from workflow_runner import ROOT
+
+import qmle
+
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+# A module may import from its own part and from these. The top level holds plain data.
+MAY_IMPORT = {"": set(), "theory": {""}}
+MAY_IMPORT |= {part: {"", "theory"} for part in ("io", "mocks", "estimator", "plots")}
+MAY_IMPORT |= {"pipeline": set(MAY_IMPORT), "paper": set(MAY_IMPORT)}
+MAY_IMPORT |= {"api": {*MAY_IMPORT} - {"paper"}, "cli": {*MAY_IMPORT} - {"paper"}}
+
+
+def part_of(module):
+    return next((name for name in module.split(".")[1:2] if name in MAY_IMPORT), "")
+
+
+def imports():
+    """(file, its part, module) for every import but those of the package's two entry points."""
+    for path in (ROOT / "src/qmle").rglob("*.py"):
+        name = ".".join(path.relative_to(ROOT / "src").with_suffix("").parts)
+        for node in (
+            ast.walk(ast.parse(path.read_text())) if name not in ("qmle.__init__", "qmle.__main__") else ()
+        ):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                assert not getattr(node, "level", 0), f"{name} has a relative import"
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                yield from ((name, part_of(name), prefix + alias.name) for alias in node.names)
+
+
+def test_imports_point_one_way():
+    inner = [(name, part, module) for name, part, module in imports() if module.startswith("qmle.")]
+    assert len(inner) > 100
+    assert [
+        (name, module) for name, part, module in inner if part_of(module) not in {part, *MAY_IMPORT[part]}
+    ] == []
+
+
+def test_the_estimator_knows_nothing_of_files_and_the_package_nothing_of_snakemake():
+    for name, part, module in imports():
+        barred = {"snakemake"} | (
+            {"astropy", "fitsio", "matplotlib", "pathlib", "yaml"} if part == "estimator" else set()
+        )
+        assert module.split(".")[0] not in barred, name
+
+
+@pytest.mark.parametrize(
+    "file", ["environment.yml", *(f"workflow/envs/{p.name}" for p in (ROOT / "workflow/envs").iterdir())]
+)
+def test_conda_environments_agree_with_pyproject(file):
+    listed = yaml.safe_load((ROOT / file).read_text())["dependencies"]
+    packages = [item for item in listed if isinstance(item, str) and item != "pip"]
+    assert packages == [f"python{PROJECT['requires-python']}", *PROJECT["dependencies"]]
+
+
+def test_the_lock_file_meets_pyproject():
+    pins = [line.split("==") for line in (ROOT / "requirements.lock").read_text().splitlines()[1:]]
+    locked = {canonicalize_name(name): version for name, version in pins}
+    for requirement in map(Requirement, PROJECT["dependencies"] + PROJECT["optional-dependencies"]["dev"]):
+        assert locked[canonicalize_name(requirement.name)] in requirement.specifier
+
+
+def test_one_version():
+    assert (
+        qmle.__version__
+        == PROJECT["version"]
+        == yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"]
+    )
+
+
+def test_the_public_api_is_documented():
+    page = (ROOT / "docs/python.md").read_text()
+    for name in qmle.__all__:
+        assert getattr(qmle, name).__doc__
+        assert f"qmle.{name}" in page
+
+
+@pytest.mark.parametrize(
+    "page",
+    [ROOT / "README.md", *ROOT.glob("[!.]*/README.md"), *ROOT.glob("docs/*.md")],
+    ids=lambda p: str(p.relative_to(ROOT)),
+)
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]

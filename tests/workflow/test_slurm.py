@@ -1,0 +1,80 @@
+"""`snakemake --profile slurm` on a real scheduler."""
+
+import shutil
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+import pytest
+from small_survey import assert_same
+from workflow_runner import TINY_DESI_LITE, Workflow
+
+import qmle
+
+pytestmark = pytest.mark.slow
+
+RUN = {"mocks": "desi_lite", "repeats": 1, "settings": {"iterations": 2, "bootstrap": 50}}
+CONFIG = {"name": "it's $tiny", "paper": {"mocks": {"desi_lite": TINY_DESI_LITE}, "runs": {"desi_lite": RUN}}}
+# The test cluster's account and partition, and polling as quick as its jobs.
+OPTIONS = [
+    *(
+        "--default-resources",
+        "slurm_account=local",
+        "slurm_partition=local",
+        "--slurm-status-command",
+        "squeue",
+    ),
+    *("--slurm-init-seconds-before-status-checks", "2", "--seconds-between-status-checks", "2"),
+]
+
+
+@pytest.fixture
+def cluster(shared):
+    """The path of a running cluster's config."""
+    if not all(shutil.which(program) for program in ("sbatch", "munge")):
+        pytest.skip("SLURM is not installed: it needs slurm-wlm, munge and iproute2")
+    with tempfile.TemporaryDirectory(prefix="slurm-", dir="/tmp") as folder:  # Its sockets need a short path.
+        Path(folder).chmod(0o755)
+        try:
+            subprocess.run([shared / "local-slurm", "start", folder], check=True, timeout=120)
+            yield f"{folder}/slurm.conf"
+        finally:
+            subprocess.run([shared / "local-slurm", "stop", folder], timeout=180)
+
+
+def test_a_cancelled_job_is_retried_with_more_and_the_result_is_a_local_runs(tmp_path, cluster):
+    local, remote = Workflow(tmp_path / "local", CONFIG), Workflow(tmp_path / "remote run", CONFIG)
+    local.run("figure2")
+    remote.environment["SLURM_CONF"] = cluster
+
+    def slurm(*words):
+        return subprocess.check_output(words, env=remote.environment, text=True)
+
+    log, cancelled = tmp_path / "snakemake.log", None
+    with (
+        log.open("w") as file,
+        remote.start("figure2", "--profile", "slurm", *OPTIONS, stdout=file) as process,
+    ):
+        deadline = time.monotonic() + 600
+        while process.poll() is None and time.monotonic() < deadline:
+            if cancelled is None and (running := slurm("squeue", "-h", "-t", "R", "-o", "%i").split()):
+                slurm("scancel", cancelled := running[0])
+            time.sleep(0.2)
+        process.kill()
+    assert process.returncode == 0, log.read_text()[-4000:]
+
+    jobs = [
+        line.split("|")
+        for line in slurm("squeue", "-h", "-t", "all", "-S", "i", "-o", "%T|%m|%l|%k").splitlines()
+    ]
+    assert [state for state, *_ in jobs] == ["CANCELLED"] + 4 * ["COMPLETED"]
+    assert [comment.split("_")[1] for *_, comment in jobs] == [
+        "mock",
+        "mock",
+        "accumulate",
+        "accumulate",
+        "bootstrap",
+    ]
+    assert (jobs[0][1:3], jobs[1][1:3]) == (["600M", "6:00"], ["1200M", "11:00"])
+    assert_same(*(qmle.read_result(run.results / "estimates/desi_lite") for run in (remote, local)))

@@ -1,0 +1,76 @@
+"""A user's own files through the workflow."""
+
+import os
+import random
+import signal
+import subprocess
+import time
+
+import small_survey
+from small_survey import KEYS, assert_same
+from workflow_runner import Workflow
+
+import qmle
+from qmle.io.picca_writer import write_picca
+
+ODD = "my {deltas} 'a' \"b\" $(touch hacked)"
+
+
+def test_iterations_bootstrap_and_side_band_under_odd_names(tmp_path):
+    deltas, sideband = (
+        small_survey.write(tmp_path / ODD, files=2),
+        small_survey.write(tmp_path / "sb", 1, seed=1),
+    )
+    (deltas / "notes.md").write_text("not a spectrum")
+    keys = KEYS | {"iterations": 9, "bootstrap": 50}
+    changes = {"iterations": 1, "bootstrap": 0, "fiducial": "none"}
+    survey = {"files": [ODD], "settings": keys, "sideband": {"files": "sb", "settings": changes}}
+    workflow = Workflow(tmp_path, {"name": "<b>it's $(touch hacked)", "survey": survey})
+    workflow.run()
+
+    result = qmle.read_result(workflow.results)
+    expected = qmle.subtract_sideband(qmle.estimate(deltas, keys), qmle.estimate(sideband, keys | changes))
+    assert_same(result, expected)
+    assert result.settings == expected.settings
+    assert result.converged
+    assert 1 < result.iteration == expected.iteration < 9
+    assert len(list(workflow.results.glob("estimates/forest/iteration*"))) == result.iteration
+    assert "notes.md" in (workflow.results / "summary.txt").read_text()
+
+    workflow.run("--report", "report.html")
+    assert "correlation.png" in (tmp_path / "report.html").read_text()
+    assert not list(tmp_path.rglob("hacked"))
+    assert not workflow.pending()
+
+
+def test_kills_changes_and_damage(tmp_path):
+    deltas = small_survey.write(tmp_path / "deltas", files=4)
+    workflow = Workflow(
+        tmp_path, {"name": "survey", "survey": {"files": "deltas", "files_per_batch": 1, "settings": KEYS}}
+    )
+    batches = workflow.results / "estimates/forest/iteration1"
+
+    with (tmp_path / "killed.log").open("w") as log:
+        process = workflow.start("--cores", "1", stdout=log, stderr=subprocess.STDOUT, start_new_session=True)
+        while process.poll() is None and "(Rule: accumulate)" not in (tmp_path / "killed.log").read_text():
+            time.sleep(0.01)
+        finished = {path: path.stat().st_mtime_ns for path in batches.glob("batch*.npz")}
+        time.sleep(random.Random(0).uniform(0, 2))
+        os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+    assert finished
+    assert not (workflow.results / "power.fits").exists()
+    workflow.run("--unlock")
+    workflow.run()
+    assert {path: path.stat().st_mtime_ns for path in finished} == finished
+    assert_same(qmle.read_result(workflow.results), qmle.estimate(deltas, KEYS))
+
+    earlier = (workflow.results / "power.fits").read_bytes()
+    (batches / "batch2.npz").write_bytes((batches / "batch1.npz").read_bytes())
+    printed = workflow.run(fails=True)
+    assert "batch2.npz: it repeats the batch in" in printed
+    assert "Traceback" not in printed
+    assert (workflow.results / "power.fits").read_bytes() == earlier
+
+    write_picca(deltas / "delta-2.fits", small_survey.forests(9, seed=2))
+    assert workflow.pending() == {"accumulate": 1, "solve": 1, "result": 1, "survey": 1, "all": 1}

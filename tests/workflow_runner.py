@@ -1,0 +1,60 @@
+"""Runs the real workflow, on a copy of the project."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from collections import Counter
+from pathlib import Path
+
+import yaml
+
+ROOT = Path(__file__).parents[1]
+TINY_DESI_LITE = {"count": 3000, "redshift_step": 0.2, "z_qso_max": 2.5}
+
+
+class Workflow:
+    def __init__(self, folder, config):
+        self.folder, self.config = folder, config
+        for name in ("src", "workflow", "config", "profiles", "resources"):
+            shutil.copytree(ROOT / name, folder / name, ignore=shutil.ignore_patterns("published"))
+        shutil.copy(ROOT / "Snakefile", folder)
+        shutil.copy(ROOT / "slurm", folder, follow_symlinks=False)
+        # Where SLURM is installed but has no config, Snakemake would ask DNS for a controller.
+        (folder / "no-slurm.conf").touch()
+        path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+        self.environment = os.environ | {"SLURM_CONF": str(folder / "no-slurm.conf"), "PATH": path}
+
+    @property
+    def results(self):
+        return self.folder / "results" / self.config["name"]
+
+    def start(self, *words, config=None, base=(), **options):
+        (self.folder / "my config.yaml").write_text(yaml.safe_dump(config or self.config))
+        command = [sys.executable, "-m", "snakemake", *words, "--configfile", *base, "my config.yaml"]
+        options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True} | options
+        return subprocess.Popen(command, cwd=self.folder, env=self.environment, **options)
+
+    def run(self, *words, fails=False, **options):
+        with self.start(*words, "--cores", "2", **options) as process:
+            printed = process.communicate()[0]
+        assert bool(process.returncode) == fails, printed[-4000:]
+        return printed
+
+    def pending(self, *words, **options):
+        """How many jobs of each rule a run would start."""
+        return Counter(
+            re.findall(
+                r"^(?:local)?(?:rule|checkpoint) (\w+):$", self.run(*words, "--dry-run", **options), re.M
+            )
+        )
+
+    def pending_after_editing(self, module, line, *words):
+        path = self.folder / "src/qmle" / module
+        original = path.read_text()
+        path.write_text(f"{original}{line}\n")
+        try:
+            return self.pending(*words)
+        finally:
+            path.write_text(original)
