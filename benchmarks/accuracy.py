@@ -17,9 +17,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--forests", type=int, default=6)
     count = parser.parse_args().forests
-    print(
-        "| work | `accuracy` | F | d, b, t over b + t | θ over its error | s a forest |\n|---|---|---|---|---|---|"
-    )
+    print("| work | `accuracy` | F | d, b, t | θ / σ | s a forest |\n|---|---|---|---|---|---|")
     for name, work in WORKLOADS.items():
         forests, settings = work.forests(count), parse_settings(work.keys | {"fisher": "exact"})
         exact = solve(accumulate(forests, settings), settings)

@@ -119,7 +119,7 @@ def test_a_killed_run_resumes_from_its_finished_batches(tmp_path, monkeypatch):
     assert_same(qmle.read_result(tmp_path / "out"), qmle.estimate(deltas, KEYS))
 
 
-@pytest.mark.parametrize("room", [2000, 60_000], ids=["in a batch", "in the results"])
+@pytest.mark.parametrize("room", [2000, 20_000], ids=["in a batch", "in the results"])
 def test_a_full_disk_leaves_the_earlier_result_whole(tmp_path, room):
     deltas, output = small_survey.write(tmp_path / "deltas"), tmp_path / "out"
     assert main(arguments(tmp_path, deltas)) == 0

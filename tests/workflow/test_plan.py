@@ -71,6 +71,12 @@ def test_the_survey_template_and_a_side_band(tmp_path):
     )
 
 
+def test_a_path_that_snakemake_would_expand_is_refused(tmp_path):
+    run = plan_of({"survey": {"files": str(small_survey.write(tmp_path / "<results>"))}}).runs["forest"]
+    with pytest.raises(QmleError, match="takes <results> for a path variable"):
+        assert run.batches
+
+
 def test_survey_settings_may_be_a_file(tmp_path):
     path = small_survey.write_yaml(tmp_path / "settings.yaml", small_survey.KEYS)
     plan = plan_of({"survey": {"files": ["deltas"], "settings": str(path)}})

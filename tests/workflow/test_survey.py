@@ -25,7 +25,7 @@ def test_iterations_bootstrap_and_side_band_under_odd_names(tmp_path):
     keys = KEYS | {"iterations": 9, "bootstrap": 50}
     changes = {"iterations": 1, "bootstrap": 0, "fiducial": "none"}
     survey = {"files": [ODD], "settings": keys, "sideband": {"files": "sb", "settings": changes}}
-    workflow = Workflow(tmp_path, {"name": "<b>it's $(touch hacked)", "survey": survey})
+    workflow = Workflow(tmp_path, {"name": 'it\'s $(touch hacked) & "more"', "survey": survey})
     workflow.run()
 
     result = qmle.read_result(workflow.results)

@@ -9,48 +9,48 @@ from qmle.paper.drawing import RESIDUAL_LABEL, points, zero_line
 from qmle.paper.statistics import at_z, chi2_of, degrees_of_freedom, fits_claim, true_power
 from qmle.paper.study import Inputs, Numbers, Outcome
 from qmle.plots.style import K_LABEL, PAGE
+from qmle.result import Result
 
 _SHOWN_Z, _HIGHEST_K = 2.4, 0.03
 
 
 def study(inputs: Inputs, paper: Numbers) -> Outcome:
-    figure = Figure((PAGE, 3.0))
+    results = {run: inputs.result(run) for run in ("clean", "masked")}
+    ffts = {run: FftSums(**np.load(inputs.path(f"fft_{run}"))) for run in results}
     claims = []
-    for axes, run in zip(figure.subplots(1, 2, sharey=True), ("clean", "masked"), strict=True):
-        result = inputs.result(run)
-        with np.load(inputs.path(f"fft_{run}")) as arrays:
-            fft = FftSums(**arrays)
-        truth, row = true_power(result), at_z(result, _SHOWN_Z) & (result.k < _HIGHEST_K)
-        curves = {
-            "QMLE": (result.power, result.error, truth),
-            "FFT": (fft.power, fft.error, truth),
-            "FFT, against the truth averaged over its modes": (fft.power, fft.error, fft.theory),
-        }
-        for series, (label, (power, error, reference)) in enumerate(curves.items()):
-            points(
-                axes,
-                series,
-                result.k[row],
-                100 * (power / reference - 1)[row],
-                100 * (error / reference)[row],
-                label=label,
-            )
-        zero_line(axes)
-        axes.set(xscale="log", xlabel=K_LABEL, title=f"{result.forests:,} {run} spectra, $z = {_SHOWN_Z}$")
-
-        pulls = ((fft.power - truth) / fft.error)[np.isfinite(fft.error)]
+    for run, result in results.items():
+        pulls = (ffts[run].power - true_power(result)) / ffts[run].error
+        pulls = pulls[np.isfinite(pulls)]
         misfit = len(pulls) + SIGMAS * np.sqrt(2 * len(pulls))
+        basis = "the methods differ: 3 sigma above the degrees of freedom"
         claims += [
             fits_claim(f"chi2 of QMLE, {run}", chi2_of(result), degrees_of_freedom(result)),
             Claim(
-                f"chi2 of the FFT against the same truth, {run}",
-                misfit,
-                pulls @ pulls,
-                0,
-                "the methods differ: 3 sigma above the degrees of freedom",
-                "at least",
+                f"chi2 of the FFT against the same truth, {run}", misfit, pulls @ pulls, 0, basis, "at least"
             ),
         ]
-    figure.axes[0].set_ylabel(RESIDUAL_LABEL)
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3)
-    return Outcome(claims, figure)
+    return Outcome(claims, _figure(results, ffts))
+
+
+def _figure(results: dict[str, Result], ffts: dict[str, FftSums]) -> Figure:
+    figure = Figure((PAGE, 3.0))
+    left, right = figure.subplots(1, 2)
+    clean, fft, truth = results["clean"], ffts["clean"], true_power(results["clean"])
+    row = at_z(clean, _SHOWN_Z) & (clean.k < _HIGHEST_K)
+    curves = {
+        "QMLE": (clean.power, clean.error, truth),
+        "FFT": (fft.power, fft.error, truth),
+        "FFT, against the truth averaged over its modes": (fft.power, fft.error, fft.theory),
+    }
+    for series, (label, (power, error, reference)) in enumerate(curves.items()):
+        residual, error = 100 * (power / reference - 1), 100 * error / reference
+        points(left, series, clean.k[row], residual[row], error[row], label=label)
+    for series, shift in enumerate((results["masked"].power - clean.power, ffts["masked"].power - fft.power)):
+        points(right, series, clean.k[row], 100 * (shift / truth)[row])
+    left.set(title=f"{clean.forests:,} clean spectra, $z = {_SHOWN_Z}$", ylabel=RESIDUAL_LABEL)
+    right.set(title="The same spectra with masks", ylabel="change of $P$ [%]")
+    for axes in (left, right):
+        zero_line(axes)
+        axes.set(xscale="log", xlabel=K_LABEL)
+    figure.legend(loc="outside lower center", ncols=3)
+    return figure

@@ -34,6 +34,7 @@ def study(inputs: Inputs, paper: Numbers) -> Outcome:
             points(axes, series, clean.k[row] / 1.025**series, 100 * sign * shift[row], label=f"$z = {z}$")
         change = "loss" if sign < 0 else "gain"
         axes.set(xscale="log", yscale="log", xlabel=K_LABEL, ylabel=f"{change} of $P$ [%]")
+        axes.yaxis.set(major_formatter="{x:g}", minor_formatter="")
         axes.set_title(rf"$\sigma$ of the {quantity} overstated by {excess:.0%}")
         at = np.argmin(abs(clean.k - _CLAIMED_K) + abs(clean.z - _REDSHIFTS[0]))
         text = f"dP / P at z = {clean.z[at]:.1f}, k = {clean.k[at]:.3g} s/km, {quantity} {excess:+.0%}"

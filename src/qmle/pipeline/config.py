@@ -87,14 +87,16 @@ class _Config(Section):
     @field_validator("name")
     @classmethod
     def _check_name(cls, name: str) -> str:
-        # Snakemake would take braces for wildcards.
+        # Snakemake would take {x} for a wildcard, and <x> for a path variable.
         if (
             name.strip(". ") == ""
             or name != name.strip()
             or not name.isprintable()
-            or set(name) & set("/\\{}")
+            or set(name) & set("/\\{}<>")
         ):
-            raise ValueError("must be one folder's name, without slashes, braces or spaces at its ends")
+            raise ValueError(
+                "must be one folder's name, without slashes, braces, < and >, or spaces at its ends"
+            )
         return name
 
 

@@ -69,7 +69,12 @@ def run_estimate(source: Source, settings: Settings, scratch: Path, *, cores: in
             reading = Tally()
             paths = _accumulate_all(source(reading), settings, result, scratch, cores, bar.update)
             total = bar.n
-        result = solve_files(paths, settings, result, reading)
+        try:
+            result = solve_files(paths, settings, result, reading)
+        except QmleError:
+            for path in paths:  # They hold no forest, so there is nothing to resume.
+                path.unlink(missing_ok=True)
+            raise
     return with_bootstrap(result, map(read_terms, paths)) if settings.bootstrap.realizations else result
 
 

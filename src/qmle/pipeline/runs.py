@@ -1,6 +1,7 @@
 """The estimates that the workflow makes, each cut into batches."""
 
 import math
+import re
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from qmle.digest import digest
+from qmle.errors import QmleError
 from qmle.estimator.cost import forest_seconds, geometry_seconds
 from qmle.mocks.plan import Block, blocks
 from qmle.mocks.survey import MockSurvey
@@ -109,7 +111,13 @@ class SurveyRun(Run):
         from qmle.io.spectra import find_files
 
         tally = Tally()
-        return find_files([Path(path).expanduser() for path in self.paths], tally), tally
+        files = find_files([Path(path).expanduser() for path in self.paths], tally)
+        for file in files:
+            if variable := re.search(r"<\w+>", str(file)):
+                raise QmleError(
+                    f"{file}: Snakemake takes {variable[0]} for a path variable; rename or link it"
+                )
+        return files, tally
 
     @cached_property
     def batches(self) -> list[Batch]:
