@@ -2,7 +2,7 @@
 
 from snakemake.utils import min_version
 
-min_version("9.0")
+min_version("9.27")
 
 
 configfile: f"{workflow.basedir}/config/config.yaml"
@@ -19,6 +19,11 @@ include: "workflow/rules/survey.smk"
 include: "workflow/rules/measurements.smk"
 include: "workflow/rules/study_table.smk"
 include: "workflow/rules/studies.smk"
+
+
+onstart:
+    if workflow.non_local_exec:
+        refuse_paths_unsafe_on_a_cluster()
 
 
 rule all:

@@ -15,8 +15,8 @@ dependencies:
   - pygments>=2.18
   - pyyaml>=6.0
   - scipy>=1.14
-  - snakemake>=9.0
-  - snakemake-executor-plugin-slurm>=1.4
+  - snakemake>=9.27
+  - snakemake-executor-plugin-slurm>=2.8
   - threadpoolctl>=3.5
   - tqdm>=4.66
   - pip

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.agreement import largest_gaps
-from benchmarks.peer import measure_peer, peer_sums, prepare_tables
+from benchmarks.peer import TABLE_PROGRAM, measure_peer, peer_sums, prepare_tables
 from benchmarks.processes import Cost, measure_qmle, median
 from benchmarks.workloads import WORKLOADS, Workload
 from qmle import read_result
@@ -42,8 +42,8 @@ def main() -> None:
     parser.add_argument("--forests", type=int, default=16, help="forests to time (default: 16)")
     parser.add_argument("--only", choices=WORKLOADS, help="one row of the table")
     args = parser.parse_args()
-    if args.peer is not None and not args.peer.is_file():
-        parser.error(f"--peer {args.peer}: no such file")
+    if args.peer is not None and not (args.peer.is_file() and args.peer.with_name(TABLE_PROGRAM).is_file()):
+        parser.error(f"--peer {args.peer}: it must be LyaPowerEstimate, with {TABLE_PROGRAM} beside it")
     if args.forests < 1:
         parser.error("--forests must be at least 1")
 
@@ -78,7 +78,7 @@ def _compare(
     def baseline(files: Sequence[Path], keys: dict[str, Any], output: Path) -> Cost:
         if peer is None:
             return measure_qmle(files, keys | {"fisher": "exact"}, output)
-        return measure_peer(peer.resolve(), files, parse_settings(keys), output, folder / "tables")
+        return measure_peer(peer.absolute(), files, parse_settings(keys), output, folder / "tables")
 
     # Our runs are short enough for the machine's noise to matter, so they are repeated.
     theirs = _time(baseline, files, count, work.keys, folder / "theirs", repeats=1)

@@ -12,11 +12,13 @@ from qmle import read_spectra
 from qmle.settings import Settings
 from qmle.sums import Sums
 
+TABLE_PROGRAM = "CreateSQLookUpTable"
+
 
 def measure_peer(
     program: Path, files: Sequence[Path], settings: Settings, folder: Path, tables: Path
 ) -> Cost:
-    """`tables` is a folder of `prepare_tables`, where lyspeq keeps its look-up tables between runs."""
+    """`tables` is a folder of `prepare_tables`, where the first run makes lyspeq's look-up tables."""
     folder.mkdir(exist_ok=True)
     names = [f"{file.name}[{hdu + 1}]" for file in files for hdu in range(len(read_spectra(file)))]
     (folder / "files.txt").write_text("\n".join([str(len(names)), *names, ""]))
@@ -32,7 +34,11 @@ def measure_peer(
     (folder / "config").write_text(
         "".join(f"{key} {value}\n" for key, value in (places | _keys(settings)).items())
     )
-    return measure([program, folder / "config"])
+    making = 0.0
+    if not any(tables.glob("*.fits")):
+        making = measure([program.with_name(TABLE_PROGRAM), folder / "config"]).seconds
+    cost = measure([program, folder / "config"])
+    return replace(cost, seconds=making + cost.seconds)
 
 
 def prepare_tables(files: Sequence[Path], settings: Settings, tables: Path) -> None:
@@ -79,9 +85,9 @@ def _keys(settings: Settings) -> dict[str, object]:
         "MaximumForestLength": 36000 if settings.chunks > 1 else 100,
         "MaximumMeanPixelSize": 1e6,
         "MinimumSnrCut": -1e9,
-        # Its tables must be much longer than a forest to be accurate.
-        "VelocityLength": 120000,
-        "NumberVPoints": 24001,
+        # Longer tables are more accurate, but take longer to make. These are good to about 4e-4.
+        "VelocityLength": 40000,
+        "NumberVPoints": 4001,
         "NumberZPoints": 100,
         # Enough to hold every Q matrix, which is its fastest way.
         "AllocatedMemoryMB": 8000,

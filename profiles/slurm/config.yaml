@@ -6,6 +6,8 @@ local-cores: 2
 # A retry asks for more memory and time.
 retries: 2
 latency-wait: 60
+# Otherwise a shell expands `$` in paths on their way to sbatch.
+slurm-pass-command-as-script: true
 default-resources:
   mem_mb: 1000
   runtime: 10

@@ -71,9 +71,10 @@ def test_the_survey_template_and_a_side_band(tmp_path):
     )
 
 
-def test_a_path_that_snakemake_would_expand_is_refused(tmp_path):
-    run = plan_of({"survey": {"files": str(small_survey.write(tmp_path / "<results>"))}}).runs["forest"]
-    with pytest.raises(QmleError, match="takes <results> for a path variable"):
+@pytest.mark.parametrize("name", ["<results>", "{run}"])
+def test_a_path_that_snakemake_would_expand_is_refused(tmp_path, name):
+    run = plan_of({"survey": {"files": str(small_survey.write(tmp_path / name))}}).runs["forest"]
+    with pytest.raises(QmleError, match=f"takes {name} for a variable"):
         assert run.batches
 
 

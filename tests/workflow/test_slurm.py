@@ -15,7 +15,10 @@ import qmle
 pytestmark = pytest.mark.slow
 
 RUN = {"mocks": "desi_lite", "repeats": 1, "settings": {"iterations": 2, "bootstrap": 50}}
-CONFIG = {"name": "it's $tiny", "paper": {"mocks": {"desi_lite": TINY_DESI_LITE}, "runs": {"desi_lite": RUN}}}
+CONFIG = {
+    "name": 'a "tiny" $(touch hacked)',
+    "paper": {"mocks": {"desi_lite": TINY_DESI_LITE}, "runs": {"desi_lite": RUN}},
+}
 # The test cluster's account and partition, and polling as quick as its jobs.
 OPTIONS = [
     *(
@@ -25,7 +28,14 @@ OPTIONS = [
         "--slurm-status-command",
         "squeue",
     ),
-    *("--slurm-init-seconds-before-status-checks", "2", "--seconds-between-status-checks", "2"),
+    *(
+        "--slurm-init-seconds-before-status-checks",
+        "2",
+        "--seconds-between-status-checks",
+        "2",
+        "--latency-wait",
+        "5",
+    ),
 ]
 
 
@@ -50,6 +60,11 @@ def test_a_cancelled_job_is_retried_with_more_and_the_result_is_a_local_runs(tmp
 
     def slurm(*words):
         return subprocess.check_output(words, env=remote.environment, text=True)
+
+    unsafe = CONFIG | {"name": "it's $(touch hacked)"}
+    assert "rename or link it" in remote.run(
+        "figure2", "--profile", "slurm", *OPTIONS, config=unsafe, fails=True
+    )
 
     log, cancelled = tmp_path / "snakemake.log", None
     with (
@@ -77,4 +92,5 @@ def test_a_cancelled_job_is_retried_with_more_and_the_result_is_a_local_runs(tmp
         "bootstrap",
     ]
     assert (jobs[0][1:3], jobs[1][1:3]) == (["600M", "6:00"], ["1200M", "11:00"])
+    assert not list(tmp_path.rglob("hacked"))
     assert_same(*(qmle.read_result(run.results / "estimates/desi_lite") for run in (remote, local)))

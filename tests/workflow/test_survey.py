@@ -13,7 +13,7 @@ from workflow_runner import Workflow
 import qmle
 from qmle.io.picca_writer import write_picca
 
-ODD = "my {deltas} 'a' \"b\" $(touch hacked)"
+ODD = "my [deltas] 'a' \"b\" $(touch hacked)"
 
 
 def test_iterations_bootstrap_and_side_band_under_odd_names(tmp_path):

@@ -64,3 +64,15 @@ def survey_estimates(wildcards):
     if not PLAN.has_survey:
         sys.exit("qmle: error: the target `survey` needs the key `survey`; see config/survey.yaml")
     return [estimate(run) for run in ("forest", "sideband") if run in PLAN.runs]
+
+
+def refuse_paths_unsafe_on_a_cluster():
+    """Snakemake quotes a remote job's paths as Python does, and a shell reads a few of those differently."""
+    runs = [run for run in PLAN.runs.values() if not isinstance(run, MockRun)]
+    files = [file for run in runs for batch in run.batches for file in batch.members]
+    for path in map(str, [RESULTS, Path.cwd(), ROOT, *files]):
+        if "\\" in repr(path) or ("'" in path and set(path) & set("$`")):
+            sys.exit(
+                f"qmle: error: {path}: on a cluster, a path cannot hold a backslash, "
+                """or ' together with ", $ or `; rename or link it"""
+            )

@@ -113,10 +113,8 @@ class SurveyRun(Run):
         tally = Tally()
         files = find_files([Path(path).expanduser() for path in self.paths], tally)
         for file in files:
-            if variable := re.search(r"<\w+>", str(file)):
-                raise QmleError(
-                    f"{file}: Snakemake takes {variable[0]} for a path variable; rename or link it"
-                )
+            if variable := re.search(r"<[a-z]\w*>|\{.*\}", str(file)):
+                raise QmleError(f"{file}: Snakemake takes {variable[0]} for a variable; rename or link it")
         return files, tally
 
     @cached_property
