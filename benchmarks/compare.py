@@ -39,7 +39,7 @@ def main() -> None:
     parser.add_argument(
         "--peer", type=Path, metavar="PATH", help="LyaPowerEstimate (default: our exact mode)"
     )
-    parser.add_argument("--forests", type=int, default=16, help="forests to time (default: 16)")
+    parser.add_argument("--forests", type=int, default=12, help="forests to time (default: 12)")
     parser.add_argument("--only", choices=WORKLOADS, help="one row of the table")
     args = parser.parse_args()
     if args.peer is not None and not (args.peer.is_file() and args.peer.with_name(TABLE_PROGRAM).is_file()):

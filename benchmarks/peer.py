@@ -78,7 +78,8 @@ def _keys(settings: Settings) -> dict[str, object]:
         "InputIsPicca": 1,
         "UseResoMatrix": 1 if settings.resolution.source == "matrix" else -1,
         "NumberOfIterations": 1,
-        "NumberOfBoots": settings.bootstrap.realizations,
+        # Its bootstrap is a long step after the last forest, which would only blur the time for each.
+        "NumberOfBoots": 0,
         "SmoothNoiseWeights": int(settings.noise_smoothing_pixels or -1),
         "DynamicChunkNumber": settings.chunks,
         # A little above a whole forest gives `chunks` equal pieces. A tiny value turns the length cut off.

@@ -1,10 +1,11 @@
-"""`qmle estimate` and `qmle subtract`, as users run them."""
+"""`qmle estimate`, `qmle subtract` and `qmle fit`, as users run them."""
 
 import resource
 import shutil
 import subprocess
 import sys
 import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -15,6 +16,9 @@ from spectrum_files import COLUMNS, forest_table, table, write_fits
 
 import qmle
 from qmle.cli.main import main
+from qmle.io.settings_file import read_settings
+from qmle.settings import Fiducial
+from qmle.theory.fiducial import pd13_power
 
 
 def arguments(folder, *paths, output="out", cores=1, **keys):
@@ -171,6 +175,16 @@ def test_side_bands_that_do_not_fit_are_refused():
     ):
         with pytest.raises(qmle.QmleError, match=message):
             qmle.subtract_sideband(first, second)
+
+
+def test_fit_prints_settings_that_give_back_the_power(tmp_path, capsys):
+    result, truth = small_survey.estimate(), Fiducial(A=0.05, n=-2.8, alpha=-0.2, B=3, beta=0.1, k1=0.03)
+    power = pd13_power(truth, result.k, result.z)
+    qmle.write_result(replace(result, theta=power - result.p_fid), tmp_path / "power.fits")
+    assert main(["fit", str(tmp_path)]) == 0
+    (tmp_path / "fit.yaml").write_text(capsys.readouterr().out)
+    fitted = read_settings(tmp_path / "fit.yaml").fiducial
+    np.testing.assert_allclose(pd13_power(fitted, result.k, result.z), power, rtol=1e-3)
 
 
 def test_help_loads_no_numerics():

@@ -62,6 +62,15 @@ def test_figure2_and_its_reruns(tmp_path):
     assert not workflow.pending_after_editing("estimator/frame.py", "# a comment", "figure2")
 
 
+def test_a_config_as_windows_saves_it_and_keys_on_the_command_line(tmp_path):
+    (tmp_path / "base.yaml").write_bytes(
+        b"\xef\xbb\xbfpaper:\r\n  runs:\r\n    desi_lite: {repeats: 010}\r\n"
+    )
+    workflow = Workflow(tmp_path, changed(batch_seconds="1e3"))
+    printed = workflow.run("independent_runs", "--dry-run", "--config", "name=other", base=["base.yaml"])
+    assert "results/other/estimates/desi_lite_10/power.fits" in printed
+
+
 def test_a_bad_config_gets_one_message(tmp_path):
     printed = Workflow(tmp_path, changed(settings={"min_pixel": 30})).run("figure2", fails=True)
     assert "qmle: error: paper.settings: unknown setting min_pixel; did you mean min_pixels?" in printed

@@ -67,7 +67,7 @@ rule timing:
 
 rule download_published:
     output:
-        "resources/published/{table}.dat",
+        update("resources/published/{table}.dat"),
     log:
         RESULTS / "logs/download/{table}.log",
     wildcard_constraints:

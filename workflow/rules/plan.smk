@@ -4,6 +4,8 @@ import math
 import sys
 from pathlib import Path
 
+from snakemake.utils import update_config
+
 ROOT = Path(workflow.basedir)
 # A checkout runs its own source, whichever qmle is installed.
 if (ROOT / "src").is_dir():
@@ -17,10 +19,12 @@ from qmle.pipeline.config import make_plan
 from qmle.pipeline.source_digest import source_digest
 
 try:
-    # Snakemake lets the last of two equal keys win. This refuses them.
-    for file in workflow.overwrite_configfiles:
-        parse_yaml(read_text(Path(file)), Path(file))
-    PLAN = make_plan(config)
+    # Snakemake reads 010 as 8, and lets the last of two equal keys win. So the files are read again.
+    keys = {}
+    for file in map(Path, [ROOT / "config" / "config.yaml", *workflow.overwrite_configfiles]):
+        update_config(keys, parse_yaml(read_text(file), file))
+    update_config(keys, workflow.config_settings.config)
+    PLAN = make_plan(keys)
     for name in PLAN.runs.keys() & {"forest", "sideband"}:
         PLAN.runs[name].batches
 except QmleError as error:

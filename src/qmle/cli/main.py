@@ -4,13 +4,14 @@ import argparse
 import sys
 
 from qmle import __version__
-from qmle.cli import convert, estimate, inspect, mock, subtract, workflow
+from qmle.cli import convert, estimate, fit, inspect, mock, subtract, workflow
 from qmle.errors import QmleError
 
 _COMMANDS = {
     "estimate": estimate,
     "inspect": inspect,
     "subtract": subtract,
+    "fit": fit,
     "convert": convert,
     "mock": mock,
     "workflow": workflow,
