@@ -5,14 +5,13 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-import numpy as np
+from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from qmle.digest import digest
 from qmle.errors import QmleError
 from qmle.estimator.accumulate import accumulate
 from qmle.estimator.bootstrap import with_bootstrap
-from qmle.estimator.cost import forest_seconds, geometry_seconds
 from qmle.estimator.smoothing import smooth_theta
 from qmle.estimator.stacking import geometry_digest, stack_equal_geometries
 from qmle.forest import Forest, ForestStack
@@ -24,21 +23,17 @@ from qmle.io.accumulation import (
     write_accumulation,
 )
 from qmle.io.spectra import find_files, read_forests
+from qmle.pipeline.batching import cut_into_batches
 from qmle.pipeline.iteration import solve_files, weights_digest
 from qmle.pipeline.source_digest import source_digest
 from qmle.pipeline.workers import run_jobs
 from qmle.result import Result
 from qmle.settings import Settings
 from qmle.sums import Tally
-from qmle.units import C_KMS, Array
+from qmle.units import Array
 
 Source = Callable[[Tally], Iterable[Forest | ForestStack]]
 """Yields the same forests on every call, and counts what it leaves out."""
-
-# A batch takes this share of the work before it, within these limits. So a short run has enough batches
-# to fill its cores, and a long one has few files and loses little to a kill.
-_BATCH_SHARE, _LEAST_SECONDS, _MOST_SECONDS = 0.04, 0.4, 60.0
-_MOST_BYTES = 128 * 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,12 +65,16 @@ def run_estimate(source: Source, settings: Settings, scratch: Path, *, cores: in
             paths = _accumulate_all(source(reading), settings, result, scratch, cores, bar.update)
             total = bar.n
         try:
-            result = solve_files(paths, settings, result, reading)
+            with threadpool_limits(cores):
+                result = solve_files(paths, settings, result, reading)
         except QmleError:
             for path in paths:  # They hold no forest, so there is nothing to resume.
                 path.unlink(missing_ok=True)
             raise
-    return with_bootstrap(result, map(read_terms, paths)) if settings.bootstrap.realizations else result
+    if not settings.bootstrap.realizations:
+        return result
+    with threadpool_limits(cores):
+        return with_bootstrap(result, map(read_terms, paths))
 
 
 def _accumulate_all(
@@ -92,7 +91,7 @@ def _accumulate_all(
     paths: list[Path] = []
 
     def batches() -> Iterator[_Batch]:
-        for number, stacks in enumerate(_cut_into_batches(stack_equal_geometries(forests), settings)):
+        for number, stacks in enumerate(cut_into_batches(stack_equal_geometries(forests), settings)):
             spectra = digest(number, *(x for s in stacks for x in (geometry_digest(s), s.deltas, s.ids)))
             paths.append(scratch / f"{number:05d}-{digest(spectra, weights, *recipe)}.npz")
             if _is_whole(paths[-1]):
@@ -117,26 +116,3 @@ def _is_whole(path: Path) -> bool:
     except QmleError:
         return False
     return True
-
-
-def _cut_into_batches(stacks: Iterable[ForestStack], settings: Settings) -> Iterator[list[ForestStack]]:
-    """The cuts depend on the forests alone, so a run may resume on another number of cores."""
-    batch: list[ForestStack] = []
-    before = seconds = size = 0.0
-    for stack in stacks:
-        batch.append(stack)
-        seconds += _seconds(stack, settings)
-        size += stack.deltas.nbytes
-        if seconds >= np.clip(_BATCH_SHARE * before, _LEAST_SECONDS, _MOST_SECONDS) or size > _MOST_BYTES:
-            yield batch
-            batch, before, seconds, size = [], before + seconds, 0, 0
-    if batch:
-        yield batch
-
-
-def _seconds(stack: ForestStack, settings: Settings) -> float:
-    used = stack.wavelength[(stack.ivar > 0) & (stack.wavelength > 0)]
-    length = C_KMS * np.log(used.max() / used.min()) if len(used) else 0
-    if not 0 < length < np.inf:
-        return 0
-    return geometry_seconds(len(used), length, settings) + len(stack) * forest_seconds(len(used), settings)
