@@ -187,6 +187,13 @@ def test_fit_prints_settings_that_give_back_the_power(tmp_path, capsys):
     np.testing.assert_allclose(pd13_power(fitted, result.k, result.z), power, rtol=1e-3)
 
 
+def test_a_closed_pipe_is_no_fault(tmp_path):
+    command = [sys.executable, "-m", "qmle", "inspect", small_survey.write(tmp_path)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        process.stdout.close()
+        assert process.stderr.read() == b""
+
+
 def test_help_loads_no_numerics():
     code = "import sys, qmle.cli.main; print(sorted({'numpy', 'pydantic'} & sys.modules.keys()))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

@@ -1,5 +1,7 @@
 """A result in other tools' formats, read as those tools read it."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import small_survey
@@ -66,6 +68,16 @@ def test_desi_layout_has_no_systematics_and_no_empty_z_bin(written):
         assert not file["COVARIANCE_SYST"].data.any()
         assert not table["E_SYST"].any()
         assert file[1].header["BLINDING"] is None
+
+
+def test_desi_layout_leaves_out_a_z_bin_that_cup1d_would_fail_on(written, tmp_path):
+    result = written[0]
+    noisy = np.where(result.z > 2.25, 1e3, 1)
+    write_outputs(
+        replace(result, bootstrap=None, covariance=result.covariance * np.outer(noisy, noisy)), tmp_path
+    )
+    table, header = fits.getdata(tmp_path / "p1d_qmle_desi.fits", 1, header=True)
+    assert (set(table["Z"]), header["NZOMIT"]) == ({2.2}, 2)
 
 
 def test_blinding_reaches_every_format(tmp_path):

@@ -1,6 +1,7 @@
 """The `qmle` command. Its modules import their numerics only when they run, so that help is instant."""
 
 import argparse
+import os
 import sys
 
 from qmle import __version__
@@ -24,7 +25,12 @@ def main(argv: list[str] | None = None) -> int:
         if words[:1] == ["workflow"]:  # Every word after it is Snakemake's.
             return workflow.run(words[1:])
         args = _parser().parse_args(words)
-        return int(_COMMANDS[args.command].run(args))
+        status = int(_COMMANDS[args.command].run(args))
+        sys.stdout.flush()
+        return status
+    except BrokenPipeError:  # As under `| head`. Python would flush once more at exit, and complain.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
     except QmleError as error:
         print(f"qmle: error: {error}", file=sys.stderr)
     except MemoryError:

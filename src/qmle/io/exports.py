@@ -10,7 +10,7 @@ from astropy.table import Column, Table
 from qmle import __version__
 from qmle.io.power_fits import K_UNIT, POWER_UNIT, power_columns, table_hdu, write_hdus
 from qmle.result import Result
-from qmle.units import Array
+from qmle.units import C_KMS, LYA_ANGSTROM, Array
 
 # cup1d looks these up by name.
 _SYSTEMATICS = (
@@ -72,9 +72,9 @@ def write_lyspeq(result: Result, parts: PowerParts, folder: Path) -> None:
 
 
 def write_desi(result: Result, parts: PowerParts, path: Path) -> None:
-    """The layout of DESI's DR1 release. z bins without any power are left out, since cup1d fails on them."""
-    has_power = np.isfinite(result.power).reshape(result.bins.shape).any(axis=1)
-    rows = np.repeat(has_power, result.bins.shape[1])
+    """The layout of DESI's DR1 release."""
+    kept = _z_bins_for_cup1d(result)
+    rows = np.repeat(kept, result.bins.shape[1])
     table, zeros = power_columns(result), np.zeros(len(rows))
     error = np.sqrt(np.diag(result.best_covariance))
     place = {"Z": table["Z"], "K1": table["K_LOW"], "K2": table["K_HIGH"], "K": (result.k, K_UNIT)}
@@ -101,6 +101,7 @@ def write_desi(result: Result, parts: PowerParts, path: Path) -> None:
         # cup1d takes any value here, and also a missing card, to mean blinded.
         ("BLINDING", True if result.blinded else None, "no value: not blinded"),
         ("COVSTAT", "Fisher" if result.bootstrap is None else "bootstrap", "source of the covariance"),
+        ("NZOMIT", int((~kept).sum()), "z bins left out as unusable; see power.fits"),
         no_systematics,
     ]
     covariance = np.nan_to_num(result.best_covariance[np.ix_(rows, rows)])
@@ -112,3 +113,14 @@ def write_desi(result: Result, parts: PowerParts, path: Path) -> None:
         fits.ImageHDU(0 * covariance, name="COVARIANCE_SYST"),
     ]
     write_hdus(path, hdus)
+
+
+def _z_bins_for_cup1d(result: Result) -> Array:
+    """cup1d fails on a z bin in which no band passes its default cuts, so those are left out.
+
+    It takes bands from 0.001 s/km to half the Nyquist frequency of 0.8 Å, with variances below 1000.
+    """
+    nyquist = np.pi * LYA_ANGSTROM * (1 + result.z) / (0.8 * C_KMS)
+    known = np.isfinite(result.power)
+    passes = known & (result.k > 1e-3) & (result.k < nyquist / 2) & (np.diag(result.best_covariance) < 1e3)
+    return np.asarray((passes if passes.any() else known).reshape(result.bins.shape).any(axis=1))

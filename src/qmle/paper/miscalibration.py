@@ -40,6 +40,7 @@ def study(inputs: Inputs, paper: Numbers) -> Outcome:
         text = f"dP / P at z = {clean.z[at]:.1f}, k = {clean.k[at]:.3g} s/km, {quantity} {excess:+.0%}"
         basis = "not in the paper; the closed form at the band's centre, within 10%"
         claims.append(Claim(text, expected[at], shift[at], 0.1 * abs(expected[at]), basis))
+    figure.axes[0].set_ylim(1, 100)
     figure.legend(
         *axes.get_legend_handles_labels(),
         loc="outside lower center",

@@ -15,6 +15,11 @@ def power_plot(result: Result) -> Figure:
     k, factor = bins.k_centres, bins.k / np.pi
     power, fiducial = ((factor * p).reshape(bins.shape) for p in (result.power, result.p_fid))
     error = (factor * np.sqrt(np.diag(result.best_covariance))).reshape(bins.shape)
+    # Bins that are all noise would hide the rest, unless there is nothing else.
+    noisy = error > np.maximum(fiducial, abs(power) / 3)
+    if (np.isfinite(power) & ~noisy).sum() < 3:
+        noisy[:] = False
+    power = np.where(noisy, np.nan, power)
     rows = np.flatnonzero(np.isfinite(power).any(axis=1))
     for n, (row, colour) in enumerate(
         zip(rows, colormaps["viridis"](np.linspace(0, 0.9, len(rows))), strict=True)
@@ -25,13 +30,12 @@ def power_plot(result: Result) -> Figure:
         )
         axes.plot(k, np.where(np.isfinite(power[row]), fiducial[row], np.nan), ":", color=colour)
     axes.set(xscale="log", xlabel=K_LABEL, ylabel=DIMENSIONLESS_LABEL)
-    # Bins that are all noise must not set the scale.
     significant = power[power > 2 * error]
     if len(significant) > 2:
-        axes.set(ylim=(significant.min() / 3, significant.max() * 2), yscale="log")
+        axes.set(ylim=(significant.min() / 5, significant.max() * 2), yscale="log")
     errors = "Fisher" if result.bootstrap is None else "bootstrap"
-    hidden = int(np.sum((power < axes.get_ylim()[0]) | (power > axes.get_ylim()[1])))
-    off_scale = f"; {hidden} points off the scale" if hidden else ""
+    hidden = int(np.sum(noisy | (power < axes.get_ylim()[0]) | (power > axes.get_ylim()[1])))
+    off_scale = f"; {hidden} bins too noisy to draw, or off the scale" if hidden else ""
     axes.set_title(f"{_title(result)}, {errors} errors; dotted: fiducial{off_scale}")
     if len(rows):
         figure.legend(loc="outside right center", ncols=1 + len(rows) // 25)
