@@ -212,3 +212,11 @@ def test_a_negative_theta_that_breaks_the_covariance_is_eased_and_counted():
     found = accumulate([forest], settings, np.full((4, 7), -1e4))
     assert_same(found, sums_of(forest))
     assert found.tally.notes.total() == 1
+
+
+def test_a_z_bin_that_loses_most_of_its_narrow_bands_loses_all():
+    """Its few wider bands would look measured, with errors several times too small."""
+    starts = [dense.LYA * 3.4 + 0.8 * (30 - 299 - 15 * n) for n in range(4)]
+    forests = [forest_of(seed, start=start, pixels=300, matrix=True) for seed, start in enumerate(starts)]
+    result = qmle.estimate(forests, {"z_bins": {"first": 2.2, "count": 3}})
+    np.testing.assert_array_equal(result.lost, (result.z > 2.5) & ~result.empty)

@@ -5,11 +5,13 @@ from dataclasses import replace
 import dense
 import numpy as np
 import pytest
+import small_survey
 from scipy import stats
 
 import qmle
 from qmle.estimator.accumulate import accumulate
 from qmle.estimator.bootstrap import with_bootstrap
+from qmle.estimator.regularise import LEAST_VARIANCE
 from qmle.estimator.smoothing import smoothing_spline
 from qmle.estimator.solve import convergence, solve
 from qmle.forest import ForestStack
@@ -151,3 +153,12 @@ def test_the_covariance_is_positive_definite_with_fewer_quasars_than_bins(fields
     result = bootstrapped(fields(np.random.default_rng(9), 3))
     lower = np.linalg.cholesky(result.fisher)
     assert np.linalg.eigvalsh(lower.T @ result.bootstrap.covariance @ lower).min() > 0.2499
+
+
+def test_a_bin_of_one_quasar_keeps_its_gaussian_error():
+    """Resampling one quasar shows no scatter, which must not pass for precision."""
+    result = qmle.estimate(small_survey.forests(1), small_survey.KEYS | {"bootstrap": 50})
+    known = np.isfinite(result.power)
+    assert (result.bootstrap.raw_error[known] < 1e-3 * result.error[known]).all()
+    ratio = np.diag(result.best_covariance)[known] / result.error[known] ** 2
+    np.testing.assert_allclose(ratio, 1 + LEAST_VARIANCE, rtol=1e-4)

@@ -18,7 +18,7 @@ from qmle.paper.statistics import true_power
 CONFIG = {
     "name": 'it\'s "tiny" $HOME',
     "paper": {
-        "note": "$5 or $x_^",
+        "note": "</script>$5 or $x_^",
         "batch_seconds": 0.3,
         "mocks": {"desi_lite": TINY_DESI_LITE | {"seed": 1}},
     },
@@ -48,6 +48,9 @@ def test_figure2_and_its_reruns(tmp_path):
     assert np.isclose(Table.read(workflow.results / "claims/figure2.ecsv")["ours"][1], chi2)
     assert (workflow.results / "figures/figure2.pdf").read_bytes().startswith(b"%PDF")
     assert not list(workflow.results.rglob("*.mocks"))
+    assert Table.read(workflow.results / "claims/figure2.ecsv").meta["note"] == CONFIG["paper"]["note"]
+    workflow.run("figure2", "--report", "report.html")
+    assert "</script>$5" not in (tmp_path / "report.html").read_text()
 
     assert not workflow.pending("figure2", config=changed(runs={"masked": {"settings": {"min_pixels": 30}}}))
     assert workflow.pending("figure2", config=changed(settings={"min_pixels": 30})) == EVERYTHING

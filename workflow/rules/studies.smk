@@ -37,7 +37,7 @@ rule claims:
     conda:
         ENVIRONMENT
     params:
-        note=lambda _: PLAN.paper.note or "",
+        note=escaped_note,
         code=code("claims.py"),
     script:
         "../scripts/claims.py"

@@ -1,5 +1,7 @@
 # The figures and tables. Each is a target, which runs one module of qmle.paper on some results.
 
+import html
+
 import yaml
 
 from qmle.paper.published import TABLES as PUBLISHED_TABLES
@@ -67,6 +69,11 @@ def study_outputs(target):
     return [shown, stem + (".ecsv" if is_table else ".pdf"), *further, f"{RESULTS}/claims/{target}.ecsv"]
 
 
+def escaped_note(wildcards):
+    """Snakemake's report shows params as they are, inside a script element."""
+    return html.escape(PLAN.paper.note or "")
+
+
 def study_params(target):
     """Functions, because Snakemake would look for wildcards in text."""
     study, inputs = STUDIES[target]
@@ -76,7 +83,7 @@ def study_params(target):
         "mocks": lambda _: {
             run: PLAN.runs[run].mocks.model_dump_json() for run in inputs if run in PLAN.runs
         },
-        "note": lambda _: PLAN.paper.note or "",
+        "note": escaped_note,
         "code": code("study.py", f"qmle.paper.{study}"),
     }
 

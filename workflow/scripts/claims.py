@@ -1,3 +1,4 @@
+from html import unescape
 from pathlib import Path
 
 from job import logged
@@ -8,5 +9,5 @@ from qmle.paper.tables import write_table
 with logged(snakemake):
     claims = all_claims([Path(path) for path in snakemake.input])
     for path in snakemake.output:
-        write_table(claims, Path(path), snakemake.params.note)
+        write_table(claims, Path(path), unescape(snakemake.params.note))
     print(f"{claims['holds'].sum()} of {len(claims)} claims hold")

@@ -22,30 +22,34 @@ def with_bootstrap(result: Result, batches: Iterable[ForestTerms]) -> Result:
     """Add the bootstrap's errors. Batches are taken one at a time, and no spectrum is read."""
     inverse, measured = invert_fisher(result.fisher, result.settings)
     inverse = inverse[measured]
-    halves = []
-    for scores in resampled_scores(result, batches):
+    halves, (scores_by_half, leverage) = [], resampled_scores(result, batches)
+    for scores in scores_by_half:
         shifts = (scores - scores.mean(axis=0)) @ inverse.T / 2
         halves.append(shifts.T @ shifts / (len(shifts) - 1))
     covariance, raw_error = np.full_like(result.covariance, np.nan), np.full(len(measured), np.nan)
     if measured.any():
         regular = regularised_covariance(halves[0], halves[1], inverse[:, measured], result.z[measured])
-        covariance[np.ix_(measured, measured)] = regular
+        # n forests scatter about their own mean by 1/n too little. Without this, one quasar has no error.
+        unseen = np.sqrt(leverage[measured])
+        covariance[np.ix_(measured, measured)] = regular + inverse[:, measured] * np.outer(unseen, unseen)
         raw_error[measured] = np.sqrt(np.diag(halves[0] + halves[1]))
     return replace(result, bootstrap=BootstrapErrors(covariance=covariance, raw_error=raw_error))
 
 
-def resampled_scores(result: Result, batches: Iterable[ForestTerms]) -> Array:
+def resampled_scores(result: Result, batches: Iterable[ForestTerms]) -> tuple[Array, Array]:
     """Σ (w − 1)(d − b − t − 2Fθ) over two random halves of the quasars, shape (2, realisations, bins).
 
     A forest's 2Fθ is taken as its share of the total d − b − t. Without that term, chance changes in the
     number of forests would pass for changes in the power whenever the fiducial is off.
+
+    Also returns the sum of those shares squared, which is one over each bin's effective number of forests.
     """
     sums, options, (nz, nk) = result.sums, result.settings.bootstrap, result.bins.shape
     response = np.einsum("mnpn->mn", sums.fisher.reshape(nz, nk, nz, nk))
     per_response = (sums.d - sums.b - sums.t).reshape(nz, nk) / np.where(response > 0, response, np.inf)
     # Terms are scaled to order one, so that single-precision products do not underflow.
     unit = np.sqrt(np.where(response > 0, response, 1))
-    scores = np.zeros((2, nz, nk, options.realizations))
+    scores, leverage = np.zeros((2, nz, nk, options.realizations)), np.zeros((nz, nk))
     for terms in batches:
         keys = _mix(_mix(terms.ids.view(np.uint64)) + np.uint64(options.seed % 2**64))
         first_row = np.cumsum(terms.z_count) - terms.z_count
@@ -56,10 +60,11 @@ def resampled_scores(result: Result, batches: Iterable[ForestTerms]) -> Array:
             forests, z = np.flatnonzero(codes == code), slice(first, first + count)
             rows = first_row[forests, None] + np.arange(count)
             centred = (terms.residual[rows] - terms.response[rows] * per_response[z]) / unit[z]
+            leverage[z] += np.sum((terms.response[rows] / unit[z] ** 2) ** 2, axis=0)
             flat = centred.reshape(len(forests), -1).astype(np.float32)
             total = _weighted_sums(flat, keys[forests], options.realizations)
             scores[half, z] += total.reshape(count, nk, -1) * unit[z, :, None]
-    return scores.reshape(2, nz * nk, -1).swapaxes(1, 2)
+    return scores.reshape(2, nz * nk, -1).swapaxes(1, 2), leverage.ravel()
 
 
 def _weighted_sums(values: Array, keys: Array, realizations: int) -> Array:

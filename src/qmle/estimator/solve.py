@@ -74,6 +74,9 @@ def invert_fisher(fisher: Array, settings: Settings) -> tuple[Array, Array]:
         variances = vectors**2 / np.maximum(abs(values), rounding)
         doubtful = variances[:, values < doubt].sum(axis=1)
         measured[filled] = doubtful < _MOST_DOUBTFUL_SHARE * variances.sum(axis=1)
+        # In a z bin that has lost most of its bands, the errors of the rest come out too small.
+        kept, had = (flags.reshape(settings.bins.shape).sum(axis=1) for flags in (measured, filled))
+        measured &= np.repeat(2 * kept >= had, settings.bins.shape[1])
     full = np.zeros_like(fisher)
     full[np.ix_(filled, filled)] = (inverse + inverse.T) / 2 / scale / scale[:, None]
     return full, measured

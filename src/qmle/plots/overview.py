@@ -16,7 +16,7 @@ def power_plot(result: Result) -> Figure:
     power, fiducial = ((factor * p).reshape(bins.shape) for p in (result.power, result.p_fid))
     error = (factor * np.sqrt(np.diag(result.best_covariance))).reshape(bins.shape)
     # Bins that are all noise would hide the rest, unless there is nothing else.
-    noisy = error > np.maximum(fiducial, abs(power) / 3)
+    noisy = error > np.where(fiducial > 0, fiducial, abs(power) / 2)
     if (np.isfinite(power) & ~noisy).sum() < 3:
         noisy[:] = False
     power = np.where(noisy, np.nan, power)
