@@ -107,8 +107,10 @@ def test_the_report_has_every_figure_and_caption(workflow):
 
 
 def test_table1_joins_in_once_its_data_are_there(workflow, claims, shared):
+    assert workflow.pending("table1", **QUICK) == {"download_published": 2, "table1": 1}
     shutil.copytree(shared / "data/published", workflow.folder / "resources/published")
     assert workflow.pending(**QUICK) == {"table1": 1, "claims": 1, "all": 1}
+    assert workflow.pending("table1", "--forceall", **QUICK) == {"table1": 1}
     workflow.run(**QUICK)
     fit = Table.read(workflow.results / "tables/table1.ecsv")
     np.testing.assert_allclose(fit["reduced_chi2"], [16.46, 5.61], atol=0.005)

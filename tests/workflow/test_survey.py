@@ -6,6 +6,7 @@ import signal
 import subprocess
 import time
 
+import pytest
 import small_survey
 from small_survey import KEYS, assert_same
 from workflow_runner import Workflow
@@ -41,6 +42,20 @@ def test_iterations_bootstrap_and_side_band_under_odd_names(tmp_path):
     assert "correlation.png" in (tmp_path / "report.html").read_text()
     assert not list(tmp_path.rglob("hacked"))
     assert not workflow.pending()
+
+
+@pytest.mark.slow
+def test_an_earlier_verdict_of_convergence_does_not_outlive_a_change(tmp_path):
+    deltas = small_survey.write(tmp_path / "deltas", files=1)
+    workflow, ended_at = Workflow(tmp_path, {"name": "survey"}), []
+    for changes in ({}, {"fiducial": "none", "smoothing": "linear"}, {}):
+        keys = KEYS | {"iterations": 9} | changes
+        workflow.run(config={"name": "survey", "survey": {"files": "deltas", "settings": keys}})
+        result, expected = qmle.read_result(workflow.results), qmle.estimate(deltas, keys)
+        assert_same(result, expected)
+        assert result.iteration == expected.iteration
+        ended_at.append(result.iteration)
+    assert ended_at[0] != ended_at[1]
 
 
 def test_kills_changes_and_damage(tmp_path):

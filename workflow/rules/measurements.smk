@@ -1,4 +1,4 @@
-# What the studies need besides estimates: forecasts, FFT powers, timings and published tables.
+# What the studies need besides estimates: forecasts, FFT powers and timings.
 
 
 rule forecast:
@@ -63,17 +63,3 @@ rule timing:
         code=code("timing.py"),
     script:
         "../scripts/timing.py"
-
-
-rule download_published:
-    output:
-        update("resources/published/{table}.dat"),
-    log:
-        RESULTS / "logs/download/{table}.log",
-    wildcard_constraints:
-        table="pd13_table5a|walther_table5",
-    localrule: True
-    conda:
-        ENVIRONMENT
-    script:
-        "../scripts/download_published.py"

@@ -1,6 +1,8 @@
 # Check the config, and say how jobs get their code, settings and resources.
 
 import math
+import os
+import shlex
 import sys
 from pathlib import Path
 
@@ -10,6 +12,10 @@ ROOT = Path(workflow.basedir)
 # A checkout runs its own source, whichever qmle is installed.
 if (ROOT / "src").is_dir():
     sys.path.insert(0, str(ROOT / "src"))
+# Snakemake hands Python's path to a shell unquoted. A bare name on the PATH needs no quotes.
+if shlex.quote(sys.executable) != sys.executable:
+    folder, sys.executable = os.path.split(sys.executable)
+    os.environ["PATH"] = os.pathsep.join([folder, os.environ["PATH"]])
 
 from qmle.errors import QmleError
 from qmle.io.accumulation import accumulation_settings

@@ -1,4 +1,4 @@
-# One rule for each entry of STUDIES, and one that gathers their claims.
+# One rule for each entry of STUDIES, one that fetches Table 1's data, and one that gathers the claims.
 
 for target, (_, inputs) in STUDIES.items():
 
@@ -18,6 +18,21 @@ for target, (_, inputs) in STUDIES.items():
             **study_params(target),
         script:
             "../scripts/study.py"
+
+
+rule download_published:
+    output:
+        "resources/published/{table}.dat",
+    log:
+        RESULTS / "logs/download/{table}.log",
+    wildcard_constraints:
+        # Only those that are missing, so that not even --forceall deletes a copy.
+        table="|".join(MISSING_TABLES) or "none",
+    localrule: True
+    conda:
+        ENVIRONMENT
+    script:
+        "../scripts/download_published.py"
 
 
 rule claims:

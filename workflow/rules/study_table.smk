@@ -8,6 +8,7 @@ from qmle.paper.published import TABLES as PUBLISHED_TABLES
 
 PAPER_NUMBERS = yaml.safe_load((ROOT / "resources" / "paper_numbers.yaml").read_text())
 PUBLISHED = {table: f"resources/published/{table}.dat" for table in PUBLISHED_TABLES}
+MISSING_TABLES = [table for table, file in PUBLISHED.items() if not Path(file).exists()]
 FORECASTS = {quality: f"{RESULTS}/forecasts/{quality}.fits" for quality in ("sn1", "sn2", "sn4")}
 TIMING = {"timing": rules.timing.output[0]}
 
@@ -90,10 +91,11 @@ def study_params(target):
 
 def claims_of_studies(wildcards):
     """Table 1 is left out unless its data are here, so that the default run works offline."""
-    has_data = all(Path(file).exists() for file in PUBLISHED.values())
-    if not has_data:
+    if MISSING_TABLES:
         logger.warning(
             "Table 1 is left out: its data are not in resources/published/. "
             "The target `table1` downloads them from CDS."
         )
-    return [f"{RESULTS}/claims/{target}.ecsv" for target in STUDIES if has_data or target != "table1"]
+    return [
+        f"{RESULTS}/claims/{target}.ecsv" for target in STUDIES if target != "table1" or not MISSING_TABLES
+    ]
