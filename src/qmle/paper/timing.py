@@ -1,5 +1,7 @@
 """CPU time by step, for the paper's algorithm and for ours, on the same forests."""
 
+import numpy as np
+
 from qmle.estimator.accumulate import accumulate
 from qmle.estimator.bands import Bands
 from qmle.estimator.covariance import invert_covariance
@@ -23,6 +25,7 @@ def time_algorithms(survey: MockSurvey, settings: Settings) -> dict[str, dict[st
     pieces = [piece for stack in stacks for group in prepare_groups(stack, fast, Tally()) for piece in group]
     for piece in pieces:
         bands = Bands.of(piece.geometry, settings.bins, settings.accuracy)
+        bands.combination(np.zeros(bands.shape))  # Loads the one kernel that the fast mode has not used.
         for name, neighbours_only in (("textbook", False), ("textbook_tridiagonal", True)):
             covariance = invert_covariance(bands, settings, None, watches[name], keep_signal=True)
             textbook_sums(bands, piece.deltas, covariance, watches[name], neighbours_only=neighbours_only)
