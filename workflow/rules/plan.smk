@@ -1,8 +1,6 @@
 # Check the config, and say how jobs get their code, settings and resources.
 
 import math
-import os
-import shlex
 import sys
 from pathlib import Path
 
@@ -12,17 +10,16 @@ ROOT = Path(workflow.basedir)
 # A checkout runs its own source, whichever qmle is installed.
 if (ROOT / "src").is_dir():
     sys.path.insert(0, str(ROOT / "src"))
-# Snakemake hands Python's path to a shell unquoted. A bare name on the PATH needs no quotes.
-if shlex.quote(sys.executable) != sys.executable:
-    folder, sys.executable = os.path.split(sys.executable)
-    os.environ["PATH"] = os.pathsep.join([folder, os.environ["PATH"]])
 
 from qmle.errors import QmleError
 from qmle.io.accumulation import accumulation_settings
 from qmle.io.text import read_text
 from qmle.io.yaml_text import parse_yaml
 from qmle.pipeline.config import make_plan
+from qmle.pipeline.interpreter import make_python_safe_for_a_shell
 from qmle.pipeline.source_digest import source_digest
+
+make_python_safe_for_a_shell()
 
 try:
     # Snakemake reads 010 as 8, and lets the last of two equal keys win. So the files are read again.
