@@ -50,7 +50,11 @@ def cluster(shared):
             subprocess.run([shared / "local-slurm", "start", folder], check=True, timeout=120)
             yield f"{folder}/slurm.conf"
         finally:
-            subprocess.run([shared / "local-slurm", "stop", folder], timeout=180)
+            # One call has been seen to end early, with daemons left running.
+            assert any(
+                subprocess.run([shared / "local-slurm", "stop", folder], timeout=180).returncode == 0
+                for _ in range(3)
+            )
 
 
 def test_a_cancelled_job_is_retried_with_more_and_the_result_is_a_local_runs(tmp_path, cluster):
