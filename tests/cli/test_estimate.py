@@ -123,6 +123,15 @@ def test_a_killed_run_resumes_from_its_finished_batches(tmp_path, monkeypatch):
     assert_same(qmle.read_result(tmp_path / "out"), qmle.estimate(deltas, KEYS))
 
 
+def test_a_solve_that_fails_keeps_the_finished_batches(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise qmle.QmleError("one batch is damaged")
+
+    monkeypatch.setattr("qmle.pipeline.estimate.solve_files", refuse)
+    assert main(arguments(tmp_path, small_survey.write(tmp_path / "deltas"))) == 1
+    assert list(tmp_path.glob("out/.batches/*.npz"))
+
+
 @pytest.mark.parametrize("room", [2000, 20_000], ids=["in a batch", "in the results"])
 def test_a_full_disk_leaves_the_earlier_result_whole(tmp_path, room):
     deltas, output = small_survey.write(tmp_path / "deltas"), tmp_path / "out"

@@ -68,8 +68,9 @@ def run_estimate(source: Source, settings: Settings, scratch: Path, *, cores: in
             with threadpool_limits(cores):
                 result = solve_files(paths, settings, result, reading)
         except QmleError:
-            for path in paths:  # They hold no forest, so there is nothing to resume.
-                path.unlink(missing_ok=True)
+            for path in paths:
+                if _forests_in(path) == 0:  # Only finished work is worth resuming from.
+                    path.unlink()
             raise
     if not settings.bootstrap.realizations:
         return result
@@ -94,7 +95,7 @@ def _accumulate_all(
         for number, stacks in enumerate(cut_into_batches(stack_equal_geometries(forests), settings)):
             spectra = digest(number, *(x for s in stacks for x in (geometry_digest(s), s.deltas, s.ids)))
             paths.append(scratch / f"{number:05d}-{digest(spectra, weights, *recipe)}.npz")
-            if _is_whole(paths[-1]):
+            if _forests_in(paths[-1]) is not None:
                 advance(sum(map(len, stacks)))
             else:
                 yield _Batch(stacks, paths[-1], Origin(batch=number, spectra=spectra, weights=weights))
@@ -110,9 +111,9 @@ def _accumulate_batch(batch: _Batch, settings: Settings, theta: Array | None) ->
     return sum(map(len, batch.stacks))
 
 
-def _is_whole(path: Path) -> bool:
+def _forests_in(path: Path) -> int | None:
+    """None unless the accumulation file is there and whole."""
     try:
-        read_accumulation(path)
+        return read_accumulation(path)[0].forests
     except QmleError:
-        return False
-    return True
+        return None
