@@ -76,6 +76,10 @@ class Result:
         return self.covariance if self.bootstrap is None else self.bootstrap.covariance
 
     @property
+    def best_error(self) -> Array:
+        return np.sqrt(np.diag(self.best_covariance))
+
+    @property
     def fisher(self) -> Array:
         return self.sums.fisher
 

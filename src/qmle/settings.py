@@ -24,7 +24,7 @@ from qmle.settings_values import (
     is_null,
     to_number,
 )
-from qmle.units import Array
+from qmle.units import Array, resolution_sigma
 
 MAX_BINS = 8000
 MAX_PIXELS = 15000
@@ -179,6 +179,11 @@ class Resolution(Section):
     @classmethod
     def _expand(cls, value: Any) -> Any:
         return {"source": value} if isinstance(value, str) else value
+
+    @property
+    def fixed_sigma(self) -> float:
+        """The σ in km/s of `source: fixed`, whichever way it was given."""
+        return resolution_sigma(self.resolving_power) if self.resolving_power else self.sigma or 0.0
 
     @model_validator(mode="after")
     def _check(self) -> Self:

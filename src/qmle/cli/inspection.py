@@ -7,14 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from qmle.errors import QmleError
-from qmle.estimator.prepare import prepare
+from qmle.estimator.prepare import prepare_groups
 from qmle.estimator.stacking import as_stack
 from qmle.forest import Forest
 from qmle.io.spectra.conversion import to_forest
 from qmle.io.spectra.reading import read_records
 from qmle.settings import Resolution, Settings
 from qmle.sums import Tally
-from qmle.units import redshift, resolution_sigma, velocity
+from qmle.units import redshift, velocity
 
 
 @dataclass
@@ -67,8 +67,7 @@ class Inspection:
         if forest.resolution_sigma is not None:
             self.values["header"].append(forest.resolution_sigma)
         if resolution.source == "fixed":
-            power = resolution.resolving_power
-            self.values["fixed"].append(resolution_sigma(power) if power else resolution.sigma or 0)
+            self.values["fixed"].append(resolution.fixed_sigma)
         wavelength = np.unique(forest.wavelength[good])
         if len(wavelength) < 2:
             return
@@ -95,7 +94,7 @@ def inspect_file(path: Path, settings: Settings) -> Inspection:
             forest = None
             try:
                 forest = to_forest(record, settings, found.tally)
-                found.used += bool(prepare(as_stack(forest), settings, found.tally))
+                found.used += bool(prepare_groups(as_stack(forest), settings, found.tally))
             except QmleError as error:
                 found.refusal = found.refusal or str(error)
             try:

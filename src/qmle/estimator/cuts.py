@@ -22,9 +22,7 @@ class Unusable(Exception):
 def without_excluded_ids(stack: ForestStack, cuts: Cuts, tally: Tally) -> ForestStack:
     if not cuts.exclude_ids:
         return stack
-    keep = np.array(
-        [not (i in cuts.exclude_ids or i % 2**64 in cuts.exclude_ids) for i in stack.ids.tolist()]
-    )
+    keep = np.array([i not in cuts.exclude_ids for i in stack.ids.tolist()])
     if keep.all():
         return stack
     tally.skipped["listed in cuts.exclude_ids"] += int((~keep).sum())

@@ -13,7 +13,7 @@ from qmle.estimator.stacking import as_stack
 from qmle.forest import ForestStack
 from qmle.settings import MAX_PIXELS, Settings
 from qmle.sums import Tally
-from qmle.units import Array, resolution_sigma, velocity
+from qmle.units import Array, velocity
 
 # Bands this far above a forest's Nyquist frequency hold nothing but aliases, and cost without bound.
 MOST_NYQUIST_MULTIPLES = 8
@@ -21,13 +21,11 @@ MOST_NYQUIST_MULTIPLES = 8
 _LEAST_IVAR = 1e-20
 
 
-def prepare(stack: ForestStack, settings: Settings, tally: Tally) -> list[Piece]:
-    """Mask, cut, trim and chunk a stack. Forests that yield no piece are counted in `tally.skipped`."""
-    return [piece for group in prepare_groups(stack, settings, tally) for piece in group]
-
-
 def prepare_groups(stack: ForestStack, settings: Settings, tally: Tally) -> list[list[Piece]]:
-    """As `prepare`, with one list for each set of forests: the pieces in it are their chunks."""
+    """Mask, cut, trim and chunk a stack. Each list holds the chunks of one set of forests.
+
+    Forests that yield no piece are counted in `tally.skipped`.
+    """
     stack = cuts.without_excluded_ids(stack, settings.cuts, tally)
     if len(stack) > 1 and _masks_may_differ(stack, settings):
         singles = [as_stack(forest) for forest in stack.forests()]
@@ -70,8 +68,7 @@ def _with_chosen_resolution(stack: ForestStack, settings: Settings) -> ForestSta
     """Keep the one description of the resolution that the settings ask for."""
     chosen = settings.resolution
     if chosen.source == "fixed":
-        sigma = resolution_sigma(chosen.resolving_power) if chosen.resolving_power else chosen.sigma
-        return replace(stack, resolution_sigma=sigma, resolution_matrix=None)
+        return replace(stack, resolution_sigma=chosen.fixed_sigma, resolution_matrix=None)
     if chosen.source != "header" and stack.resolution_matrix is not None:
         return replace(stack, resolution_sigma=None)
     if chosen.source != "matrix" and stack.resolution_sigma is not None:

@@ -76,7 +76,7 @@ def write_desi(result: Result, parts: PowerParts, path: Path) -> None:
     kept = _z_bins_for_cup1d(result)
     rows = np.repeat(kept, result.bins.shape[1])
     table, zeros = power_columns(result), np.zeros(len(rows))
-    error = np.sqrt(np.diag(result.best_covariance))
+    error = result.best_error
     place = {"Z": table["Z"], "K1": table["K_LOW"], "K2": table["K_HIGH"], "K": (result.k, K_UNIT)}
     powers = {
         "PINPUT": result.p_fid,

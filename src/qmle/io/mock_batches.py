@@ -16,7 +16,6 @@ from qmle.errors import QmleError
 from qmle.forest import ForestStack
 from qmle.io.atomic import atomic_path
 
-SUFFIX = ".mocks"
 _SIGNATURE = b"qmle mock batch 1\n"
 _END = b"end\n"
 _LONGEST_LINE = 65536

@@ -32,7 +32,7 @@ def study(inputs: Inputs, paper: Numbers) -> Outcome:
         return fiducial(k) + noise_power / window**2
 
     formula = band_response(bins.k_edges, lambda k: flux_power(k, z)[0], fiducial, in_covariance)
-    error = np.sqrt(np.diag(result.best_covariance))
+    error = result.best_error
 
     figure = Figure((COLUMN, 4.0))
     upper, lower = figure.subplots(2, sharex=True, height_ratios=(3, 2))

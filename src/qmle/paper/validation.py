@@ -14,7 +14,7 @@ def study(inputs: Inputs, paper: Numbers) -> Outcome:
     # All catalogues share one F, so the estimate from all their spectra is the mean of their estimates.
     result = inputs.result("validation")
     truth = true_power(result)
-    residual, error = result.power / truth - 1, np.sqrt(np.diag(result.best_covariance)) / truth
+    residual, error = result.power / truth - 1, result.best_error / truth
 
     figure = Figure((COLUMN, 2.9))
     axes = figure.subplots()

@@ -14,7 +14,7 @@ def power_plot(result: Result) -> Figure:
     bins = result.bins
     k, factor = bins.k_centres, bins.k / np.pi
     power, fiducial = ((factor * p).reshape(bins.shape) for p in (result.power, result.p_fid))
-    error = (factor * np.sqrt(np.diag(result.best_covariance))).reshape(bins.shape)
+    error = (factor * result.best_error).reshape(bins.shape)
     # Bins that are all noise would hide the rest, unless there is nothing else.
     noisy = error > np.where(fiducial > 0, fiducial, abs(power) / 2)
     if (np.isfinite(power) & ~noisy).sum() < 3:
@@ -45,7 +45,7 @@ def power_plot(result: Result) -> Figure:
 def correlation_plot(result: Result) -> Figure:
     figure = Figure((5.6, 4.8))
     axes = figure.subplots()
-    error = np.sqrt(np.diag(result.best_covariance))
+    error = result.best_error
     colours = colormaps["RdBu_r"].with_extremes(bad="0.8")
     image = axes.imshow(
         result.best_covariance / error / error[:, None], colours, vmin=-1, vmax=1, origin="lower"
