@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.agreement import largest_gaps
 from benchmarks.workloads import WORKLOADS
 from qmle.estimator.accumulate import accumulate
-from qmle.estimator.solve import solve
+from qmle.inference.solve import solve
 from qmle.settings import parse_settings
 
 

@@ -13,8 +13,8 @@ from benchmarks.peer import TABLE_PROGRAM, measure_peer, peer_sums, prepare_tabl
 from benchmarks.processes import Cost, measure_qmle, median
 from benchmarks.workloads import WORKLOADS, Workload
 from qmle import read_result
-from qmle.estimator.solve import solve
-from qmle.io.picca_writer import write_picca
+from qmle.inference.solve import solve
+from qmle.io.spectra.picca_writer import write_picca
 from qmle.settings import parse_settings
 
 _FEW = 2

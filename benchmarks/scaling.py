@@ -12,7 +12,7 @@ import numpy as np
 from benchmarks.processes import measure, measure_qmle, median
 from benchmarks.workloads import WORKLOADS
 from qmle import Forest
-from qmle.io.picca_writer import write_picca
+from qmle.io.spectra.picca_writer import write_picca
 from qmle.units import C_KMS
 
 _PRODUCTION = WORKLOADS["production"]
@@ -46,7 +46,7 @@ def forests_and_cores(folder: Path) -> str:
 def million_forests(folder: Path) -> str:
     """The terms of 100 forests stand for all, under new IDs. The cost does not depend on their values."""
     from qmle.estimator.accumulate import accumulate
-    from qmle.io.accumulation import Origin, write_accumulation
+    from qmle.io.results.accumulation import Origin, write_accumulation
     from qmle.sums import ForestTerms
 
     settings, batches, each = _PRODUCTION.settings, 200, 5000
@@ -69,8 +69,8 @@ def million_forests(folder: Path) -> str:
 
 
 def _solve_and_resample(folder: Path) -> None:
-    from qmle.estimator.bootstrap import with_bootstrap
-    from qmle.io.accumulation import read_terms
+    from qmle.inference.bootstrap import with_bootstrap
+    from qmle.io.results.accumulation import read_terms
     from qmle.pipeline.iteration import solve_files
     from qmle.sums import Tally
 

@@ -16,3 +16,11 @@ def shared():
     if not folder:
         pytest.skip("QMLE_TEST_DATA is not set")
     return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def fields():
+    """`fields(rng, count, theta)` draws stacks of Gaussian forests."""
+    from gaussian_fields import drawer  # NumPy must not load before the setting above.
+
+    return drawer()

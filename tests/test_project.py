@@ -13,11 +13,16 @@ from workflow_runner import ROOT
 import qmle
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-# A module may import from its own part and from these. The top level holds plain data.
-MAY_IMPORT = {"": set(), "theory": {""}}
-MAY_IMPORT |= {part: {"", "theory"} for part in ("io", "mocks", "estimator", "plots")}
+# A module may import from its own part and from these. The top level and the settings hold plain data.
+DATA = {"", "settings"}
+MAY_IMPORT = {"": DATA, "settings": DATA, "numerics": {""}, "theory": DATA}
+MAY_IMPORT |= {part: DATA | {"theory"} for part in ("io", "mocks", "plots")}
+MAY_IMPORT["preparation"] = DATA | {"theory", "numerics"}
+MAY_IMPORT["estimator"] = MAY_IMPORT["preparation"] | {"preparation"}
+MAY_IMPORT["inference"] = MAY_IMPORT["preparation"]
 MAY_IMPORT |= {"pipeline": set(MAY_IMPORT), "paper": set(MAY_IMPORT)}
 MAY_IMPORT |= {"api": {*MAY_IMPORT} - {"paper"}, "cli": {*MAY_IMPORT} - {"paper"}}
+KNOW_NO_FILE = ("numerics", "preparation", "estimator", "inference")
 
 
 def part_of(module):
@@ -45,10 +50,15 @@ def test_imports_point_one_way():
     ] == []
 
 
+def test_nothing_imports_the_package_itself():
+    public = {"qmle", *(f"qmle.{name}" for name in dir(qmle))}
+    assert [(name, module) for name, _, module in imports() if module in public] == []
+
+
 def test_the_estimator_knows_nothing_of_files_and_the_package_nothing_of_snakemake():
     for name, part, module in imports():
         barred = {"snakemake"} | (
-            {"astropy", "fitsio", "matplotlib", "pathlib", "yaml"} if part == "estimator" else set()
+            {"astropy", "fitsio", "matplotlib", "pathlib", "yaml"} if part in KNOW_NO_FILE else set()
         )
         assert module.split(".")[0] not in barred, name
 

@@ -6,15 +6,16 @@ The names in `__all__` are the public API: see docs/python.md. Every submodule i
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from qmle.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from qmle.api import estimate, read_spectra
     from qmle.errors import QmleError
-    from qmle.estimator.sideband import subtract_sideband
     from qmle.forest import Forest
-    from qmle.io.power_fits import read_result, write_result
+    from qmle.inference.sideband import subtract_sideband
+    from qmle.io.results.power_fits import read_result, write_result
     from qmle.result import Result
 
-__version__ = "1.0.0"
 __all__ = [
     "Forest",
     "QmleError",
@@ -32,10 +33,10 @@ _HOMES = {
     "QmleError": "errors",
     "Result": "result",
     "estimate": "api",
-    "read_result": "io.power_fits",
+    "read_result": "io.results.power_fits",
     "read_spectra": "api",
-    "subtract_sideband": "estimator.sideband",
-    "write_result": "io.power_fits",
+    "subtract_sideband": "inference.sideband",
+    "write_result": "io.results.power_fits",
 }
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from qmle.errors import QmleError
 from qmle.forest import Forest
-from qmle.io.settings_file import load_settings, read_settings
+from qmle.io.config.settings_file import load_settings, read_settings
 from qmle.pipeline.estimate import Source, file_source, run_estimate
 from qmle.result import Result
 from qmle.settings import Settings

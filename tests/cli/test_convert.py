@@ -6,7 +6,7 @@ import pytest
 
 from qmle.cli import convert
 from qmle.errors import QmleError
-from qmle.io.settings_file import read_config
+from qmle.io.config.settings_file import read_config
 
 CONFIG = """NumberOfLinearBins 4
 LinearKBinWidth 1e-3

@@ -16,8 +16,8 @@ from spectrum_files import COLUMNS, forest_table, table, write_fits
 
 import qmle
 from qmle.cli.main import main
-from qmle.io.settings_file import read_settings
-from qmle.settings import Fiducial
+from qmle.io.config.settings_file import read_settings
+from qmle.settings.model import Fiducial
 from qmle.theory.fiducial import pd13_power
 
 

@@ -5,7 +5,7 @@ import pytest
 
 from qmle.errors import QmleError
 from qmle.forest import ForestStack
-from qmle.io.mock_batches import read_batch, write_batch
+from qmle.io.spectra.mock_batches import read_batch, write_batch
 
 STACKS = [
     ForestStack(

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from qmle.errors import QmleError
-from qmle.settings import Fiducial
+from qmle.settings.model import Fiducial
 from qmle.theory.fiducial import fiducial_power, pd13_power
 from qmle.theory.fit import fit_pd13
 from qmle.theory.lognormal import flux_power

@@ -9,7 +9,7 @@ from workflow_runner import TINY_DESI_LITE, Workflow
 
 import qmle
 from qmle.estimator.accumulate import accumulate
-from qmle.estimator.solve import solve
+from qmle.inference.solve import solve
 from qmle.mocks.plan import blocks
 from qmle.mocks.spectra import generate
 from qmle.mocks.survey import parse_survey

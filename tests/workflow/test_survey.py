@@ -12,7 +12,7 @@ from small_survey import KEYS, assert_same
 from workflow_runner import Workflow
 
 import qmle
-from qmle.io.picca_writer import write_picca
+from qmle.io.spectra.picca_writer import write_picca
 
 ODD = "my [deltas] 'a' \"b\" $(touch hacked)"
 

@@ -12,9 +12,9 @@ if (ROOT / "src").is_dir():
     sys.path.insert(0, str(ROOT / "src"))
 
 from qmle.errors import QmleError
-from qmle.io.accumulation import accumulation_settings
+from qmle.io.results.accumulation import accumulation_settings
 from qmle.io.text import read_text
-from qmle.io.yaml_text import parse_yaml
+from qmle.io.config.yaml_text import parse_yaml
 from qmle.pipeline.config import make_plan
 from qmle.pipeline.interpreter import make_python_safe_for_a_shell
 from qmle.pipeline.source_digest import source_digest

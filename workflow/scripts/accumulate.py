@@ -3,8 +3,8 @@ from pathlib import Path
 from job import logged, settings_of
 
 from qmle.estimator.accumulate import accumulate
-from qmle.io.accumulation import Origin, write_accumulation
-from qmle.io.mock_batches import read_batch
+from qmle.io.results.accumulation import Origin, write_accumulation
+from qmle.io.spectra.mock_batches import read_batch
 from qmle.pipeline.iteration import weights_digest
 from qmle.sums import Tally
 
@@ -13,8 +13,8 @@ with logged(snakemake):
     previous = theta = None
     # Imports are a large part of a short job, so those that not every job needs wait until here.
     if snakemake.input.previous:
-        from qmle.estimator.smoothing import smooth_theta
-        from qmle.io.power_fits import read_result
+        from qmle.inference.smoothing import smooth_theta
+        from qmle.io.results.power_fits import read_result
 
         previous = read_result(snakemake.input.previous[0])
         theta = smooth_theta(previous)

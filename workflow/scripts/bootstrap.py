@@ -3,10 +3,10 @@ from pathlib import Path
 
 from job import logged
 
-from qmle.estimator.bootstrap import with_bootstrap
-from qmle.io.accumulation import read_terms
-from qmle.io.power_fits import read_result, write_result
-from qmle.settings import Bootstrap
+from qmle.inference.bootstrap import with_bootstrap
+from qmle.io.results.accumulation import read_terms
+from qmle.io.results.power_fits import read_result, write_result
+from qmle.settings.bootstrap import Bootstrap
 
 with logged(snakemake):
     result = read_result(snakemake.input.result)

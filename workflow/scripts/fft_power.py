@@ -3,11 +3,11 @@ from pathlib import Path
 import numpy as np
 from job import logged, settings_of
 
-from qmle.estimator.fft import fft_sums
 from qmle.io.atomic import atomic_path
 from qmle.mocks.plan import blocks
 from qmle.mocks.spectra import generate
 from qmle.mocks.survey import MockSurvey
+from qmle.paper.fft import fft_sums
 from qmle.theory.lognormal import flux_power
 
 with logged(snakemake), atomic_path(Path(snakemake.output[0])) as partial:

@@ -3,7 +3,7 @@ from pathlib import Path
 from job import logged
 
 from qmle.io.atomic import atomic_path
-from qmle.io.power_fits import read_result
+from qmle.io.results.power_fits import read_result
 from qmle.theory.fit import fit_pd13
 
 with logged(snakemake), atomic_path(Path(snakemake.output[0])) as partial:

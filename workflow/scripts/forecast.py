@@ -1,6 +1,6 @@
 from job import logged, settings_of
 
-from qmle.io.power_fits import write_result
+from qmle.io.results.power_fits import write_result
 from qmle.mocks.survey import MockSurvey
 from qmle.paper.forecast import forecast
 

@@ -1,6 +1,6 @@
 from job import logged
 
-from qmle.io.mock_batches import write_batch
+from qmle.io.spectra.mock_batches import write_batch
 from qmle.mocks.plan import blocks
 from qmle.mocks.spectra import generate
 from qmle.mocks.survey import MockSurvey

@@ -2,7 +2,7 @@ from dataclasses import replace
 
 from job import logged
 
-from qmle.io.power_fits import read_result, write_result
+from qmle.io.results.power_fits import read_result, write_result
 from qmle.pipeline.summary import summary
 
 with logged(snakemake):

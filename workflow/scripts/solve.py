@@ -3,7 +3,7 @@ from pathlib import Path
 
 from job import logged, settings_of
 
-from qmle.io.power_fits import read_result, write_result
+from qmle.io.results.power_fits import read_result, write_result
 from qmle.pipeline.iteration import solve_files
 from qmle.sums import Tally
 

@@ -2,8 +2,8 @@ from pathlib import Path
 
 from job import logged
 
-from qmle.estimator.sideband import subtract_sideband
-from qmle.io.power_fits import read_result
+from qmle.inference.sideband import subtract_sideband
+from qmle.io.results.power_fits import read_result
 from qmle.pipeline.outputs import write_outputs
 from qmle.pipeline.summary import summary
 

@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     # BLAS would start a thread for every core as it loads, whatever --cores says.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    from qmle.io.settings_file import read_config
+    from qmle.io.config.settings_file import read_config
     from qmle.settings import Settings
 
     if args.cores is not None and args.cores < 1:

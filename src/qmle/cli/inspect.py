@@ -11,10 +11,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from qmle.cli.inspection import count_lines, inspect_file
     from qmle.errors import QmleError
-    from qmle.io.settings_file import read_config
+    from qmle.io.config.settings_file import read_config
     from qmle.io.spectra import find_files
+    from qmle.pipeline.inspection import count_lines, inspect_file
     from qmle.settings import Settings
     from qmle.sums import Tally
 

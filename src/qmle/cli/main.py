@@ -4,9 +4,9 @@ import argparse
 import os
 import sys
 
-from qmle import __version__
 from qmle.cli import convert, estimate, fit, inspect, mock, subtract, workflow
 from qmle.errors import QmleError
+from qmle.version import __version__
 
 _COMMANDS = {
     "estimate": estimate,

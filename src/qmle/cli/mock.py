@@ -38,7 +38,7 @@ def run(args: argparse.Namespace) -> int:
 
     from tqdm import tqdm
 
-    from qmle.io.picca_writer import write_picca
+    from qmle.io.spectra.picca_writer import write_picca
     from qmle.mocks.plan import blocks
     from qmle.mocks.spectra import generate
     from qmle.mocks.survey import parse_survey
@@ -115,8 +115,8 @@ def _clear_earlier_run(folder: Path, *, overwrite: bool) -> None:
 
 
 def _read_config(path: Path | None) -> dict[str, Any]:
+    from qmle.io.config.yaml_text import parse_yaml
     from qmle.io.text import read_text
-    from qmle.io.yaml_text import parse_yaml
 
     if path is None:
         return {}

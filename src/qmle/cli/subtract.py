@@ -13,8 +13,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from qmle.estimator.sideband import subtract_sideband
-    from qmle.io.power_fits import read_result
+    from qmle.inference.sideband import subtract_sideband
+    from qmle.io.results.power_fits import read_result
     from qmle.pipeline.outputs import write_outputs
     from qmle.pipeline.summary import summary
 

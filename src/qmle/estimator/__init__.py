@@ -1,1 +1,1 @@
-"""The quadratic estimator. It knows nothing of files, mocks or Snakemake. Private."""
+"""From a piece of a forest to the sums d, b, t and F."""

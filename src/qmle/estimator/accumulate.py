@@ -7,12 +7,12 @@ import numpy as np
 from qmle.estimator.bands import Bands
 from qmle.estimator.covariance import invert_covariance
 from qmle.estimator.fast import PieceSums, fast_sums, fine_fisher
-from qmle.estimator.geometry import Piece
-from qmle.estimator.prepare import prepare_groups
-from qmle.estimator.stacking import stack_equal_geometries
 from qmle.estimator.stopwatch import Stopwatch
 from qmle.estimator.textbook import check_memory, textbook_sums
 from qmle.forest import Forest, ForestStack
+from qmle.preparation.geometry import Piece
+from qmle.preparation.prepare import prepare_groups
+from qmle.preparation.stacking import stack_equal_geometries
 from qmle.settings import Settings
 from qmle.sums import ForestTerms, Sums, Tally
 from qmle.units import Array

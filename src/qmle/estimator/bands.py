@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from qmle.bins import Bins
-from qmle.estimator import pairs, resolution
-from qmle.estimator.geometry import Geometry
-from qmle.estimator.lag_grid import LagGrid
+from qmle.numerics import pairs, resolution
+from qmle.numerics.lag_grid import LagGrid
+from qmle.preparation.geometry import Geometry
 from qmle.units import C_KMS, Array
 
 
@@ -23,7 +23,7 @@ class Bands:
     @classmethod
     def of(cls, geometry: Geometry, bins: Bins, accuracy: int) -> "Bands":
         z = geometry.z
-        grid = LagGrid.covering(geometry, bins.k_edges[geometry.bands], accuracy)
+        grid = _lag_grid(geometry, bins.k_edges[geometry.bands], accuracy)
         return cls(geometry, bins, bins.z_bins_touched(z[0], z[-1]), grid)
 
     @property
@@ -68,3 +68,11 @@ class Bands:
         v, width = self.geometry.v, self.bins.z_width
         offset = -(1 + self.bins.z_centres[self.z_bins.start]) / width
         return (v - v[0]) / self.grid.step, np.exp(v / (2 * C_KMS)), 1 / width, float(offset)
+
+
+def _lag_grid(geometry: Geometry, k_max: float, accuracy: int) -> LagGrid:
+    """A grid that resolves k_max and the pixels."""
+    longest = geometry.length + 10 * geometry.sigma + 2 * geometry.pixel_width
+    # A resolution matrix damps high k before the pairs are binned, so that aliases there weigh more.
+    steps = (12 if geometry.matrix is None else 18) * accuracy
+    return LagGrid.covering(longest, min(geometry.pixel_width, np.pi / k_max) / steps)

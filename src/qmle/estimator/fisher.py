@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from qmle.estimator.frame import Cores, Group
-from qmle.estimator.pairs import mirror
+from qmle.numerics.pairs import mirror
 from qmle.units import Array
 
 

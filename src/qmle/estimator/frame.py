@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from qmle.bins import Bins
-from qmle.estimator import resolution
 from qmle.estimator.bands import Bands
-from qmle.estimator.envelopes import Envelopes, envelopes, legendre_table
-from qmle.estimator.geometry import Geometry
-from qmle.estimator.jit import kernel
-from qmle.estimator.lag_grid import gauss_legendre
+from qmle.numerics import resolution
+from qmle.numerics.envelopes import Envelopes, envelopes, legendre_table
+from qmle.numerics.jit import kernel
+from qmle.numerics.lag_grid import gauss_legendre
+from qmle.preparation.geometry import Geometry
 from qmle.units import C_KMS, Array
 
 # Envelopes beyond one for each Fourier mode. They follow the corners of up to five z kernels.

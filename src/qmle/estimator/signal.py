@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.special import erfc
 
-from qmle.estimator import pairs, resolution
-from qmle.estimator.geometry import Geometry
-from qmle.estimator.lag_grid import LagGrid
+from qmle.numerics import pairs, resolution
+from qmle.numerics.lag_grid import LagGrid
+from qmle.preparation.geometry import Geometry
 from qmle.settings import Settings
 from qmle.theory.fiducial import fiducial_power
 from qmle.units import C_KMS, Array

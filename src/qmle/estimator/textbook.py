@@ -6,8 +6,8 @@ from qmle.errors import QmleError
 from qmle.estimator.bands import Bands
 from qmle.estimator.covariance import Covariance
 from qmle.estimator.fast import PieceSums
-from qmle.estimator.pairs import mirror
 from qmle.estimator.stopwatch import Stopwatch
+from qmle.numerics.pairs import mirror
 from qmle.units import Array
 
 MOST_BYTES = 16 * 2**30

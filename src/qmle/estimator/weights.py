@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from qmle.estimator.geometry import Geometry
-from qmle.estimator.pairs import mirror
-from qmle.settings import Marginalize
-from qmle.units import C_KMS, Array
+from qmle.estimator.templates import continuum_templates
+from qmle.numerics.pairs import mirror
+from qmle.preparation.geometry import Geometry
+from qmle.settings.model import Marginalize
+from qmle.units import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +35,7 @@ class Weights:
         modes, removed = np.zeros((len(whitener), 0)), np.zeros(0)
         pixel_modes = modes
         if marginalize.log_wavelength_order is not None:
-            whitened = blas.dtrmm(1.0, whitener, _templates(geometry, marginalize), lower=1)
+            whitened = blas.dtrmm(1.0, whitener, continuum_templates(geometry, marginalize), lower=1)
             modes, strength, _ = np.linalg.svd(whitened, full_matrices=False)
             prior = 0.0 if marginalize.variance is None else 1 / marginalize.variance
             removed = strength**2 / (strength**2 + prior)
@@ -70,13 +71,6 @@ class Weights:
 def gram(rows: Array) -> Array:
     """The upper triangle of Xᵀ X."""
     return blas.dsyrk(1.0, rows.T, lower=1).T
-
-
-def _templates(geometry: Geometry, marginalize: Marginalize) -> Array:
-    """Powers of ln(λ/λ_Lyα). Exact projection needs only their span, and takes a well-scaled basis."""
-    v = geometry.v
-    x = v / C_KMS if marginalize.variance is not None else (v - v.mean()) / geometry.length
-    return np.vander(x, (marginalize.log_wavelength_order or 0) + 1) * geometry.good[:, None]
 
 
 def _inverse_cholesky(matrix: Array) -> Array:

@@ -6,9 +6,9 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, ValidationError, model_validator
 
 from qmle.errors import QmleError
-from qmle.settings import Section
-from qmle.settings_messages import describe
-from qmle.settings_values import NonNegative, Positive
+from qmle.settings.messages import describe
+from qmle.settings.section import Section
+from qmle.settings.values import NonNegative, Positive
 
 QuasarRedshift = Annotated[float, Field(ge=2.1, le=4.4)]
 Probability = Annotated[float, Field(ge=0, le=1)]

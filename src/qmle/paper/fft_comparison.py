@@ -3,9 +3,9 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from qmle.estimator.fft import FftSums
 from qmle.paper.claims import SIGMAS, Claim
 from qmle.paper.drawing import RESIDUAL_LABEL, points, zero_line
+from qmle.paper.fft import FftSums
 from qmle.paper.statistics import at_z, chi2_of, degrees_of_freedom, fits_claim, true_power
 from qmle.paper.study import Inputs, Numbers, Outcome
 from qmle.plots.style import K_LABEL, PAGE

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from qmle.estimator.accumulate import accumulate
-from qmle.estimator.solve import solve
+from qmle.inference.solve import solve
 from qmle.mocks.spectra import expected_geometries
 from qmle.mocks.survey import MockSurvey
 from qmle.result import Result

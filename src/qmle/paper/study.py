@@ -9,7 +9,7 @@ from astropy.table import Table
 from matplotlib.figure import Figure
 
 from qmle.io.atomic import atomic_path
-from qmle.io.power_fits import read_result
+from qmle.io.results.power_fits import read_result
 from qmle.mocks.survey import MockSurvey
 from qmle.paper.claims import Claim, claims_table
 from qmle.paper.tables import write_table

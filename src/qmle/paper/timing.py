@@ -5,12 +5,12 @@ import numpy as np
 from qmle.estimator.accumulate import accumulate
 from qmle.estimator.bands import Bands
 from qmle.estimator.covariance import invert_covariance
-from qmle.estimator.prepare import prepare_groups
 from qmle.estimator.stopwatch import Stopwatch
 from qmle.estimator.textbook import textbook_sums
 from qmle.mocks.plan import blocks
 from qmle.mocks.spectra import generate
 from qmle.mocks.survey import MockSurvey
+from qmle.preparation.prepare import prepare_groups
 from qmle.settings import Settings
 from qmle.sums import Tally
 

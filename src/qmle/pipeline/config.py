@@ -10,12 +10,13 @@ import yaml
 from pydantic import BeforeValidator, Field, ValidationError, field_validator, model_validator
 
 from qmle.errors import QmleError
-from qmle.io.settings_file import load_settings, read_settings, settings_to_yaml
+from qmle.io.config.settings_file import load_settings, read_settings, settings_to_yaml
 from qmle.mocks.survey import MockSurvey, parse_survey
 from qmle.pipeline.runs import MockRun, Run, SurveyRun
-from qmle.settings import Section, Settings
-from qmle.settings_messages import describe
-from qmle.settings_values import Integer, Positive, is_null
+from qmle.settings import Settings
+from qmle.settings.messages import describe
+from qmle.settings.section import Section
+from qmle.settings.values import Integer, Positive, is_null
 
 Keys = Annotated[dict[str, Any], BeforeValidator(lambda value: {} if is_null(value) else value)]
 # One path needs no brackets. A comma in it is part of its name.

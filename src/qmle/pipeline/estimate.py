@@ -11,11 +11,10 @@ from tqdm import tqdm
 from qmle.digest import digest
 from qmle.errors import QmleError
 from qmle.estimator.accumulate import accumulate
-from qmle.estimator.bootstrap import with_bootstrap
-from qmle.estimator.smoothing import smooth_theta
-from qmle.estimator.stacking import geometry_digest, stack_equal_geometries
 from qmle.forest import Forest, ForestStack
-from qmle.io.accumulation import (
+from qmle.inference.bootstrap import with_bootstrap
+from qmle.inference.smoothing import smooth_theta
+from qmle.io.results.accumulation import (
     Origin,
     accumulation_settings,
     read_accumulation,
@@ -27,6 +26,7 @@ from qmle.pipeline.batching import cut_into_batches
 from qmle.pipeline.iteration import solve_files, weights_digest
 from qmle.pipeline.source_digest import source_digest
 from qmle.pipeline.workers import run_jobs
+from qmle.preparation.stacking import geometry_digest, stack_equal_geometries
 from qmle.result import Result
 from qmle.settings import Settings
 from qmle.sums import Tally

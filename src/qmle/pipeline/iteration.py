@@ -5,8 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from qmle.digest import digest
-from qmle.estimator.solve import solve
-from qmle.io.accumulation import total_of
+from qmle.inference.solve import solve
+from qmle.io.results.accumulation import total_of
 from qmle.result import Result
 from qmle.settings import Settings
 from qmle.sums import Tally

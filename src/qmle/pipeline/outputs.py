@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from qmle.errors import QmleError
-from qmle.estimator.smoothing import smooth_power
-from qmle.estimator.solve import invert_fisher
-from qmle.io.exports import PowerParts, write_desi, write_ecsv, write_lyspeq
-from qmle.io.power_fits import write_result
+from qmle.inference.smoothing import smooth_power
+from qmle.inference.solve import invert_fisher
+from qmle.io.results.exports import PowerParts, write_desi, write_ecsv, write_lyspeq
+from qmle.io.results.power_fits import write_result
 from qmle.pipeline.summary import summary
 from qmle.plots.overview import correlation_plot, power_plot
 from qmle.plots.style import house_style

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qmle.errors import QmleError
-from qmle.settings import Fiducial
+from qmle.settings.model import Fiducial
 from qmle.theory.fiducial import pd13_power
 from qmle.units import Array
 

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 from qmle.errors import QmleError
 from qmle.io.text_table import plain_name
-from qmle.settings import Columns
+from qmle.settings.input import Columns
 
 LOG_WAVELENGTHS = ("loglam", "log_lambda", "loglambda", "log10_lambda", "log_wavelength", "logwave")
 UNIT_SUFFIXES = ("a", "aa", "å", "ang", "angstrom", "angstroms", "nm", "um", "micron")

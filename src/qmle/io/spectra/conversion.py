@@ -13,7 +13,7 @@ from qmle.io.spectra.mean_flux import flux_to_delta
 from qmle.io.spectra.record import ID_KEYS, QSONIC_KEYS, REDSHIFT_KEYS, Record
 from qmle.io.spectra.wavelengths import check_one_spectrum, check_range, to_angstrom
 from qmle.settings import Settings
-from qmle.settings_values import signed_id
+from qmle.settings.values import signed_id
 from qmle.sums import Tally
 from qmle.units import Array
 

@@ -10,7 +10,7 @@ from qmle.io.spectra.fits_file import FitsFile, open_fits
 from qmle.io.spectra.grouping import split_by_id
 from qmle.io.spectra.record import KEYWORDS, QSONIC_KEYS, Record
 from qmle.io.text_table import plain_name
-from qmle.settings import Columns
+from qmle.settings.input import Columns
 from qmle.sums import Tally
 from qmle.units import Array
 

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from qmle.errors import QmleError
-from qmle.settings import MeanFluxTable, Settings
+from qmle.settings import Settings
+from qmle.settings.input import MeanFluxTable
 from qmle.units import Array, redshift
 
 

@@ -1,0 +1,1 @@
+"""Settings in: YAML, lyspeq configs, and the files that they point to."""

@@ -1,0 +1,1 @@
+"""Accumulation files and results, out and back in."""

@@ -1,0 +1,156 @@
+"""Accumulation files: one batch's sums, as a NumPy archive without pickle. See docs/file-formats.md."""
+
+import json
+import zipfile
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qmle.errors import QmleError
+from qmle.io.atomic import atomic_path
+from qmle.settings import Settings, parse_settings
+from qmle.settings.bootstrap import Bootstrap
+from qmle.sums import ForestTerms, Sums, Tally
+from qmle.units import Array
+from qmle.version import __version__
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Origin:
+    """What a file's sums were made from, so that the solve can tell a stray file."""
+
+    batch: int
+    spectra: str
+    """A digest of the batch's input."""
+    weights: str
+    """A digest of the estimate that the last iteration passed on; empty in the first."""
+
+
+def accumulation_settings(settings: Settings) -> Settings:
+    """The settings with those that only act after the accumulation set aside."""
+    bootstrap = Bootstrap(realizations=2 if settings.bootstrap.realizations else 0)
+    return settings.model_copy(update={"iterations": 1, "smoothing": "log", "bootstrap": bootstrap})
+
+
+def write_accumulation(path: Path, sums: Sums, settings: Settings, origin: Origin) -> None:
+    header = {
+        "format_version": FORMAT_VERSION,
+        "code_version": __version__,
+        "settings": json.loads(accumulation_settings(settings).model_dump_json()),
+        "origin": asdict(origin),
+        "forests": sums.forests,
+        "blinded": sums.blinded,
+        "skipped": sums.tally.skipped,
+        "notes": sums.tally.notes,
+    }
+    arrays: dict[str, Any] = {"d": sums.d, "b": sums.b, "t": sums.t, "chunks_by_z": sums.chunks_by_z}
+    for name, matrix in (("fisher", sums.fisher), ("fine_fisher", sums.fine_fisher)):
+        if matrix is not None:
+            arrays[f"{name}_where"], arrays[f"{name}_blocks"] = _filled_blocks(matrix, settings, name)
+    if sums.terms is not None:
+        arrays |= vars(sums.terms)
+    with atomic_path(path) as partial, partial.open("wb") as file:
+        np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+
+
+def read_accumulation(path: Path) -> tuple[Sums, Settings, Origin]:
+    """Everything but the terms of single forests, which `read_terms` gives."""
+    with _opened(path) as (header, archive):
+        settings = parse_settings(header["settings"])
+        fisher, fine = (
+            _from_blocks(archive[f"{name}_where"], archive[f"{name}_blocks"])
+            if f"{name}_where" in archive
+            else None
+            for name in ("fisher", "fine_fisher")
+        )
+        if fisher is None:
+            raise KeyError("fisher")
+        sums = Sums(
+            **{name: archive[name] for name in ("d", "b", "t", "chunks_by_z")},
+            fisher=fisher,
+            fine_fisher=fine,
+            forests=header["forests"],
+            blinded=header["blinded"],
+            tally=Tally(Counter(header["skipped"]), Counter(header["notes"])),
+        )
+        return sums, settings, Origin(**header["origin"])
+
+
+def read_terms(path: Path) -> ForestTerms:
+    with _opened(path) as (_, archive):
+        if "ids" not in archive:
+            raise QmleError(f"{path}: it was made without `bootstrap`; set that and accumulate again")
+        return ForestTerms(*(archive[field.name] for field in fields(ForestTerms)))
+
+
+def total_of(paths: Sequence[Path], settings: Settings, weights: str, spectra: Sequence[str] = ()) -> Sums:
+    """The sum of batches 0, 1, 2 ... in that order. Refuses a file that does not belong, and names it.
+
+    `weights` and, where it is known, each batch's entry in `spectra` are what its `Origin` must hold.
+    """
+    total: Sums | None = None
+    seen: dict[str, Path] = {}
+    wanted = accumulation_settings(settings)
+    for batch, path in enumerate(paths):
+        sums, made_with, origin = read_accumulation(path)
+        if differing := [key for key, value in wanted if getattr(made_with, key) != value]:
+            raise QmleError(f"{path}: it was made with other settings ({', '.join(differing)}); {_CURE}")
+        if origin.spectra in seen:
+            raise QmleError(f"{path}: it repeats the batch in {seen[origin.spectra]}; {_CURE}")
+        if origin.batch != batch:
+            raise QmleError(f"{path}: it holds batch {origin.batch}, where batch {batch} belongs; {_CURE}")
+        if spectra and origin.spectra != spectra[batch]:
+            raise QmleError(f"{path}: it was made from other spectra; {_CURE}")
+        if origin.weights != weights:
+            raise QmleError(f"{path}: it belongs to another iteration; {_CURE}")
+        seen[origin.spectra] = path
+        total = sums if total is None else total + sums
+    if total is None:
+        raise QmleError("the input holds no forest. `qmle inspect` shows what is in each file")
+    return total
+
+
+_CURE = "delete it and run again"
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[tuple[dict[str, Any], Any]]:
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            header = json.loads(archive["header"].tobytes())
+            if header["format_version"] > FORMAT_VERSION:
+                raise QmleError(
+                    f"{path}: format version {header['format_version']} is newer than this qmle reads "
+                    f"({FORMAT_VERSION}); upgrade qmle"
+                )
+            # The archive's checksums cover only what is read to its end, and not a damaged array header.
+            if archive.zip.testzip() is not None:
+                raise zipfile.BadZipFile
+            yield header, archive
+    except FileNotFoundError:
+        raise QmleError(f"{path}: this accumulation file is missing; run again to make it") from None
+    except (OSError, EOFError, ValueError, KeyError, TypeError, RuntimeError, zipfile.BadZipFile):
+        raise QmleError(f"{path}: this accumulation file is damaged; {_CURE}") from None
+
+
+def _filled_blocks(matrix: Array, settings: Settings, name: str) -> tuple[Array, Array]:
+    """A matrix as blocks of one z bin by one, without the many that no forest couples."""
+    nz, nk = settings.bins.shape
+    width = nk * (1 if name == "fisher" else settings.window_subdivisions or 1)
+    blocks = matrix.reshape(nz, nk, -1, width).swapaxes(1, 2)
+    where = np.asarray(blocks.any(axis=(2, 3)))
+    return where, blocks[where]
+
+
+def _from_blocks(where: Array, blocks: Array) -> Array:
+    (rows, columns), (_, height, width) = where.shape, blocks.shape
+    matrix = np.zeros((rows, height, columns, width))
+    matrix.swapaxes(1, 2)[where] = blocks
+    return matrix.reshape(rows * height, columns * width)

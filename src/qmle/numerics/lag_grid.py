@@ -1,0 +1,127 @@
+"""Integrals over k as sums over one FFT grid. See docs/method.md, "Sums over pixel pairs".
+
+Pixel pairs are at most a forest's length apart. A function of lag may therefore be faded out beyond that
+length and repeated with a longer period, which turns its Fourier integral into a sum over k_j = j·δk.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, lru_cache
+
+import numpy as np
+from scipy import fft
+from scipy.special import erfc
+
+from qmle.units import Array
+
+_PERIOD_PER_LENGTH = 2.5
+# The fade is an erf step at half the period, this wide in periods: 1e-10 from one at the longest lag.
+_FADE = 0.022
+# Its Fourier transform is below 1e-11 beyond this many steps of δk.
+_REACH = 70
+
+
+@dataclass(frozen=True)
+class LagGrid:
+    """`size` lags that span `period` km/s, and the wavenumbers of their real FFT."""
+
+    period: float
+    size: int
+
+    @classmethod
+    def covering(cls, longest_lag: float, step: float) -> "LagGrid":
+        """A grid at least as fine as `step`. Periods lie on a ladder, so that similar lengths share them."""
+        period = 2 ** (np.ceil(8 * np.log2(_PERIOD_PER_LENGTH * longest_lag)) / 8)
+        return cls(float(period), 2 * fft.next_fast_len(int(period / step / 2) + 1, real=True))
+
+    @property
+    def step(self) -> float:
+        return self.period / self.size
+
+    @property
+    def dk(self) -> float:
+        return 2 * np.pi / self.period
+
+    @property
+    def k(self) -> Array:
+        return self.dk * np.arange(self.size // 2 + 1)
+
+    def band_weights(self, k_edges: Array) -> Array:
+        """w[n, j], with ∫ over band n of A(k) dk/π = Σ_j w[n, j] A(k_j) for A = Σ pairs cos(k·lag)."""
+        return _band_weights(self.period, tuple(k_edges))
+
+    def power_weights(self, power: Callable[[Array], Array], count: int) -> Array:
+        """w[z, j < count], with ∫ P(k, z) A(k) dk/π = Σ_j w[z, j] A(k_j). P need not be smooth at k = 0."""
+        nodes, spread = _low_k_quadrature()
+        j = np.arange(1, max(count, spread.shape[1]))
+        values = power(self.dk * np.r_[nodes, j])
+        weights = np.zeros((len(values), len(j) + 1))
+        weights[:, 1:] = values[:, len(nodes) :]
+        weights[:, 1 : spread.shape[1]] *= 1 - _low_k_share(j[: spread.shape[1] - 1])
+        weights[:, : spread.shape[1]] += values[:, : len(nodes)] @ spread
+        return weights[:, :count] * (self.dk / np.pi)
+
+    def to_lags(self, weights: Array, length: float) -> Array:
+        """Cubic B-spline coefficients of Σ_j w[:, j] cos(k_j u), shape (rows, lags from −1 step)."""
+        spectrum = weights / self._spline_response(weights.shape[1]) * (self.size / 2)
+        spectrum[:, 0] *= 2
+        lags = fft.irfft(spectrum, self.size)
+        return np.concatenate([lags[:, 1:2], lags[:, : self.table_size(length) - 1]], axis=1)
+
+    def to_spectra(self, binned: Array, count: int) -> Array:
+        """Σ pairs cos(k_j·lag) for j < count, from pairs that were spread over lags from −1 step."""
+        shift = np.exp(1j * self.dk * self.step * np.arange(count))
+        return (fft.rfft(binned, self.size)[..., :count] * shift).real / self._spline_response(count)
+
+    def table_size(self, length: float) -> int:
+        return int(length / self.step) + 5
+
+    def _spline_response(self, count: int) -> Array:
+        return np.square(np.square(np.sinc(np.arange(count) / self.size)))
+
+
+def _fade_transform(offset: Array) -> Array:
+    """The kernel that interpolates between the k_j, with offsets in steps of δk."""
+    return np.sinc(offset) * np.exp(-((np.pi * _FADE * offset) ** 2))
+
+
+@cache
+def gauss_legendre(count: int) -> tuple[Array, Array]:
+    """Nodes and weights on [0, 1]."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return (nodes + 1) / 2, weights / 2
+
+
+@lru_cache(maxsize=24)
+def _band_weights(period: float, k_edges: tuple[float, ...]) -> Array:
+    edges = np.array(k_edges) * period / (2 * np.pi)
+    count = int(edges[-1]) + _REACH + 2
+    # below[e, j] is the kernel's integral from −∞ to edge e, about k_j, for j from −count.
+    below = 1.0 * (np.arange(-count, count) < edges[:, None])
+    near = np.arange(_REACH, -_REACH - 1, -1)
+    nodes, weights = gauss_legendre(8)
+    offsets = (edges % 1)[:, None] - near
+    steps = _fade_transform(offsets[..., None] - nodes) @ weights
+    columns = count + edges.astype(int)[:, None] + near
+    np.put_along_axis(below, columns, np.cumsum(steps, axis=1), axis=1)
+    both_signs = np.diff(below, axis=0)
+    folded = both_signs[:, count:].copy()
+    folded[:, 1:] += both_signs[:, count - 1 : 0 : -1]
+    return folded * (2 / period)
+
+
+def _low_k_share(j: Array) -> Array:
+    """A smooth step, which parts the k that need quadrature from those that can be sampled."""
+    return erfc((j - 13) / 2.6) / 2
+
+
+@cache
+def _low_k_quadrature() -> tuple[Array, Array]:
+    """Nodes in steps of δk, and the matrix that takes P at them to weights at the k_j."""
+    edges = np.r_[0, 2.0 ** np.arange(-15, 0, 2), np.arange(1, 27)]
+    nodes, weights = gauss_legendre(6)
+    x = (edges[:-1, None] + np.diff(edges)[:, None] * nodes).ravel()
+    w = (np.diff(edges)[:, None] * weights).ravel() * _low_k_share(x)
+    j = np.arange(int(edges[-1]) + _REACH)
+    spread = _fade_transform(x[:, None] - j) + _fade_transform(x[:, None] + j) * (j > 0)
+    return x, w[:, None] * spread

@@ -1,0 +1,1 @@
+"""From forests as they were read to pieces: checks, masks, cuts, chunks and grids."""

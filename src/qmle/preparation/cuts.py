@@ -1,0 +1,78 @@
+"""The cuts and chunks that settings may ask for."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from qmle.errors import QmleError
+from qmle.forest import ForestStack
+from qmle.preparation.outliers import is_ordinary
+from qmle.settings import Settings
+from qmle.settings.cuts import Cuts
+from qmle.sums import Tally
+from qmle.units import Array, redshift, velocity
+
+TOO_FEW_PIXELS = "fewer than min_pixels unmasked pixels"
+OUTSIDE_Z_BINS = "outside the z bins"
+
+
+class Unusable(Exception):
+    """A forest that is skipped. The message is the reason under which it is counted."""
+
+
+def without_excluded_ids(stack: ForestStack, cuts: Cuts, tally: Tally) -> ForestStack:
+    if not cuts.exclude_ids:
+        return stack
+    keep = np.array([i not in cuts.exclude_ids for i in stack.ids.tolist()])
+    if keep.all():
+        return stack
+    tally.skipped["listed in cuts.exclude_ids"] += int((~keep).sum())
+    return replace(stack, deltas=stack.deltas[keep], ids=stack.ids[keep])
+
+
+def good_pixels(stack: ForestStack, settings: Settings, tally: Tally) -> Array:
+    """The pixels that pass every cut. Cuts on δ look at the first forest: give them stacks of one."""
+    cuts = settings.cuts
+    z, (z_low, z_high) = redshift(stack.wavelength), settings.bins.z_range
+    tests = [("pixels cut outside the z bins", OUTSIDE_Z_BINS, (z >= z_low) & (z <= z_high))]
+    if cuts.rest_frame is not None:
+        inside = _in_rest_frame(stack, cuts.rest_frame)
+        tests.append(("pixels cut outside cuts.rest_frame", "outside cuts.rest_frame", inside))
+    if cuts.outlier_sigma is not None:
+        ordinary = is_ordinary(stack, settings, cuts.outlier_sigma)
+        tests.append(("pixels masked as outliers", "nothing but outliers", ordinary))
+
+    good, counts = stack.ivar > 0, {}
+    for note, reason, passes in tests:
+        counts[note] = int((good & ~passes).sum()) * len(stack)
+        good = good & passes
+        if not good.any():
+            raise Unusable(reason)
+    if good.sum() < settings.min_pixels:
+        raise Unusable(TOO_FEW_PIXELS)
+    if cuts.min_snr is not None:
+        snr = np.mean((1 + stack.deltas[0, good]) * np.sqrt(stack.ivar[good]))
+        if snr < cuts.min_snr:
+            raise Unusable("mean S/N below cuts.min_snr")
+    tally.notes.update({note: count for note, count in counts.items() if count})
+    return good
+
+
+def chunk_pixels(wavelength: Array, good: Array, settings: Settings) -> list[Array]:
+    """The good pixels in as many pieces of equal length in v, up to `chunks`, as have `min_pixels`."""
+    pixels = np.flatnonzero(good)
+    kept = velocity(wavelength[pixels])
+    for count in range(min(settings.chunks, len(pixels) // settings.min_pixels), 1, -1):
+        # The nudge keeps a pixel that lies on a boundary from changing sides with rounding.
+        boundaries = np.linspace(kept[0], kept[-1], count + 1)[1:-1] + 0.2
+        chunks = np.split(pixels, np.searchsorted(kept, boundaries))
+        if min(map(len, chunks)) >= settings.min_pixels:
+            return chunks
+    return [pixels]
+
+
+def _in_rest_frame(stack: ForestStack, limits: tuple[float, float]) -> Array:
+    if stack.z_qso is None or not stack.z_qso > 0:
+        raise QmleError(f"{stack.source}: cuts.rest_frame needs the quasar's redshift, and there is none")
+    rest = stack.wavelength / (1 + stack.z_qso)
+    return (rest >= limits[0]) & (rest <= limits[1])

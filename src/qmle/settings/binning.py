@@ -1,0 +1,79 @@
+"""The k bands and z bins."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from qmle.settings.limits import MAX_BINS
+from qmle.settings.section import Section, check_increasing
+from qmle.settings.values import (
+    Integer,
+    Listed,
+    NonNegative,
+    Positive,
+    is_null,
+)
+from qmle.units import Array
+
+
+class KBins(Section):
+    start: NonNegative = 0.0
+    linear_count: Integer = Field(default=60, ge=0, le=MAX_BINS)
+    linear_width: Positive = 5e-4
+    log_count: Integer = Field(default=25, ge=0, le=MAX_BINS)
+    log_width: Positive = 0.01
+    edges: Annotated[tuple[NonNegative, ...], Listed] | None = None
+
+    @classmethod
+    def _expand(cls, value: Any) -> Any:
+        if isinstance(value, list | tuple | np.ndarray):
+            return {"edges": value}
+        if not isinstance(value, Mapping):
+            return value
+        asked = [
+            kind
+            for kind in ("linear", "log")
+            if value.keys() & {f"{kind}_count", f"{kind}_width"} and str(value.get(f"{kind}_count")) != "0"
+        ]
+        if is_null(value.get("edges")):
+            # Whoever describes one kind of band does not expect the default bands of the other kind too.
+            return {f"{kind}_count": 0 for kind in ("linear", "log") if asked and kind not in asked} | {
+                **value
+            }
+        if asked and value.keys() != cls.model_fields.keys():
+            raise ValueError("give either `edges`, or counts and widths, not both")
+        return {key: item for key, item in value.items() if not (key.endswith("_count") and str(item) == "0")}
+
+    @property
+    def all_edges(self) -> Array:
+        if self.edges is not None:
+            return np.array(self.edges)
+        linear = self.start + self.linear_width * np.arange(self.linear_count + 1)
+        return np.r_[linear, linear[-1] * 10 ** (self.log_width * np.arange(1, self.log_count + 1))]
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.edges is not None:
+            if self.model_copy(update={"edges": None}) != KBins():
+                raise ValueError("give either `edges`, or `start`, counts and widths, not both")
+            check_increasing("edges", self.edges, 2)
+            return self
+        if self.linear_count + self.log_count == 0:
+            raise ValueError("there is no band; set `linear_count` or `log_count` above 0")
+        if self.linear_count == 0 and self.start == 0:
+            raise ValueError(
+                "log bands cannot begin at k = 0; set `start` above 0, "
+                "or put linear bands first with `linear_count` and `linear_width`"
+            )
+        if self.log_count * self.log_width > 20:
+            raise ValueError("the log bands span more than 20 decades; `log_width` is in dex")
+        check_increasing("edges", self.all_edges.tolist(), 2)
+        return self
+
+
+class ZBins(Section):
+    first: NonNegative = 2.0
+    width: Positive = 0.2
+    count: Integer = Field(default=14, ge=1)

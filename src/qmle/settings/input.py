@@ -1,0 +1,93 @@
+"""How to read files that do not say it themselves."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import field_validator, model_validator
+
+from qmle.settings.section import Section, check_increasing
+from qmle.settings.values import (
+    AnyCase,
+    Column,
+    Finite,
+    Listed,
+    Positive,
+    to_number,
+)
+
+
+class Columns(Section):
+    """Columns by name, or by number from 1, where their names do not say what they hold."""
+
+    wavelength: Column | None = None
+    delta: Column | None = None
+    flux: Column | None = None
+    continuum: Column | None = None
+    error: Column | None = None
+    ivar: Column | None = None
+    variance: Column | None = None
+    mask: Column | None = None
+    ignore: Annotated[tuple[Column, ...], Listed] = ()
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        noise = [column for column in (self.error, self.ivar, self.variance) if column is not None]
+        if len(noise) > 1:
+            raise ValueError("give only one of `error`, `ivar` and `variance`")
+        if noise and str(noise[0]).lower() in ("weight", "weights"):
+            raise ValueError("WEIGHT includes the forest's own variance, so it cannot serve as the noise")
+        if self.delta is not None and (self.flux is not None or self.continuum is not None):
+            raise ValueError("give either `delta`, or `flux` and perhaps `continuum`")
+        named = [str(column).lower() for key, column in self if key != "ignore" and column is not None]
+        if len(set(named)) < len(named):
+            raise ValueError("one column is given two meanings")
+        return self
+
+
+class MeanFluxTable(Section):
+    z: Annotated[tuple[Finite, ...], Listed]
+    flux: Annotated[tuple[Positive, ...], Listed]
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        check_increasing("z", self.z, 2)
+        if len(self.flux) != len(self.z):
+            raise ValueError("`z` and `flux` must have the same length")
+        _check_mean_flux(max(self.flux))
+        return self
+
+
+def _check_mean_flux(value: Any) -> float:
+    # A little above 1 is possible in side bands, where the continuum's error exceeds the absorption.
+    if not isinstance(value, int | float) or not 0 < value <= 1.5:
+        raise ValueError(f"the mean flux is a share of the continuum, above 0 and up to 1.5, not {value!r}")
+    return float(value)
+
+
+class Input(Section):
+    """How to read files that do not say it themselves."""
+
+    mean_flux: float | Literal["measured"] | MeanFluxTable | None = None
+    wavelength_unit: Annotated[Literal["angstrom", "nm", "micron", "m", "log10"], AnyCase] | None = None
+    ivar_of: Annotated[Literal["auto", "delta", "flux"], AnyCase] = "auto"
+    columns: Columns = Columns()
+
+    @field_validator("mean_flux", mode="before")
+    @classmethod
+    def _choose_kind(cls, value: Any) -> Any:
+        """Choosing here gives one message, where the union would give one for each of its kinds."""
+        if value is None or isinstance(value, MeanFluxTable):
+            return value
+        if isinstance(value, Mapping):
+            return MeanFluxTable.model_validate(value)
+        if isinstance(value, str) and value.strip().lower() == "measured":
+            return "measured"
+        return _check_mean_flux(to_number(value))
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.columns.flux is not None and self.mean_flux is None:
+            raise ValueError("`columns.flux` needs `mean_flux`: a number, a table's file, or `measured`")
+        if self.columns.delta is not None and self.mean_flux is not None:
+            raise ValueError("`mean_flux` has no effect on `columns.delta`; remove one of them")
+        return self

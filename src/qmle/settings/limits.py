@@ -1,0 +1,5 @@
+"""Sizes above which input is refused before its memory is taken."""
+
+MAX_BINS = 8000
+MAX_PIXELS = 15000
+MAX_WINDOW_ENTRIES = MAX_BINS**2

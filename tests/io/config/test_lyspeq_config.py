@@ -1,0 +1,130 @@
+"""lyspeq's config files."""
+
+import struct
+
+import numpy as np
+import pytest
+from spectrum_files import DELTA, read, write_binary, write_forests
+
+from qmle.errors import QmleError
+from qmle.io.config.settings_file import read_config, read_settings
+
+BASE = """% Bins
+NumberOfLinearBins 2
+LinearKBinWidth    5E-3
+FirstRedshiftBinCenter 2.2
+RedshiftBinWidth\t0.2
+NumberOfRedshiftBins 3
+FiducialAmplitude 0.06
+"""
+
+
+@pytest.fixture
+def convert(tmp_path):
+    def convert(*lines, base=BASE):
+        (tmp_path / "run.txt").write_text(base + "\n".join(lines))
+        return read_config(tmp_path / "run.txt")
+
+    return convert
+
+
+def test_absent_keys_take_lyspeq_defaults_not_ours(convert):
+    settings, files, _ = convert()
+    assert settings.bins.k_edges.tolist() == [0, 0.005, 0.01]
+    np.testing.assert_allclose(settings.bins.z_centres, [2.2, 2.4, 2.6])
+    fiducial = settings.fiducial
+    assert (fiducial.A, fiducial.n, fiducial.B, fiducial.k1) == (0.06, 0, 0, np.inf)
+    assert (settings.resolution.source, settings.marginalize.log_wavelength_order) == ("header", 1)
+    assert (settings.bootstrap.realizations, settings.cuts.min_snr, files) == (20000, 0, [])
+
+
+def test_keys_that_carry_over(convert):
+    settings, _, _ = convert(
+        *("NumberOfLog10Bins 1", "Log10KBinWidth 1", "LastKEdge 0.5", "FiducialLorentzianLambda 400"),
+        *(
+            "FiducialSlope -2.6",
+            "FiducialCurvature -0.1",
+            "FiducialRedshiftPower 3",
+            "FiducialRedshiftCurvature .2",
+        ),
+        *("UseResoMatrix 1", "ContinuumLogLambdaMargOrder 2  # quadratic", "DynamicChunkNumber 2"),
+        *(
+            "SmoothNoiseWeights 20",
+            "MinimumSnrCut 0.3",
+            "NumberOfBoots 0",
+            "NumberOfIterations 4",
+            "SmoothLnkLnP 0",
+        ),
+    )
+    np.testing.assert_allclose(settings.bins.k_edges, [0, 0.005, 0.01, 0.1, 0.5])
+    fiducial = settings.fiducial
+    assert (fiducial.n, fiducial.alpha, fiducial.B, fiducial.beta, fiducial.k1) == (-2.6, -0.1, 3, 0.2, 0.05)
+    assert (settings.resolution.source, settings.resolution.fold_above_nyquist) == ("matrix", True)
+    assert (settings.marginalize.log_wavelength_order, settings.chunks, settings.iterations) == (2, 2, 4)
+    assert (settings.noise_smoothing_pixels, settings.cuts.min_snr, settings.smoothing) == (20, 0.3, "linear")
+    assert convert("TurnOffBaseline 1")[0].fiducial.model == "none"
+
+
+@pytest.mark.parametrize(("linear", "order"), [(-1, None), (0, 0)])
+def test_the_constant_comes_from_either_polynomial(convert, linear, order):
+    settings, _, _ = convert("ContinuumLogLambdaMargOrder -1", f"ContinuumLambdaMargOrder {linear}")
+    assert settings.marginalize.log_wavelength_order == order
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        *("OversampleRmat 3", "ResoMatDeconvolutionM 1", "RedshiftBinningMethod 0", "RedshiftGrowthOn 1"),
+        *("ContinuumLambdaMargOrder 1", "ContinuumLogLambdaMargOrder 3", "SmoothNoiseWeights 0"),
+        *("PrecomputedFisher fisher.txt", "ContinuumMargAmp 100", "MaximumForestLength 14000"),
+    ],
+)
+def test_an_unsupported_key_is_named(convert, line):
+    assert any(n.startswith(line.split()[0]) and "not supported" in n for n in convert(line)[2])
+
+
+def test_features_that_are_off_need_no_notice(convert, tmp_path):
+    off = ("OversampleRmat -1", "MaximumForestLength 100", "MaximumMeanPixelSize 1e6", "NumberVPoints 9")
+    outliers, unused = convert(*off)[2]
+    assert "outliers" in outliers
+    assert unused.endswith("NumberVPoints")
+    with pytest.warns(UserWarning, match="outliers|NumberVPoints"):
+        read_settings(tmp_path / "run.txt")
+
+
+def test_the_file_list_and_ids(convert, tmp_path):
+    (tmp_path / "deltas").mkdir()
+    write_forests(tmp_path / "deltas" / "a.fits", 1, 2, 3)
+    (tmp_path / "list.txt").write_text("2\na.fits[1]\na.fits[3]\n")
+    (tmp_path / "ids.txt").write_text("5\n6\n")
+    settings, files, _ = convert(
+        "FileNameList list.txt", "FileInputDir ./deltas/", "Targetids2Ignore ids.txt"
+    )
+    assert files == [tmp_path / "deltas" / "a.fits[1,3]"]
+    assert settings.cuts.exclude_ids == (5, 6)
+    _, files, notices = convert("FileNameList elsewhere.txt")
+    assert files == []
+    assert any("elsewhere.txt" in notice for notice in notices)
+
+
+def test_flux_in_lyspeq_spectra(convert, tmp_path):
+    (tmp_path / "mean.dat").write_bytes(struct.pack("<i4d", 2, 2, 3, 0.5, 0.5))
+    assert convert("MeanFluxFile mean.dat")[0].input.mean_flux is None
+    assert convert("InputIsDeltaFlux 0", "UseChunksMeanFlux 1")[0].input.mean_flux == "measured"
+    settings, _, _ = convert("InputIsDeltaFlux 0", "MeanFluxFile mean.dat")
+    (forest,) = read(write_binary(tmp_path / "a.dat"), **settings.model_dump())
+    np.testing.assert_allclose(forest.delta, DELTA / 0.5 - 1)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("NumberOfLog10Bin 3", "line 8: unknown key NumberOfLog10Bin; did you mean NumberOfLog10Bins"),
+        ("NumberOfLog10Bins 3", "Log10KBinWidth must be given"),
+        ("K0 0,001", "K0 must be a number"),
+        ("FiducialLorentzianLambda -1", "cannot be negative"),
+    ],
+)
+def test_faults(convert, line, message):
+    with pytest.raises(QmleError, match=f"run.txt.*{message}"):
+        convert(line)
