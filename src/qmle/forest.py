@@ -1,6 +1,7 @@
 """Spectra as the estimator takes them."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -21,6 +22,12 @@ class Forest:
         resolution_sigma: Gaussian σ of the spectrograph in km/s.
         resolution_matrix: shape (pixels, 2h + 1), with [j, d] = R[j − h + d, j] on the full grid.
         blinded: marks the result as blinded.
+        blinding: the blinding's label, such as "desi_y3", which the likelihood codes need.
+        exposure: the exposure's number, where the forest is a single one. `cross_exposure` needs it.
+        night: the night of that exposure.
+        fiber: its fibre.
+        petal: its petal.
+        cards: further facts about the forest by upper-case name, by which a sample may be split.
         source: where the forest came from, for messages.
     """
 
@@ -32,6 +39,12 @@ class Forest:
     resolution_sigma: float | None = None
     resolution_matrix: Array | None = None
     blinded: bool = False
+    blinding: str = ""
+    exposure: int | None = None
+    night: int | None = None
+    fiber: int | None = None
+    petal: int | None = None
+    cards: Mapping[str, float | str] = field(default_factory=dict)
     source: str = ""
 
 
@@ -47,6 +60,12 @@ class ForestStack:
     resolution_sigma: float | None = None
     resolution_matrix: Array | None = None
     blinded: bool = False
+    blinding: str = ""
+    exposure: int | None = None
+    night: int | None = None
+    fiber: int | None = None
+    petal: int | None = None
+    cards: Mapping[str, float | str] = field(default_factory=dict)
     source: str = ""
 
     def __len__(self) -> int:

@@ -49,6 +49,8 @@ class Result:
     bootstrap: BootstrapErrors | None = None
     window: Window | None = None
     sideband_power: Array | None = None
+    warnings: tuple[str, ...] = ()
+    """A sentence for each doubt about the data or the errors, with its likely cause and its cure."""
 
     @property
     def bins(self) -> Bins:
@@ -90,6 +92,11 @@ class Result:
     @property
     def blinded(self) -> bool:
         return self.sums.blinded
+
+    @property
+    def blinding(self) -> str:
+        """The spectra's own label, such as "desi_y3". Empty if they gave none."""
+        return self.sums.blinding
 
     @property
     def empty(self) -> Array:

@@ -16,9 +16,11 @@ class Tally:
     """Forests that were not used. Each is counted once."""
     notes: Counter[str] = field(default_factory=Counter)
     """Everything else that changed the data, such as "pixels cut as outliers"."""
+    doubts: Counter[str] = field(default_factory=Counter)
+    """What looks wrong. Each becomes a warning: its count, then its phrase, which names cause and cure."""
 
     def __add__(self, other: "Tally") -> "Tally":
-        return Tally(self.skipped + other.skipped, self.notes + other.notes)
+        return Tally(self.skipped + other.skipped, self.notes + other.notes, self.doubts + other.doubts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +59,7 @@ class Sums:
     """How many forests or chunks have their middle in each z bin."""
     tally: Tally
     blinded: bool = False
+    blinding: str = ""
     fine_fisher: Array | None = None
     """F between the bins (rows) and `Bins.subdivided` (columns), where a window matrix is wanted."""
     terms: ForestTerms | None = None
@@ -74,5 +77,6 @@ class Sums:
             chunks_by_z=self.chunks_by_z + other.chunks_by_z,
             tally=self.tally + other.tally,
             blinded=self.blinded or other.blinded,
+            blinding=self.blinding or other.blinding,
             fine_fisher=self.fine_fisher + other.fine_fisher if both_fine else None,  # type: ignore[operator]
         )

@@ -147,9 +147,13 @@ def test_a_dump_reads_back(mapping):
     assert hash(parse_settings(settings)) == hash(settings)
 
 
-def test_the_page_gives_every_key_with_its_default():
-    page = (Path(__file__).parents[2] / "docs" / "settings.md").read_text(encoding="utf-8")
-    listed = dict(re.findall(r"^\| `([\w.]+)` \| `([^`]*)` \| \S", page, re.MULTILINE))
+def test_the_manual_gives_every_key_with_its_default():
+    """A table of settings stands in settings.md, or on its feature's page under the heading "Settings"."""
+    docs = Path(__file__).parents[2] / "docs"
+    tables = [(docs / "settings.md").read_text(encoding="utf-8")]
+    for page in set(docs.glob("*.md")) - {docs / "settings.md", docs / "mocks.md"}:
+        tables += re.findall(r"^## Settings\n(.*?)(?=^## |\Z)", page.read_text(encoding="utf-8"), re.M | re.S)
+    listed = dict(re.findall(r"^\| `([\w.]+)` \| `([^`]*)` \| \S", "".join(tables), re.MULTILINE))
     keys = [key for key in all_keys(Settings) if not key.startswith("input.mean_flux.")]
     defaults = {key: reduce(getattr, key.split("."), Settings()) for key in keys}
     expected = {key: [] if v == () else v for key, v in defaults.items() if not isinstance(v, Section)}

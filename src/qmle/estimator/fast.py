@@ -39,7 +39,7 @@ def fast_sums(
         rows = frame_rows(geometry, groups)
         cores = frame_cores(geometry, groups, bands.bins, bands.z_bins)
     columns, each_d = len(rows), None
-    if settings.bootstrap.realizations:
+    if settings.keeps_terms:
         with watch.step("d of each forest", single=2 * len(deltas) * pixels * columns):
             forms = [fisher.quadratic_forms(a, groups, cores) for a in _amplitudes(rows, weights, deltas)]
             each_d = np.concatenate(forms).reshape(-1, *bands.shape[::-1]).swapaxes(1, 2)

@@ -38,7 +38,13 @@ def as_stack(forest: Forest | ForestStack) -> ForestStack:
         z_qso=forest.z_qso,
         resolution_sigma=forest.resolution_sigma,
         resolution_matrix=matrix,
-        blinded=forest.blinded,
+        blinded=forest.blinded or bool(forest.blinding),
+        blinding=forest.blinding,
+        exposure=forest.exposure,
+        night=forest.night,
+        fiber=forest.fiber,
+        petal=forest.petal,
+        cards=forest.cards,
         source=source,
     )
 
@@ -62,8 +68,9 @@ def stack_equal_geometries(forests: Iterable[Forest | ForestStack]) -> Iterator[
 
 
 def geometry_digest(stack: ForestStack) -> str:
-    scalars = stack.z_qso, stack.resolution_sigma, stack.blinded
-    return digest(stack.wavelength, stack.ivar, stack.resolution_matrix, *scalars)
+    """Covers all that the forests of a stack share, but for their source."""
+    shared = (value for name, value in vars(stack).items() if name not in ("deltas", "ids", "source"))
+    return digest(*shared)
 
 
 def _merge(group: list[ForestStack]) -> ForestStack:

@@ -50,6 +50,11 @@ class Settings(Section):
         z = self.z_bins
         return Bins(self.k_bins.all_edges, z.first + z.width * np.arange(z.count), z.width)
 
+    @property
+    def keeps_terms(self) -> bool:
+        """Whether each forest's own part of the sums is kept, as the bootstrap needs."""
+        return self.bootstrap.realizations > 0
+
     @model_validator(mode="after")
     def _check_modes(self) -> Self:
         if self.fisher != "tridiagonal":
