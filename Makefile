@@ -31,6 +31,6 @@ lint: setup
 
 lock:
 	$(PYTHON) -m venv --clear build/lock
-	build/lock/bin/pip install --quiet --editable ".[dev]"
+	build/lock/bin/pip install --quiet --editable ".[desi,dev]"
 	(head -n 1 requirements.lock; build/lock/bin/pip freeze --exclude-editable) > build/requirements.lock
 	mv build/requirements.lock requirements.lock
