@@ -31,7 +31,7 @@ class CrossExposure(Section):
     differ_in: Annotated[tuple[Annotated[Card, BeforeValidator(_usual_spelling), AnyCase], ...], Listed] = (
         "night",
     )
-    min_overlap: Annotated[float, Field(gt=0, le=1), Numeric] = 0.6
+    min_overlap: Annotated[float, Field(ge=0, le=1), Numeric] = 0.6
 
     @classmethod
     def _expand(cls, value: Any) -> Any:
