@@ -11,7 +11,17 @@ if TYPE_CHECKING:
     from qmle.mocks.plan import Block
     from qmle.mocks.survey import MockSurvey
 
-_SURVEY_OPTIONS = ("kind", "count", "seed", "noise", "z_qso_min", "z_qso_max", "varied", "geometries")
+_SURVEY_OPTIONS = (
+    "kind",
+    "count",
+    "seed",
+    "noise",
+    "z_qso_min",
+    "z_qso_max",
+    "varied",
+    "geometries",
+    "exposures",
+)
 _Z_BIN_WIDTH = 0.2
 _RECORD_TITLE = "# Written by `qmle mock`. Give this file as --config to make the same spectra again.\n"
 
@@ -27,6 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--z-qso-max", type=float, metavar="Z", help="highest quasar redshift (default: 4.4)")
     add("--varied", action="store_const", const=True, help="vary desi_lite's noise, masks and resolution")
     add("--geometries", type=int, metavar="N", help="let varied forests share N geometries")
+    add("--exposures", type=int, metavar="N", help="write N exposures of each quasar, each on its own night")
     add("--config", type=Path, metavar="FILE", help="YAML file of mock settings, which options override")
     add("--forests-per-file", type=int, default=500, metavar="N", help="(default: 500)")
     add("--overwrite", action="store_true", help="replace the mocks of an earlier run in DIR")
@@ -40,7 +51,7 @@ def run(args: argparse.Namespace) -> int:
 
     from qmle.io.spectra.picca_writer import write_picca
     from qmle.mocks.plan import blocks
-    from qmle.mocks.spectra import generate
+    from qmle.mocks.spectra import generate_observations
     from qmle.mocks.survey import parse_survey
 
     options = {key: getattr(args, key) for key in _SURVEY_OPTIONS if getattr(args, key) is not None}
@@ -53,11 +64,12 @@ def run(args: argparse.Namespace) -> int:
     # The record comes first and the settings last, so an interrupted run is known as ours and as unfinished.
     _write_yaml(folder / "mocks.yaml", survey.model_dump(mode="json"), _RECORD_TITLE)
     total = sum(block.count for block in plan)
-    stream = (forest for block in plan for stack in generate(survey, block) for forest in stack.forests())
-    forests = iter(tqdm(stream, total=total, unit=" forests", disable=None, leave=False))
-    for number, first in enumerate(forests):
-        rest = islice(forests, args.forests_per_file - 1)
-        write_picca(folder / f"delta-{number}.fits", chain([first], rest))
+    groups = (stacks for block in plan for stacks in generate_observations(survey, block))
+    stream = (each for stacks in groups for each in zip(*(stack.forests() for stack in stacks), strict=True))
+    quasars = iter(tqdm(stream, total=total, unit=" forests", disable=None, leave=False))
+    for number, first in enumerate(quasars):
+        rest = islice(quasars, args.forests_per_file - 1)
+        write_picca(folder / f"delta-{number}.fits", chain(first, *rest))
     _write_yaml(folder / "settings.yaml", _suitable_settings(survey, plan))
 
     command = [

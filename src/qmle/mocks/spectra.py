@@ -7,46 +7,38 @@ import numpy as np
 
 from qmle.errors import QmleError
 from qmle.forest import ForestStack
+from qmle.mocks.exposures import select_rows, unit_noises, with_cards
 from qmle.mocks.field import flux_chunks, lay_out
 from qmle.mocks.instrument import FINE_GRIDS, Instrument, make_instrument
 from qmle.mocks.plan import Block, redshift_grid
 from qmle.mocks.spectrograph import make_sampler, resolution_matrix
-from qmle.mocks.streams import Stream, generator, unit_normal
+from qmle.mocks.streams import Stream, generator
 from qmle.mocks.survey import Masks, MockSurvey
-from qmle.mocks.systematics import absorber_mask, continuum_errors, random_mask
+from qmle.mocks.systematics import absorber_mask, continuum_errors, random_masks
 from qmle.theory.lognormal import mean_flux
 from qmle.units import C_KMS, Array, velocity
 
+Streams = dict[Stream, np.random.Generator]
+Observations = list[ForestStack]
+"""A stack for each exposure of the same quasars, or the one stack of their coadds."""
+
 
 def generate(survey: MockSurvey, block: Block) -> Iterator[ForestStack]:
-    """The forests of a block, in the order of their IDs. They depend on nothing but the two arguments."""
-    # Blocks that share a geometry must draw the same instrument and mask.
-    of_geometry = (Stream.INSTRUMENT, Stream.MASK)
-    rngs = {
-        stream: generator(survey.seed, stream, block.geometry_key if stream in of_geometry else block.index)
-        for stream in Stream
-    }
-    ids = block.first_id + np.arange(block.count, dtype=np.int64)
-    if block.shared:
-        groups = [(block.z_qso_range[0], ids)]
-    else:
-        redshifts = np.sort(rngs[Stream.REDSHIFT].uniform(*block.z_qso_range, size=block.count))
-        groups = list(zip(redshifts.tolist(), ids[:, None], strict=True))
+    """The forests of a block. They depend on nothing but the two arguments.
 
-    for z_qso, group_ids in groups:
-        instrument = make_instrument(survey, z_qso, rngs[Stream.INSTRUMENT])
-        deltas = _noisy_deltas(survey, instrument, len(group_ids), rngs[Stream.FIELD], rngs[Stream.NOISE])
-        if survey.continuum is not None:
-            deltas += continuum_errors(
-                instrument.wavelength, survey.continuum, len(deltas), rngs[Stream.CONTINUUM]
-            )
-        stack = _reported_stack(survey, instrument, z_qso, deltas, group_ids)
-        if survey.masks is None:
-            yield stack
-        elif survey.on_redshift_grid:
-            yield from _masked_runs(stack, survey.masks, block)
-        else:
-            yield _masked(stack, survey.masks, random_mask(stack.wavelength, survey.masks, rngs[Stream.MASK]))
+    The exposures of the same quasars follow each other. Without `petals`, the IDs come in order.
+    """
+    for stacks in generate_observations(survey, block):
+        yield from stacks
+
+
+def generate_observations(survey: MockSurvey, block: Block) -> Iterator[Observations]:
+    """The forests of a block, in groups of quasars that share their geometries and cards."""
+    rngs = _streams(survey, block)
+    for z_qso, ids in _redshift_groups(block, rngs[Stream.REDSHIFT]):
+        unmasked = _observe(survey, z_qso, ids, rngs)
+        for stacks in _with_masks(survey, block, unmasked, rngs[Stream.MASK]):
+            yield from with_cards(survey, stacks, rngs[Stream.PETAL])
 
 
 def expected_geometries(survey: MockSurvey) -> Iterator[tuple[ForestStack, float]]:
@@ -60,6 +52,39 @@ def expected_geometries(survey: MockSurvey) -> Iterator[tuple[ForestStack, float
         yield _reported_stack(survey, instrument, float(z_qso), zeros, np.array([index])), float(expected)
 
 
+def _streams(survey: MockSurvey, block: Block) -> Streams:
+    # Blocks that share a geometry must draw the same instrument and mask.
+    of_geometry = (Stream.INSTRUMENT, Stream.MASK)
+    return {
+        stream: generator(survey.seed, stream, block.geometry_key if stream in of_geometry else block.index)
+        for stream in Stream
+    }
+
+
+def _redshift_groups(block: Block, rng: np.random.Generator) -> list[tuple[float, Array]]:
+    """Each quasar redshift of the block, with the IDs of the quasars that have it."""
+    ids = block.first_id + np.arange(block.count, dtype=np.int64)
+    if block.shared:
+        return [(block.z_qso_range[0], ids)]
+    redshifts = np.sort(rng.uniform(*block.z_qso_range, size=block.count))
+    return list(zip(redshifts.tolist(), ids[:, None], strict=True))
+
+
+def _observe(survey: MockSurvey, z_qso: float, ids: Array, rngs: Streams) -> Observations:
+    """The unmasked forests of quasars at one redshift."""
+    instruments = [
+        make_instrument(survey, z_qso, rngs[Stream.INSTRUMENT]) for _ in range(survey.spectra_per_quasar)
+    ]
+    deltas = _noisy_deltas(survey, instruments, len(ids), rngs)
+    if survey.continuum is not None:
+        wavelength = instruments[0].wavelength
+        deltas += continuum_errors(wavelength, survey.continuum, len(ids), rngs[Stream.CONTINUUM])
+    return [
+        _reported_stack(survey, instrument, z_qso, rows, ids)
+        for instrument, rows in zip(instruments, deltas, strict=True)
+    ]
+
+
 def _field_redshift(survey: MockSurvey, instrument: Instrument, v: Array) -> Array:
     """The redshift whose statistics the field has at these velocities (km/s)."""
     if not survey.evolve:
@@ -71,29 +96,31 @@ def _pixel_mean_flux(survey: MockSurvey, instrument: Instrument) -> Array:
     return mean_flux(_field_redshift(survey, instrument, velocity(instrument.wavelength)))
 
 
-def _noisy_deltas(
-    survey: MockSurvey,
-    instrument: Instrument,
-    count: int,
-    field_rng: np.random.Generator,
-    noise_rng: np.random.Generator,
-) -> Array:
-    """δ = (smoothed F + noise) / F̄ − 1, shape (count, pixels)."""
+def _noisy_deltas(survey: MockSurvey, instruments: list[Instrument], count: int, rngs: Streams) -> Array:
+    """δ = (smoothed F + noise) / F̄ − 1, shape (exposures, count, pixels). The exposures see one flux."""
+    first = instruments[0]
     step, period = FINE_GRIDS[survey.kind]
-    sampler = make_sampler(velocity(instrument.wavelength), instrument.sigma, instrument.pixel_width, step)
-    fine_z = _field_redshift(survey, instrument, sampler.fine_velocity)
-    noise = instrument.flux_noise.astype(np.float32)
-    mean = _pixel_mean_flux(survey, instrument).astype(np.float32)
+    widest = np.max([instrument.sigma for instrument in instruments], axis=0)
+    samplers = [
+        make_sampler(velocity(instrument.wavelength), instrument.sigma, instrument.pixel_width, step, widest)
+        for instrument in instruments
+    ]
+    fine_z = _field_redshift(survey, first, samplers[0].fine_velocity)
+    layout = lay_out(len(fine_z), step, period)
+    flux_noise = np.array([instrument.flux_noise for instrument in instruments], np.float32)
+    mean = _pixel_mean_flux(survey, first).astype(np.float32)
 
-    deltas = np.empty((count, sampler.pixels), np.float32)
+    deltas = np.empty((len(instruments), count, len(mean)), np.float32)
     done = 0
-    for fine_flux in flux_chunks(field_rng, lay_out(len(fine_z), step, period), fine_z, count):
-        rows = deltas[done : done + len(fine_flux)]
-        np.multiply(unit_normal(noise_rng, *rows.shape), noise, out=rows)
-        rows += sampler.sample(fine_flux)
-        rows /= mean
-        rows -= 1
-        done += len(rows)
+    for fine_flux in flux_chunks(rngs[Stream.FIELD], layout, fine_z, count):
+        chunk = deltas[:, done : done + len(fine_flux)]
+        noises = unit_noises(survey.exposures, chunk.shape[1:], rngs[Stream.NOISE], rngs[Stream.NIGHT_NOISE])
+        for rows, noise, sigma, sampler in zip(chunk, noises, flux_noise, samplers, strict=True):
+            np.multiply(noise, sigma, out=rows)
+            rows += sampler.sample(fine_flux)
+        chunk /= mean
+        chunk -= 1
+        done += len(fine_flux)
     return deltas
 
 
@@ -116,15 +143,28 @@ def _reported_stack(
     )
 
 
-def _masked_runs(stack: ForestStack, masks: Masks, block: Block) -> Iterator[ForestStack]:
-    """One stack for each mask position of the block."""
+def _with_masks(
+    survey: MockSurvey, block: Block, stacks: Observations, rng: np.random.Generator
+) -> Iterator[Observations]:
+    """The same quasars, masked, in groups that share their masks."""
+    masks, wavelength = survey.masks, stacks[0].wavelength
+    if masks is None:
+        yield stacks
+    elif survey.on_redshift_grid:
+        yield from _masked_runs(stacks, masks, block)
+    else:
+        drawn = random_masks(wavelength, masks, len(stacks), rng)
+        yield [_masked(stack, masks, mask) for stack, mask in zip(stacks, drawn, strict=True)]
+
+
+def _masked_runs(stacks: Observations, masks: Masks, block: Block) -> Iterator[Observations]:
+    """One group of quasars for each mask position of the block."""
     start = 0
     for position, count in block.mask_runs:
-        run = replace(stack, deltas=stack.deltas[start : start + count], ids=stack.ids[start : start + count])
+        run = [select_rows(stack, slice(start, start + count)) for stack in stacks]
         if position is not None:
-            run = _masked(
-                run, masks, absorber_mask(run.wavelength, masks, (position + 0.5) / masks.positions)
-            )
+            mask = absorber_mask(stacks[0].wavelength, masks, (position + 0.5) / masks.positions)
+            run = [_masked(stack, masks, mask) for stack in run]
         yield run
         start += count
 

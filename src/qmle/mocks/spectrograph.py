@@ -50,9 +50,15 @@ class Sampler:
         return out.reshape(len(flux), -1)[:, : self.pixels]
 
 
-def make_sampler(velocity: Array, sigma: Array, pixel_width: Array, step: float) -> Sampler:
-    """The sampler from a grid of `step` to pixels of these centres, Gaussian σ and widths, in km/s."""
-    reach = math.ceil(np.max(_REACH_SIGMAS * sigma + pixel_width / 2) / step)
+def make_sampler(
+    velocity: Array, sigma: Array, pixel_width: Array, step: float, widest_sigma: Array | None = None
+) -> Sampler:
+    """The sampler from a grid of `step` to pixels of these centres, Gaussian σ and widths, in km/s.
+
+    Samplers of the same pixels and `widest_sigma` have the same fine grid, so they can observe one flux.
+    """
+    widest_sigma = sigma if widest_sigma is None else widest_sigma
+    reach = math.ceil(np.max(_REACH_SIGMAS * widest_sigma + pixel_width / 2) / step)
     taps = np.arange(2 * reach + 1)
     first = np.rint((velocity - velocity[0]) / step).astype(int)
     fine_velocity = velocity[0] + step * (np.arange(first[-1] + len(taps)) - reach)

@@ -15,6 +15,8 @@ class Stream(IntEnum):
     NOISE = 4
     MASK = 5
     CONTINUUM = 6
+    PETAL = 7
+    NIGHT_NOISE = 8
 
 
 def generator(seed: int, stream: Stream, index: int = 0) -> np.random.Generator:

@@ -8,7 +8,9 @@ from pydantic import Field, ValidationError, model_validator
 from qmle.errors import QmleError
 from qmle.settings.messages import describe
 from qmle.settings.section import Section
-from qmle.settings.values import NonNegative, Positive
+from qmle.settings.values import Integer, Listed, NonNegative, Positive, to_number
+
+DESI_PETALS = 10
 
 QuasarRedshift = Annotated[float, Field(ge=2.1, le=4.4)]
 Probability = Annotated[float, Field(ge=0, le=1)]
@@ -32,6 +34,45 @@ class Continuum(Section):
     slope_sigma: NonNegative = 0.1
 
 
+class Exposures(Section):
+    """Several exposures of each quasar. A number alone stands for `count`."""
+
+    count: int = Field(default=4, ge=1, le=50)
+    per_night: int = Field(default=1, ge=1)
+    per_petal: int = Field(default=1, ge=1)
+    shared_noise: Probability = 0.0
+
+    @classmethod
+    def _expand(cls, given: Any) -> Any:
+        return {"count": to_number(given)} if isinstance(given, int | str) else given
+
+    @model_validator(mode="after")
+    def _check_sharing(self) -> Self:
+        if self.per_night == 1:
+            self._refuse_unused(["shared_noise"], "`per_night` above 1")
+        return self
+
+
+class Petals(Section):
+    """The quasars are dealt to DESI's petals at random. The faulty ones misreport their noise."""
+
+    count: int = Field(default=DESI_PETALS, ge=1, le=DESI_PETALS)
+    faulty: Annotated[tuple[Integer, ...], Listed] = ()
+    noise_error: Misstatement = 0.05
+
+    @model_validator(mode="after")
+    def _check_faulty(self) -> Self:
+        if not self.faulty:
+            self._refuse_unused(["noise_error"], "a `faulty` petal")
+        if not set(self.faulty) <= set(range(self.count)):
+            raise ValueError(f"`faulty` takes petals from 0 to {self.count - 1}")
+        return self
+
+    def noise_factor(self, petal: int) -> float:
+        """The σ that this petal reports over the σ that a healthy one does."""
+        return 1 + self.noise_error if petal in self.faulty else 1.0
+
+
 class MockSurvey(Section):
     """Everything that decides a set of mocks. Build it with `parse_survey`."""
 
@@ -50,6 +91,8 @@ class MockSurvey(Section):
     evolve: bool = True
     masks: Masks | None = None
     continuum: Continuum | None = None
+    exposures: Exposures | None = None
+    petals: Petals | None = None
     noise_error: Misstatement = 0.0
     resolution_error: Misstatement = 0.0
 
@@ -57,6 +100,10 @@ class MockSurvey(Section):
     def on_redshift_grid(self) -> bool:
         """True where all forests at one redshift of a grid have the same pixels, noise and resolution."""
         return not self.varied and (self.kind == "validation" or self.redshift_step is not None)
+
+    @property
+    def spectra_per_quasar(self) -> int:
+        return 1 if self.exposures is None else self.exposures.count
 
     @classmethod
     def _expand(cls, given: Any) -> Any:

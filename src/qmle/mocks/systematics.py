@@ -12,10 +12,11 @@ def absorber_mask(wavelength: Array, masks: Masks, position: float) -> Array:
     return abs(wavelength - centre) <= masks.half_width
 
 
-def random_mask(wavelength: Array, masks: Masks, rng: np.random.Generator) -> Array:
-    """True at scattered bad pixels and, in a share of the forests, round an absorber anywhere."""
-    has_absorber, position = rng.random() < masks.probability, rng.random()
-    bad = rng.random(len(wavelength)) < masks.bad_pixel_fraction
+def random_masks(wavelength: Array, masks: Masks, exposures: int, rng: np.random.Generator) -> Array:
+    """True at bad pixels and, for some quasars, round an absorber. Shape (exposures, pixels)."""
+    has_absorber = rng.random() < masks.probability
+    position = rng.random()
+    bad = rng.random((exposures, len(wavelength))) < masks.bad_pixel_fraction
     return bad | absorber_mask(wavelength, masks, position) if has_absorber else bad
 
 
