@@ -88,6 +88,7 @@ def test_masked_and_reversed_rows_stay_as_they_are(path):
     ("cards", "expected"),
     [
         ({"LOS_ID": 39633560331617317, "THING_ID": 2}, 39633560331617317),
+        ({"LOS_ID": "39633560331617317_2"}, 39633560331617317),
         ({"THING_ID": 2**64 - 5}, -5),
         ({"TARGETID": "39633560331617317"}, 39633560331617317),
         ({"HIERARCH TARGETID": 0}, 0),
@@ -108,7 +109,25 @@ def test_rows_out_of_order_are_one_spectrum(path, rows):
 def test_blinding(path):
     blind = {"LAMBDA": WAVELENGTH, "DELTA_BLIND": DELTA, "IVAR": IVAR}
     write_fits(path, table(blind), table(BLINDING="desi_y3"), table(BLINDING="none"))
-    assert [forest.blinded for forest in read(path, resolution=FIXED)] == [True, True, False]
+    assert [(f.blinded, f.blinding) for f in read(path)] == [(True, ""), (True, "desi_y3"), (False, "")]
+
+
+@pytest.mark.parametrize(
+    ("cards", "expected"),
+    [
+        ({"EXPID": 0, "NIGHT": 20220102, "FIBER": 0, "HIERARCH PETAL_LOC": 0}, (0, 20220102, 0, 0)),
+        (
+            {"EXPID": "7,7,7", "NIGHT": "20210204,20210204", "FIBER": "[12]", "PETAL": "2"},
+            (7, 20210204, 12, 2),
+        ),
+        ({"EXPID": "[7 8],[7 8]", "NIGHT": "[5 5],[5 5]", "PETAL": "[2 3]"}, (None, 5, None, None)),
+        ({"EXPID": "[0],[0]", "NIGHT": "[0],[0]", "FIBER": "[0]", "PETAL": "[2],[2]"}, (None, None, None, 2)),
+        ({"EXPID": "", "NIGHT": -1}, (None, None, None, None)),
+    ],
+)
+def test_exposures_as_qsonic_and_picca_write_them(path, cards, expected):
+    (forest,) = read(write_fits(path, table(**cards)))
+    assert (forest.exposure, forest.night, forest.fiber, forest.petal) == expected
 
 
 def test_only_picca_3d_ivar_is_that_of_the_flux(path):
@@ -256,13 +275,12 @@ def test_refusals_name_file_forest_and_cure(path, columns, options, message):
 
 @pytest.mark.parametrize(
     ("cards", "source"),
-    [({}, "auto"), ({"MEANRESO": ""}, "header"), ({"MEANRESO": -1}, "auto"), ({"MEANRESO": 50}, "matrix")],
+    [({}, "auto"), ({"MEANRESO": ""}, "header"), ({"MEANRESO": -1}, "auto"), ({}, "matrix")],
 )
-def test_no_resolution(path, cards, source):
-    write_fits(path, table(TARGETID=3, **cards))
-    with pytest.raises(QmleError, match=r"HDU 1 \(ID 3\): no resolution.*source: fixed, sigma"):
-        read(path, resolution=source)
-    assert_clean(read(path, resolution=FIXED)[0])
+def test_a_forest_without_a_resolution_is_handed_on(path, cards, source):
+    write_fits(path, table(TARGETID=3, **cards), forest_table(4))
+    first, second = read(path, resolution=source)
+    assert (first.resolution_sigma, first.resolution_matrix, second.resolution_sigma) == (None, None, 50)
 
 
 def test_qsotools_matrices_that_are_blank_or_oversampled(path):
@@ -313,8 +331,8 @@ def test_other_hdus_among_spectra_are_counted(path):
         ("picca/boss_pk1d_small", 3),
         ("picca/desi_minisv_pk1d", 16),
         ("picca/desi_sv_pk1d", 26),
-        ("picca/blank_resolution", "no resolution"),
-        ("picca/table_3d/delta-50.fits.gz", "no resolution"),
+        ("picca/blank_resolution", 144),
+        ("picca/table_3d/delta-50.fits.gz", 1),
         ("picca/table_3d/delta-272.fits.gz", "no noise column"),
         ("picca/image_3d", "no noise column"),
         ("picca/boss_pk1d_fft", "FFT power spectra, not spectra"),
@@ -329,8 +347,6 @@ def test_public_files(shared, name, outcome):
         return
     with pytest.raises(QmleError, match=outcome):
         count()
-    if outcome == "no resolution":
-        assert count(resolution=FIXED) in (1, 144)
 
 
 def test_public_values(shared):

@@ -9,8 +9,10 @@ import numpy as np
 from qmle.errors import QmleError
 from qmle.forest import Forest
 from qmle.io.spectra.columns import Roles, assign_roles
+from qmle.io.spectra.exposures import read_exposure
+from qmle.io.spectra.keywords import as_text, blinding_label, read_cards
 from qmle.io.spectra.mean_flux import flux_to_delta
-from qmle.io.spectra.record import ID_KEYS, QSONIC_KEYS, REDSHIFT_KEYS, Record
+from qmle.io.spectra.record import ID_KEYS, QSONIC_KEYS, REDSHIFT_KEYS, Record, wanted_cards
 from qmle.io.spectra.wavelengths import check_one_spectrum, check_range, to_angstrom
 from qmle.settings import Settings
 from qmle.settings.values import signed_id
@@ -68,7 +70,8 @@ def _convert(record: Record, id_: int | None, source: str, settings: Settings, t
     ivar[(ivar > 0) & (ivar < _LEAST_IVAR)] = 0
 
     sigma, matrix = _resolution(record, ivar, settings, tally)
-    blinding = _text(record.keywords.get("BLINDING", "")).lower()
+    blinding = blinding_label(record.keywords)
+    exposure = read_exposure(record.keywords)
     return Forest(
         wavelength=wavelength,
         delta=delta,
@@ -77,7 +80,13 @@ def _convert(record: Record, id_: int | None, source: str, settings: Settings, t
         z_qso=z_qso,
         resolution_sigma=sigma,
         resolution_matrix=matrix,
-        blinded=roles.value.endswith("_blind") or blinding not in ("", "none", "f", "false"),
+        blinded=roles.value.endswith("_blind") or bool(blinding),
+        blinding=blinding,
+        exposure=exposure.number,
+        night=exposure.night,
+        fiber=exposure.fiber,
+        petal=exposure.petal,
+        cards=read_cards(record.keywords, wanted_cards(settings)),
         source=source,
     )
 
@@ -175,16 +184,7 @@ def _resolution(
         if source == "auto" and sigma is not None and ivar.any() and not matrix.any():
             tally.notes["forests that use MEANRESO because their RESOMAT is all zero"] += 1
             matrix = None
-    if source == "fixed" or matrix is not None or not ivar.any():
-        return sigma, matrix
-    if source == "matrix":
-        header = "`resolution: header`, or " if sigma is not None else ""
-        raise QmleError(f"no resolution matrix (RESOMAT); set {header}{_FIXED_CURE}")
-    if sigma is None:
-        stated = record.keywords.get("MEANRESO")
-        found = "there is no MEANRESO" if stated is None else f"MEANRESO is {_text(stated) or 'empty'}"
-        raise QmleError(f"no resolution ({found}); set {_FIXED_CURE}")
-    return sigma, None
+    return sigma, matrix
 
 
 def _resolution_matrix(record: Record, pixels: int) -> Array:
@@ -203,10 +203,12 @@ def _resolution_matrix(record: Record, pixels: int) -> Array:
 
 def _quasar_id(record: Record) -> int | None:
     for key in ID_KEYS:
-        text = _text(record.keywords.get(key, ""))
+        text = as_text(record.keywords.get(key, ""))
         # −1 is SDSS's mark for an object without an ID. Such forests are not one quasar.
         if text in ("", "-1"):
             continue
+        if key == "LOS_ID":
+            text = re.sub(r"^(\d+)_\d+$", r"\1", text)  # picca numbers the exposures of a quasar.
         if re.fullmatch(r"[+-]?\d+|[+-]?\d{1,15}\.0*", text):
             try:
                 return signed_id(int(text.partition(".")[0]))
@@ -219,14 +221,10 @@ def _quasar_id(record: Record) -> int | None:
     return None
 
 
-def _text(value: Any) -> str:
-    return (value.decode("latin-1") if isinstance(value, bytes) else str(value)).strip()
-
-
 def _positive(value: Any) -> float | None:
     """None for a value that is absent, blank, or a stand-in such as 0, −1 or NaN."""
     try:
-        number = float(_text(value).lower().replace("d", "e"))
+        number = float(as_text(value).lower().replace("d", "e"))
     except ValueError:
         return None
     return number if 0 < number < np.inf else None

@@ -15,21 +15,20 @@ from typing import IO, Any
 import fitsio
 
 from qmle.errors import QmleError
-from qmle.io.spectra.record import KEYWORDS
 from qmle.io.text import open_bytes
 
 _CARD_BYTES = 80
-_WANTED = frozenset(key.encode() for key in KEYWORDS)
 _VALUE = re.compile(rb"=\s*(?:'([^']*)'|([^/]*))")
 
 
 @dataclass(frozen=True)
 class FitsFile:
     hdus: list[Any]
+    wanted_keys: frozenset[str]
     _bytes: IO[bytes]
 
     def keywords(self, number: int) -> dict[str, str]:
-        """The cards in `KEYWORDS` and the units, as text.
+        """The cards in `wanted_keys` and the units, as text.
 
         fitsio parses every card of a header, which costs more than reading the forest itself.
         """
@@ -43,7 +42,7 @@ class FitsFile:
                 break
             if key == b"HIERARCH":
                 key = header[start + 8 : start + _CARD_BYTES].partition(b"=")[0].strip().upper()
-            if key in _WANTED or key.startswith((b"TUNIT", b"BUNIT")):
+            if key.decode("latin-1") in self.wanted_keys or key.startswith((b"TUNIT", b"BUNIT")):
                 value = _VALUE.search(header, start + 8, start + _CARD_BYTES)
                 if value:
                     found[key.decode("latin-1")] = (value[1] or value[2] or b"").decode("latin-1").strip()
@@ -51,7 +50,7 @@ class FitsFile:
 
 
 @contextmanager
-def open_fits(path: Path) -> Iterator[FitsFile]:
+def open_fits(path: Path, wanted_keys: frozenset[str]) -> Iterator[FitsFile]:
     """cfitsio stops quietly at a damaged HDU, so the last good one must end where the file does."""
     with ExitStack() as stack:
         # cfitsio reads brackets and signs in a name as commands, and does not notice every cut in a gzip
@@ -74,7 +73,7 @@ def open_fits(path: Path) -> Iterator[FitsFile]:
             where = f"in HDU {len(hdus) - (end > size)}" if hdus else "in a header"
             raise QmleError(f"{path}: the FITS file is truncated or damaged {where}; copy or make it again")
         try:
-            yield FitsFile(hdus, raw)
+            yield FitsFile(hdus, wanted_keys, raw)
         except (OSError, ValueError) as error:
             reason = str(error).strip().split("\n")[0]
             raise QmleError(f"{path}: the FITS file is damaged ({reason}); copy or make it again") from None

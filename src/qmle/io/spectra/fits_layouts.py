@@ -8,7 +8,7 @@ from qmle.errors import QmleError
 from qmle.io.spectra.columns import holds_spectrum, names_values
 from qmle.io.spectra.fits_file import FitsFile, open_fits
 from qmle.io.spectra.grouping import split_by_id
-from qmle.io.spectra.record import KEYWORDS, QSONIC_KEYS, Record
+from qmle.io.spectra.record import QSONIC_KEYS, Record
 from qmle.io.text_table import plain_name
 from qmle.settings.input import Columns
 from qmle.sums import Tally
@@ -21,9 +21,11 @@ _COMPANION_EXTENSIONS = frozenset(
 _IMAGE_ROWS_AT_ONCE = 256
 
 
-def read_fits(path: Path, wanted: Collection[int] | None, named: Columns, tally: Tally) -> Iterator[Record]:
+def read_fits(
+    path: Path, wanted: Collection[int] | None, named: Columns, keys: frozenset[str], tally: Tally
+) -> Iterator[Record]:
     """The spectra in the `wanted` HDUs, or in all."""
-    with open_fits(path) as file:
+    with open_fits(path, keys) as file:
         extensions = {hdu.get_extname().lower(): number for number, hdu in enumerate(file.hdus)}
         images = {
             name: number
@@ -81,9 +83,9 @@ def _read_tables(
             source=source, layout=_layout(names, keywords), columns=columns, units=units, keywords=keywords
         )
         if sum(column.ndim > 1 or column.dtype == object for column in columns.values()) >= 3:
-            yield from _split_rows(record)
+            yield from _split_rows(record, file.wanted_keys)
         else:
-            yield from split_by_id(record, columns)
+            yield from split_by_id(record, columns, file.wanted_keys)
     if others and len(others) == len(numbers):
         raise QmleError(
             f"{path}: it holds {others[-1]}, not spectra; leave it out. If it does hold spectra, they must "
@@ -103,11 +105,11 @@ def _layout(names: list[str], keywords: dict[str, str]) -> str:
     return "picca 3D tables" if "weight" in names else "FITS table"
 
 
-def _row_keywords(columns: dict[str, Array], row: int) -> dict[str, Any]:
-    return {name.upper(): values[row] for name, values in columns.items() if name.upper() in KEYWORDS}
+def _row_keywords(columns: dict[str, Array], row: int, keys: frozenset[str]) -> dict[str, Any]:
+    return {name.upper(): values[row] for name, values in columns.items() if name.upper() in keys}
 
 
-def _split_rows(record: Record) -> Iterator[Record]:
+def _split_rows(record: Record, keys: frozenset[str]) -> Iterator[Record]:
     """A table whose cells are whole arrays has one spectrum in each row."""
     arrays = {name: c for name, c in record.columns.items() if c.ndim > 1 or c.dtype == object}
     scalars = {name: c for name, c in record.columns.items() if name not in arrays}
@@ -117,7 +119,7 @@ def _split_rows(record: Record) -> Iterator[Record]:
             layout="FITS table with a spectrum a row",
             columns={name: column[row] for name, column in arrays.items()},
             units=record.units,
-            keywords={**record.keywords, **_row_keywords(scalars, row)},
+            keywords={**record.keywords, **_row_keywords(scalars, row, keys)},
         )
 
 
@@ -149,5 +151,5 @@ def _read_images(
                 layout="picca 3D images",
                 columns=grids | {name: plane[row - start] for name, plane in block.items()},
                 units=units,
-                keywords=keywords | _row_keywords(catalogue, row),
+                keywords=keywords | _row_keywords(catalogue, row, file.wanted_keys),
             )

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from qmle.io.spectra.record import ID_KEYS, KEYWORDS, Record
+from qmle.io.spectra.record import ID_KEYS, Record
 from qmle.units import Array
 
 
@@ -27,9 +27,11 @@ class _Rows(Mapping[str, Array]):
         return len(self._columns)
 
 
-def split_by_id(record: Record, cells: Mapping[str, Array | list[str]]) -> Iterator[Record]:
+def split_by_id(
+    record: Record, cells: Mapping[str, Array | list[str]], keys: frozenset[str]
+) -> Iterator[Record]:
     """One record for each ID. `cells` holds the columns unconverted, since a float cannot hold a long ID."""
-    labels = {key: np.asarray(cells[key.lower()]) for key in KEYWORDS if key.lower() in cells}
+    labels = {key: np.asarray(cells[key.lower()]) for key in keys if key.lower() in cells}
     if not labels or not len(next(iter(labels.values()))):
         yield record
         return

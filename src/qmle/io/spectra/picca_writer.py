@@ -38,8 +38,16 @@ def _columns_and_header(forest: Forest, id_: int) -> tuple[dict[str, Array], dic
         "DEC": 0.0,
         "MEANZ": float(redshift(wavelength).mean()),
         "MEANSNR": float(np.sqrt(forest.ivar).mean()),
-        "BLINDING": "blinded" if forest.blinded else "none",
+        "BLINDING": forest.blinding or ("blinded" if forest.blinded else "none"),
     }
+    exposure = {
+        "EXPID": forest.exposure,
+        "NIGHT": forest.night,
+        "FIBER": forest.fiber,
+        "PETAL_LOC": forest.petal,
+    }
+    header |= {key: int(value) for key, value in exposure.items() if value is not None}
+    header |= forest.cards
     if forest.z_qso is not None:
         header["Z"] = float(forest.z_qso)
     if forest.resolution_sigma is not None:
@@ -52,7 +60,7 @@ def _columns_and_header(forest: Forest, id_: int) -> tuple[dict[str, Array], dic
         columns = {"LAMBDA": wavelength}
         if (step := _even_step(wavelength)) is not None:
             header |= {"WAVE_SOLUTION": "lin", "DLAMBDA": step, "DELTA_LAMBDA": step}
-    columns["DELTA_BLIND" if forest.blinded else "DELTA"] = forest.delta
+    columns["DELTA_BLIND" if forest.blinded or forest.blinding else "DELTA"] = forest.delta
     columns["IVAR"] = forest.ivar
     if forest.resolution_matrix is not None:
         columns["RESOMAT"] = forest.resolution_matrix

@@ -11,7 +11,7 @@ from qmle.io.spectra.file_lists import split_selection
 from qmle.io.spectra.fits_layouts import read_fits
 from qmle.io.spectra.grouping import split_by_id
 from qmle.io.spectra.lyspeq_binary import read_lyspeq_binary
-from qmle.io.spectra.record import Record
+from qmle.io.spectra.record import KEYWORDS, Record, wanted_cards
 from qmle.io.spectra.sniffing import HEAD_BYTES, Kind, kind_of
 from qmle.io.text import content_lines, read_bytes, read_text
 from qmle.io.text_table import NumericColumns, parse_table
@@ -29,9 +29,10 @@ def read_records(path: Path, settings: Settings, tally: Tally) -> Iterator[Recor
     file, hdus = split_selection(Path(path))
     head = read_bytes(file, HEAD_BYTES)
     kind = kind_of(head)
+    keys = KEYWORDS | wanted_cards(settings)
     records: Iterator[Record]
     if kind is Kind.FITS:
-        records = read_fits(file, hdus, settings.input.columns, tally)
+        records = read_fits(file, hdus, settings.input.columns, keys, tally)
     elif kind is Kind.UNKNOWN:
         problem = "is truncated, or is" if head else "has no bytes, so it is truncated or"
         raise QmleError(
@@ -44,7 +45,7 @@ def read_records(path: Path, settings: Settings, tally: Tally) -> Iterator[Recor
     elif kind is Kind.FILE_LIST:
         raise QmleError(f"{file}: this is a list of files, where a file of spectra is needed")
     else:
-        records = _read_text_table(file, settings)
+        records = _read_text_table(file, settings, keys)
     empty = True
     for record in records:
         empty = False
@@ -53,7 +54,7 @@ def read_records(path: Path, settings: Settings, tally: Tally) -> Iterator[Recor
         tally.notes["files with no forests"] += 1
 
 
-def _read_text_table(path: Path, settings: Settings) -> Iterator[Record]:
+def _read_text_table(path: Path, settings: Settings, keys: frozenset[str]) -> Iterator[Record]:
     text = read_text(path)
     table = parse_table(text, path, known_names(settings.input.columns))
     if table.lines:
@@ -65,7 +66,7 @@ def _read_text_table(path: Path, settings: Settings) -> Iterator[Record]:
             units=table.units,
             keywords=table.keywords,
         )
-        yield from split_by_id(record, table.cells)
+        yield from split_by_id(record, table.cells, keys)
     elif len(content_lines(text)) > 1 or not holds_spectrum(list(table.cells), settings.input.columns):
         raise QmleError(
             f"{path}: this text has no rows of wavelength, flux or delta, and error; leave it out"
