@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from qmle.settings.section import Section, check_increasing
-from qmle.settings.values import Finite, Integer, Listed, to_list
+from qmle.settings.values import Finite, Integer, Listed, is_null, to_list
 
 MAX_GROUPS = 64
 """Of all splits together. Each group has its own Fisher matrix, in memory and in every accumulation file."""
@@ -92,7 +92,8 @@ def _as_list(value: Any) -> Any:
 
 def _named(name: str, split: Any) -> Any:
     if not isinstance(split, Mapping):
-        return {"by": name, "groups" if name == "random" else "edges": split} if split else {"by": name}
+        key = "groups" if name == "random" else "edges"
+        return {"by": name} if is_null(split) else {"by": name, key: split}
     return {"name": name, **split} if "by" in split else {"by": name, **split}
 
 
