@@ -38,21 +38,23 @@ def test_bin_pairs():
 def test_fills():
     table = np.random.default_rng(1).normal(size=(3, LAGS))
     looked_up = np.einsum("pl,ijl->pij", table, SPLINES)
-    polynomial = pairs.fill_polynomial(table, (0, 1, 2), POSITION, ROOT, 1.0, -1.5)
+    polynomial, triangles = np.zeros((2, SIZE, SIZE))
+    pairs.fill_polynomial(table, POSITION, ROOT, 1.0, -1.5, polynomial)
     expected = looked_up[0] + PAIR_Z * looked_up[1] + PAIR_Z**2 * looked_up[2]
     np.testing.assert_allclose(pairs.mirror(polynomial), expected, atol=1e-12)
-    triangles = pairs.fill_triangles(table, POSITION, ROOT, 1.0, -1.5)
+    pairs.fill_triangles(table, POSITION, ROOT, 1.0, -1.5, triangles)
     np.testing.assert_allclose(triangles, np.triu((looked_up * TRIANGLES).sum(axis=0)), atol=1e-12)
 
 
-@pytest.mark.parametrize("size", [2, 5, 40])
-def test_banded_products(size):
+@pytest.mark.parametrize(("size", "width"), [(2, 7), (5, 7), (40, 1), (40, 9), (40, 11), (30, 1001)])
+def test_banded_products(size, width):
     rng = np.random.default_rng(size)
-    diagonals = resolution.transpose(rng.normal(size=(7, size)))
+    diagonals = resolution.transpose(rng.normal(size=(width, size)))
+    half = width // 2
 
     def full(bands):
         return np.array(
-            [[bands[j - i + 3, i] if abs(j - i) <= 3 else 0 for j in range(size)] for i in range(size)]
+            [[bands[j - i + half, i] if abs(j - i) <= half else 0 for j in range(size)] for i in range(size)]
         )
 
     r, matrix, rows = full(diagonals), symmetric(0, size), rng.normal(size=(4, size)).astype(np.float32)
@@ -61,6 +63,7 @@ def test_banded_products(size):
     expected = rows @ r.T
     resolution.apply_to_rows(diagonals, rows)
     np.testing.assert_allclose(rows, expected, atol=1e-5)
+    assert len(resolution._sandwich.signatures) == 1, "one compilation serves every width"
 
 
 @pytest.mark.parametrize("size", [1, 49, 203])

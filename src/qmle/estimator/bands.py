@@ -58,7 +58,8 @@ class Bands:
         """The upper triangle of Σ θ Q, for θ of shape (z bins, k bands)."""
         weights = theta @ self.grid.band_weights(self.k_edges)
         table = self.grid.to_lags(weights * self._window_squared(weights.shape[1]), self.geometry.length)
-        matrix = pairs.fill_triangles(table, *self._pair_coordinates())
+        matrix = np.zeros((len(self.geometry.v),) * 2)
+        pairs.fill_triangles(table, *self._pair_coordinates(), matrix)
         return matrix if self.geometry.matrix is None else resolution.sandwich(self.geometry.matrix, matrix)
 
     def _window_squared(self, count: int) -> Array:

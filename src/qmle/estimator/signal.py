@@ -40,8 +40,8 @@ def signal_matrix(geometry: Geometry, grid: LagGrid, settings: Settings) -> Arra
     v = geometry.v
     table = grid.to_lags(weights, geometry.length)
     root = np.exp(v / (2 * C_KMS))
-    powers = tuple(range(len(nodes)))
-    matrix = pairs.fill_polynomial(table, powers, (v - v[0]) / grid.step, root, 1 / half, -middle / half)
+    matrix = np.zeros((len(v), len(v)))
+    pairs.fill_polynomial(table, (v - v[0]) / grid.step, root, 1 / half, -middle / half, matrix)
     # The correlation has a cusp at zero lag, where the table is not good enough.
     variance = weights.sum(axis=1) + beyond_grid
     np.fill_diagonal(matrix, np.polynomial.polynomial.polyval((root**2 - middle) / half, variance))

@@ -5,10 +5,21 @@ from typing import Any, TypeVar, cast
 
 import numba
 
+from qmle.compilation.cache import KernelCache
+
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Sums may be reordered, but NaN keeps its meaning.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz", "arcp"}}
 
 
 def kernel(function: Function) -> Function:
-    """Compile for one thread, cached on disk. Sums may be reordered, but NaN keeps its meaning."""
-    options = {"cache": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz", "arcp"}}
-    return cast(Function, numba.njit(**options)(function))
+    """Compile for one thread at the first call, and keep the machine code on disk."""
+    compiled = numba.njit(**_OPTIONS, no_cfunc_wrapper=True)(function)
+    compiled._cache = KernelCache(function, _OPTIONS)  # Where `cache=True` would put numba's own.
+    return cast(Function, compiled)
+
+
+def helper(function: Function) -> Function:
+    """A function that only kernels call. It is kept as a part of them, and compiles faster for that."""
+    return cast(Function, numba.njit(**_OPTIONS, no_cfunc_wrapper=True, no_cpython_wrapper=True)(function))

@@ -6,26 +6,29 @@ root[i]·root[j]·scale + offset is its redshift in whatever unit the kernel nee
 
 import numpy as np
 
-from qmle.numerics.jit import kernel
+from qmle.numerics.jit import helper, kernel
 from qmle.numerics.simd import add_four, horner_four
 from qmle.units import Array
 
 # Pairs are visited in stripes of this many diagonals, which keeps their part of a lag table in cache.
 _STRIPE = 64
+# A transpose reads this many rows at a time, which keeps them in cache.
+_TRANSPOSED_ROWS = 16
 
 
-@kernel
+@helper
 def _spline(lag: float) -> tuple[int, tuple[float, float, float, float]]:
     """The first of the four table entries around a lag, and their cubic B-spline weights."""
     index = int(lag)
     right = lag - index
     left = 1 - right
-    w0, w3 = left * left * left / 6, right * right * right / 6
+    w0 = left * left * left / 6
+    w3 = right * right * right / 6
     w1 = 2 / 3 - right * right + 3 * w3
     return index, (w0, w1, 1 - w0 - w1 - w3, w3)
 
 
-@kernel
+@helper
 def _triangle(z_position: float, z_bins: int) -> tuple[int, float]:
     """The z bin below a pair, and the share of the pair that goes to the one above."""
     clipped = min(max(z_position, 0.0), z_bins - 1.0)
@@ -42,14 +45,17 @@ def bin_pairs(
     out: Array,
 ) -> None:
     """Add M_ij I_m(z_ij) to out[m, matrix, lag]. The last m is padding, and stays zero."""
-    size, z_bins, lags = len(position), len(out) - 1, out.shape[2]
+    size = len(position)
+    z_bins = len(out) - 1
+    lags = out.shape[2]
     first, second, third = matrices
     for stripe in range(0, size, _STRIPE):
         for i in range(size - stripe):
             for j in range(np.uintp(i + stripe), np.uintp(min(i + stripe + _STRIPE, size))):
                 lag, weights = _spline(position[j] - position[i])
                 m, above = _triangle(root[i] * root[j] * scale + offset, z_bins)
-                both_triangles, start = 1.0 if i == j else 2.0, 3 * m * lags + lag
+                both_triangles = 1.0 if i == j else 2.0
+                start = 3 * m * lags + lag
                 for which, value in enumerate((first[i, j], second[i, j], third[i, j])):
                     upper = both_triangles * above * value
                     add_four(out, start + which * lags, weights, both_triangles * value - upper)
@@ -58,45 +64,42 @@ def bin_pairs(
 
 @kernel
 def fill_polynomial(
-    table: Array, powers: tuple[int, ...], position: Array, root: Array, scale: float, offset: float
-) -> Array:
-    """M_ij = Σ_p table[p, lag] x_ij^p, where x is the pair's scaled redshift.
-
-    `powers` lists the p. As a tuple, it lets the compiler unroll their loop.
-    """
+    table: Array, position: Array, root: Array, scale: float, offset: float, out: Array
+) -> None:
+    """out_ij = Σ_p table[p, lag] x_ij^p, where x is the pair's scaled redshift."""
     size = len(position)
-    matrix = np.zeros((size, size))
+    terms, lags = table.shape
     for stripe in range(0, size, _STRIPE):
         for i in range(size - stripe):
             for j in range(np.uintp(i + stripe), np.uintp(min(i + stripe + _STRIPE, size))):
                 lag, weights = _spline(position[j] - position[i])
                 x = root[i] * root[j] * scale + offset
-                matrix[i, j] = horner_four(table, lag, weights, table.shape[1], powers, x)
-    return matrix
+                out[i, j] = horner_four(table, lag, weights, lags, terms, x)
 
 
 @kernel
-def fill_triangles(table: Array, position: Array, root: Array, scale: float, offset: float) -> Array:
-    """M_ij = Σ_m table[m, lag] I_m(z_ij)."""
-    size, (z_bins, lags) = len(position), table.shape
-    matrix = np.zeros((size, size))
+def fill_triangles(
+    table: Array, position: Array, root: Array, scale: float, offset: float, out: Array
+) -> None:
+    """out_ij = Σ_m table[m, lag] I_m(z_ij)."""
+    size = len(position)
+    z_bins, lags = table.shape
     for stripe in range(0, size, _STRIPE):
         for i in range(size - stripe):
             for j in range(np.uintp(i + stripe), np.uintp(min(i + stripe + _STRIPE, size))):
                 lag, weights = _spline(position[j] - position[i])
                 m, above = _triangle(root[i] * root[j] * scale + offset, z_bins)
-                lower = horner_four(table, m * lags + lag, weights, 0, (0,), 0.0)
-                upper = horner_four(table, min(m + 1, z_bins - 1) * lags + lag, weights, 0, (0,), 0.0)
-                matrix[i, j] = lower + above * (upper - lower)
-    return matrix
+                lower = horner_four(table, m * lags + lag, weights, 0, 1, 0.0)
+                upper = horner_four(table, min(m + 1, z_bins - 1) * lags + lag, weights, 0, 1, 0.0)
+                out[i, j] = lower + above * (upper - lower)
 
 
 @kernel
 def mirror(matrix: Array) -> Array:
     """Copy the upper triangle into the lower one, in place."""
     size = len(matrix)
-    for first in range(0, size, 16):
+    for first in range(0, size, _TRANSPOSED_ROWS):
         for j in range(first, size):
-            for i in range(first, min(first + 16, j)):
+            for i in range(first, min(first + _TRANSPOSED_ROWS, j)):
                 matrix[j, i] = matrix[i, j]
     return matrix

@@ -2,66 +2,89 @@
 
 import numpy as np
 
-from qmle.numerics.jit import kernel
+from qmle.numerics.jit import helper, kernel
 from qmle.units import Array
+
+# The kernels take this many diagonals in one sweep. Their machine code then serves every width.
+_SWEEP = 4
 
 
 def transpose(diagonals: Array) -> Array:
     """The diagonals of Rᵀ. Entries that would lie outside the matrix are dropped."""
     width, size = diagonals.shape
-    padded = np.pad(diagonals, ((0, 0), (width // 2, width // 2)))
+    half = width // 2
+    padded = np.zeros((width, size + 2 * half), diagonals.dtype)
+    padded[:, half : half + size] = diagonals
     return np.array([padded[width - 1 - d, d : d + size] for d in range(width)])
 
 
 def apply_to_rows(diagonals: Array, rows: Array) -> None:
     """Replace each row x by R x."""
-    _apply_to_rows(diagonals.astype(rows.dtype), tuple(range(len(diagonals))), rows)
+    sweeps, half = _in_sweeps(diagonals, rows.dtype)
+    line = np.zeros(rows.shape[1] + len(sweeps), rows.dtype)
+    _apply_to_rows(sweeps, half, rows, line)
 
 
 def sandwich(diagonals: Array, matrix: Array) -> Array:
     """R M Rᵀ for a symmetric M. Only upper triangles count; M's lower one is scratch space."""
+    sweeps, half = _in_sweeps(diagonals, matrix.dtype)
+    line = np.zeros(len(matrix) + len(sweeps), matrix.dtype)
     result = np.zeros(matrix.shape, matrix.dtype)
-    _sandwich(diagonals.astype(matrix.dtype), tuple(range(len(diagonals))), matrix, result)
+    _sandwich(sweeps, half, matrix, line, result)
     return result
 
 
-# The compiler vectorises a loop over pixels only if it runs from zero, and if the loop over diagonals
-# inside it has a fixed length. So loops run over slices, and `taps`, a tuple, carries that length.
+def _in_sweeps(diagonals: Array, dtype: np.dtype) -> tuple[Array, int]:
+    """The diagonals without empty outer ones, padded with zeros to whole sweeps; and the main one's index."""
+    middle = len(diagonals) // 2
+    half = int(abs(np.flatnonzero(diagonals.any(axis=1)) - middle).max(initial=0))
+    width = 2 * half + 1
+    sweeps = np.zeros((width + -width % _SWEEP, diagonals.shape[1]), dtype)
+    sweeps[:width] = diagonals[middle - half : middle + half + 1]
+    return sweeps, half
+
+
+# Unsigned indices spare the test for a negative one, without which the compiler can vectorise a loop.
 
 
 @kernel
-def _apply_to_rows(diagonals: Array, taps: tuple[int, ...], rows: Array) -> None:
-    padded = np.zeros(rows.shape[1] + len(taps) - 1, rows.dtype)
-    inner = padded[len(taps) // 2 :]
-    for row in rows:
-        for i in range(len(row)):
-            inner[i] = row[i]
-        _convolve(diagonals, taps, padded, row, 0)
+def _apply_to_rows(diagonals: Array, half: int, rows: Array, line: Array) -> None:
+    for row in range(len(rows)):
+        for i in range(rows.shape[1]):
+            line[np.uintp(half + i)] = rows[row, i]
+            rows[row, i] = 0
+        _add_convolution(diagonals, line, rows, row, np.intp(0))
 
 
 @kernel
-def _sandwich(diagonals: Array, taps: tuple[int, ...], matrix: Array, result: Array) -> None:
-    size, half = len(matrix), len(taps) // 2
+def _sandwich(diagonals: Array, half: int, matrix: Array, line: Array, result: Array) -> None:
+    size = len(matrix)
     for i in range(size):
         for j in range(max(i - 2 * half, 0), i):
             matrix[i, j] = matrix[j, i]
-    flat, padded = matrix.ravel(), np.zeros(size + 2 * half, matrix.dtype)
     for i in range(size):
+        # `line` becomes row i of R M, from the first column that the upper triangle needs.
         first = max(i - half, 0)
-        line = padded[half + first : half + size]
-        for j in range(len(line)):
-            total = matrix.dtype.type(0)
-            for d in range(len(taps)):
-                row = min(max(i - half + d, 0), size - 1)  # R is zero beyond the matrix.
-                total += diagonals[d, i] * flat[np.uintp(row * size + first + j)]
-            line[j] = total
-        _convolve(diagonals, taps, padded, result[i], i)
+        for j in range(size - first):
+            line[np.uintp(half + first + j)] = 0
+        for d in range(0, len(diagonals), _SWEEP):
+            for j in range(size - first):
+                total = line[np.uintp(half + first + j)]
+                for step in range(_SWEEP):
+                    # R is zero beyond the matrix and beyond its band, so any row will do there.
+                    row = max(min(i - half + d + step, i + half, size - 1), 0)
+                    total += diagonals[np.uintp(d + step), i] * matrix[row, np.uintp(first + j)]
+                line[np.uintp(half + first + j)] = total
+        _add_convolution(diagonals, line, result, i, i)
 
 
-@kernel
-def _convolve(diagonals: Array, taps: tuple[int, ...], padded: Array, result: Array, first: int) -> None:
-    for i in range(len(result) - first):
-        total = result.dtype.type(0)
-        for d in range(len(taps)):
-            total += diagonals[d, np.uintp(first + i)] * padded[np.uintp(first + i + d)]
-        result[np.uintp(first + i)] = total
+@helper
+def _add_convolution(diagonals: Array, line: Array, result: Array, row: int, first: int) -> None:
+    """result[row, i] += Σ_d diagonals[d, i] line[i + d], for i from `first` on."""
+    for d in range(0, len(diagonals), _SWEEP):
+        for i in range(result.shape[1] - first):
+            pixel = np.uintp(first + i)
+            total = result[row, pixel]
+            for step in range(_SWEEP):
+                total += diagonals[np.uintp(d + step), pixel] * line[np.uintp(first + i + d + step)]
+            result[row, pixel] = total

@@ -1,0 +1,1 @@
+"""Keeping compiled kernels from one run to the next."""
