@@ -77,6 +77,8 @@ def model(forest, settings, bins=None):
         )
     order = settings.marginalize.log_wavelength_order
     templates = (v[good, None] / C) ** np.arange(0 if order is None else order + 1)
+    in_wavelength = np.arange(1, (settings.marginalize.wavelength_order or 0) + 1)
+    templates = np.c_[templates, (forest.wavelength[good, None] / LYA) ** in_wavelength]
     return Model(good, q, observed(signal), np.diag(1 / forest.ivar[good]), templates)
 
 

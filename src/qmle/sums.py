@@ -1,6 +1,8 @@
 """What the estimator accumulates over forests."""
 
 from collections import Counter
+from collections.abc import Mapping
+from typing import Any
 from dataclasses import dataclass, field, fields
 
 import numpy as np
@@ -17,10 +19,35 @@ class Tally:
     notes: Counter[str] = field(default_factory=Counter)
     """Everything else that changed the data, such as "pixels cut as outliers"."""
     doubts: Counter[str] = field(default_factory=Counter)
-    """What looks wrong. Each becomes a warning: its count, then its phrase, which names cause and cure."""
+    """What looks wrong. Each becomes a warning: the phrase is what is counted, a full stop, and the cure."""
+    examples: dict[str, str] = field(default_factory=dict)
+    """For some of those phrases, where the first such forest is."""
 
     def __add__(self, other: "Tally") -> "Tally":
-        return Tally(self.skipped + other.skipped, self.notes + other.notes, self.doubts + other.doubts)
+        return Tally(
+            skipped=self.skipped + other.skipped,
+            notes=self.notes + other.notes,
+            doubts=self.doubts + other.doubts,
+            examples={**other.examples, **self.examples},
+        )
+
+    def skip(self, reason: str, count: int, source: str) -> None:
+        self.skipped[reason] += count
+        self.examples.setdefault(reason, source)
+
+    def doubt(self, phrase: str, count: int, source: str) -> None:
+        if count:
+            self.doubts[phrase] += count
+            self.examples.setdefault(phrase, source)
+
+    def to_json(self) -> dict[str, dict[str, Any]]:
+        return {name: dict(values) for name, values in vars(self).items()}
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> "Tally":
+        """Takes what it knows of, and does without what is absent."""
+        counts = {name: Counter(stored.get(name, {})) for name in ("skipped", "notes", "doubts")}
+        return cls(**counts, examples=dict(stored.get("examples", {})))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,8 @@
 """The schema: what it takes, what it refuses, and that its page lists it."""
 
+import json
 import re
+from typing import get_args
 from functools import reduce
 from pathlib import Path
 
@@ -82,6 +84,8 @@ def test_numpy_values():
         ("[1, 2]", "settings: must be a group of keys"),
         ("fisher: quick", "setting fisher: must be 'fast', 'exact' or 'tridiagonal', not 'quick'"),
         ("iterations: true", "setting iterations: must be a number, not true"),
+        ("cuts.min_snr: 1", "write `cuts: {min_snr: ...}`"),
+        ("{z_bins: {count: 2000}, k_bins: [0, 0.01]}", "z_bins.count: must be less than or equal to 500"),
         ("marginalize: true", "must be a number, not true"),
         ("nyquist_fraction: no", "setting nyquist_fraction: must be a number"),
         ("chunks: 2.5", "setting chunks: must be a whole number"),
@@ -154,7 +158,27 @@ def test_the_manual_gives_every_key_with_its_default():
     for page in set(docs.glob("*.md")) - {docs / "settings.md", docs / "mocks.md"}:
         tables += re.findall(r"^## Settings\n(.*?)(?=^## |\Z)", page.read_text(encoding="utf-8"), re.M | re.S)
     listed = dict(re.findall(r"^\| `([\w.]+)` \| `([^`]*)` \| \S", "".join(tables), re.MULTILINE))
-    keys = [key for key in all_keys(Settings) if not key.startswith("input.mean_flux.")]
-    defaults = {key: reduce(getattr, key.split("."), Settings()) for key in keys}
-    expected = {key: [] if v == () else v for key, v in defaults.items() if not isinstance(v, Section)}
-    assert {key: yaml.safe_load(text) for key, text in listed.items()} == expected
+    assert {key: yaml.safe_load(text) for key, text in listed.items()} == dict(defaults(Settings))
+
+
+def defaults(section, prefix=""):
+    """Each key with its default. A section that is off by default is a key too."""
+    for name, field in section.model_fields.items():
+        value = field.get_default(call_default_factory=True)
+        if not isinstance(value, Section):
+            yield prefix + name, None if field.is_required() else json.loads(json.dumps(value))
+        for kind in (field.annotation, *get_args(field.annotation)):
+            if isinstance(kind, type) and issubclass(kind, Section) and name != "mean_flux":
+                yield from defaults(kind, f"{prefix}{name}.")
+
+
+def test_numpy_scalars_are_numbers():
+    plain = {"bootstrap": 50, "marginalize": 2, "chunks": 2, "resolution": {"fold_above_nyquist": True}}
+    of_numpy = {"bootstrap": np.int64(50), "marginalize": np.int32(2), "chunks": np.array(2)}
+    of_numpy["resolution"] = {"fold_above_nyquist": np.True_}
+    assert parse_settings(of_numpy) == parse_settings(plain)
+
+
+def test_an_infinite_setting_is_strict_json():
+    settings = parse_settings({"fiducial": {"k1": np.inf}})
+    assert parse_settings(json.loads(settings.model_dump_json(), parse_constant=pytest.fail)) == settings

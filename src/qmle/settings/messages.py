@@ -61,6 +61,10 @@ def _unknown_key(section: list[str], name: str, keys: list[str]) -> str:
         return f"{message}; write decimals with a point, not a comma"
     if ":" in name or "=" in name:
         return f"{message}; write `key: value`, with a space after the colon"
+    if "." in name and ".".join([*section, name]) in keys:
+        *parents, leaf = name.split(".")
+        nested = "".join(f"{parent}: {{" for parent in parents) + f"{leaf}: ..." + "}" * len(parents)
+        return f"{message}; a dot stands for nesting, so write `{nested}`"
     siblings = [key for key in keys if key.split(".")[:-1] == section]
     wanted = name.lower().replace("-", "_").replace(" ", "_")
 

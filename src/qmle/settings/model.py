@@ -18,6 +18,9 @@ from qmle.settings.values import (
 )
 from qmle.units import resolution_sigma
 
+# A polynomial of a higher order is no error of the continuum, but the forest's own large scales.
+_Order = Annotated[int, Field(ge=0, le=10), Numeric]
+
 
 class Fiducial(Section):
     model: Annotated[Literal["pd13", "none", "table", "lognormal"], AnyCase] = "pd13"
@@ -89,13 +92,17 @@ class Resolution(Section):
 
 
 class Marginalize(Section):
-    log_wavelength_order: Annotated[Literal[0, 1, 2], Numeric] | None = 1
+    log_wavelength_order: _Order | None = 1
+    wavelength_order: _Order | None = None
     variance: Positive | None = None
 
     @classmethod
     def _expand(cls, value: Any) -> Any:
         if value is False or (isinstance(value, str) and value.lower() in ("false", "off", "no")):
             value = None
+        has_powers_of_wavelength = isinstance(value, Mapping) and not is_null(value.get("wavelength_order"))
+        if has_powers_of_wavelength and is_null(value.get("log_wavelength_order", 1)):
+            return {**value, "log_wavelength_order": 0}  # Both kinds share their constant.
         return {"log_wavelength_order": value} if value is None or isinstance(value, int | str) else value
 
     @model_validator(mode="after")

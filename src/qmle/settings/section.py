@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import Any, get_args
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict, model_validator
 
 from qmle.settings.values import (
@@ -14,12 +15,14 @@ from qmle.settings.values import (
 class Section(BaseModel):
     """An immutable group of settings that refuses unknown keys."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", ser_json_inf_nan="constants")
+    model_config = ConfigDict(frozen=True, extra="forbid", ser_json_inf_nan="strings")
 
     @model_validator(mode="before")
     @classmethod
     def _spell_out(cls, value: Any) -> Any:
-        value = cls._expand(value)
+        if isinstance(value, Mapping):
+            value = {key: _plain(item) for key, item in value.items()}
+        value = cls._expand(_plain(value))
         if not isinstance(value, Mapping):
             return {} if is_null(value) else value
         optional = {
@@ -37,6 +40,12 @@ class Section(BaseModel):
         for key in keys:
             if getattr(self, key) != type(self).model_fields[key].default:
                 raise ValueError(f"`{key}` has no effect without {needs}; remove it, or set that")
+
+
+def _plain(value: Any) -> Any:
+    """NumPy's scalars as Python's own."""
+    is_scalar = isinstance(value, np.generic | np.ndarray) and value.ndim == 0
+    return value.item() if is_scalar else value
 
 
 def check_increasing(name: str, values: Sequence[float], fewest: int) -> None:

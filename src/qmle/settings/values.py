@@ -6,6 +6,8 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field
 
+from qmle.identifiers import signed_id
+
 NULL_WORDS = ("null", "none", "~", "")
 BOOLEAN_WORDS = ("true", "false", "yes", "no", "on", "off")
 
@@ -41,13 +43,6 @@ def to_list(value: Any) -> Any:
     if isinstance(value, str):
         return [item.strip(" '\"") for item in value.strip(" []()").split(",") if item.strip()]
     return [value] if isinstance(value, int | float | np.generic) else value
-
-
-def signed_id(value: int) -> int:
-    """An ID of up to 64 bits as a signed integer with the same bits."""
-    if not -(2**63) <= value < 2**64:
-        raise ValueError(f"the ID {value} does not fit in 64 bits")
-    return value - 2**64 if value >= 2**63 else value
 
 
 def _to_exact_number(value: Any) -> Any:
