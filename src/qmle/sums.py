@@ -2,8 +2,8 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from typing import Any
 from dataclasses import dataclass, field, fields
+from typing import Any
 
 import numpy as np
 

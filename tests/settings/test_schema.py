@@ -2,9 +2,8 @@
 
 import json
 import re
-from typing import get_args
-from functools import reduce
 from pathlib import Path
+from typing import get_args
 
 import numpy as np
 import pytest
@@ -12,7 +11,6 @@ import yaml
 
 from qmle.errors import QmleError
 from qmle.settings import Settings, parse_settings
-from qmle.settings.messages import all_keys
 from qmle.settings.section import Section
 
 TABLE = {"model": "table", "z": [2], "k": [0.001, 0.1], "power": [[30, 2]]}
@@ -85,7 +83,7 @@ def test_numpy_values():
         ("fisher: quick", "setting fisher: must be 'fast', 'exact' or 'tridiagonal', not 'quick'"),
         ("iterations: true", "setting iterations: must be a number, not true"),
         ("cuts.min_snr: 1", "write `cuts: {min_snr: ...}`"),
-        ("{z_bins: {count: 2000}, k_bins: [0, 0.01]}", "z_bins.count: must be less than or equal to 500"),
+        ("{z_bins: {count: 2000}, k_bins: [0, 0.01]}", "z_bins.count is 2000; the limit is 500"),
         ("marginalize: true", "must be a number, not true"),
         ("nyquist_fraction: no", "setting nyquist_fraction: must be a number"),
         ("chunks: 2.5", "setting chunks: must be a whole number"),
@@ -167,9 +165,11 @@ def defaults(section, prefix=""):
         value = field.get_default(call_default_factory=True)
         if not isinstance(value, Section):
             yield prefix + name, None if field.is_required() else json.loads(json.dumps(value))
-        for kind in (field.annotation, *get_args(field.annotation)):
-            if isinstance(kind, type) and issubclass(kind, Section) and name != "mean_flux":
-                yield from defaults(kind, f"{prefix}{name}.")
+        # The keys of a list's items, and of tables and terms, are explained in words.
+        if isinstance(value, Section) or (value is None and not prefix):
+            for kind in (field.annotation, *get_args(field.annotation)):
+                if isinstance(kind, type) and issubclass(kind, Section):
+                    yield from defaults(kind, f"{prefix}{name}.")
 
 
 def test_numpy_scalars_are_numbers():

@@ -28,6 +28,8 @@ def solve(sums: Sums, settings: Settings, previous: Result | None = None) -> Res
     inverse, measured = invert_fisher(sums.fisher, settings)
     theta = np.where(measured, inverse @ (sums.d - sums.b - sums.t) / 2, np.nan)
     covariance = np.where(measured & measured[:, None], inverse, np.nan)
+    if settings.cross_exposure is not None:
+        covariance[:] = np.nan  # The pairs share one signal, so only the bootstrap knows the errors.
     change = theta if previous is None else theta - previous.theta
     delta_chi, delta_chi_fisher = convergence(change, sums.fisher, np.diag(inverse))
     return Result(

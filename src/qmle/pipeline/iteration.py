@@ -5,8 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from qmle.digest import digest
+from qmle.inference.cross_errors import with_interim_errors
 from qmle.inference.solve import solve
-from qmle.io.results.accumulation import total_of
+from qmle.io.results.accumulation import read_terms, total_of
 from qmle.result import Result
 from qmle.settings import Settings
 from qmle.sums import Tally
@@ -26,4 +27,5 @@ def solve_files(
 ) -> Result:
     """`tally` holds what was left out before the batches were made. `spectra` is as in `total_of`."""
     sums = total_of(paths, settings, weights_digest(previous), spectra)
-    return solve(replace(sums, tally=sums.tally + tally), settings, previous)
+    result = solve(replace(sums, tally=sums.tally + tally), settings, previous)
+    return result if settings.cross_exposure is None else with_interim_errors(result, map(read_terms, paths))

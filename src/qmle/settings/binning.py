@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from qmle.settings.limits import MAX_BINS, MAX_Z_BINS
+from qmle.settings.limits import MAX_BINS
 from qmle.settings.section import Section, check_increasing
 from qmle.settings.values import (
     Integer,
@@ -76,4 +76,4 @@ class KBins(Section):
 class ZBins(Section):
     first: NonNegative = 2.0
     width: Positive = 0.2
-    count: Integer = Field(default=14, ge=1, le=MAX_Z_BINS)
+    count: Integer = Field(default=14, ge=1)

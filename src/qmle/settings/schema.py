@@ -3,18 +3,21 @@
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, ValidationError, model_validator
+from pydantic import Field, ValidationError, ValidationInfo, field_validator, model_validator
 
 from qmle.bins import Bins
 from qmle.errors import QmleError
 from qmle.settings.binning import KBins, ZBins
 from qmle.settings.bootstrap import MAX_BOOTSTRAP_ENTRIES, Bootstrap
+from qmle.settings.cross_exposure import DEFAULT_REALIZATIONS, CrossExposure, MayBeOff
 from qmle.settings.cuts import Cuts
 from qmle.settings.input import Input
-from qmle.settings.limits import MAX_BINS, MAX_PIXELS, MAX_WINDOW_ENTRIES
+from qmle.settings.limits import MAX_BINS, MAX_PIXELS, MAX_WINDOW_ENTRIES, MAX_Z_BINS
 from qmle.settings.messages import describe
 from qmle.settings.model import Fiducial, Marginalize, Resolution
 from qmle.settings.section import Section
+from qmle.settings.splits import Splits, cards_of, check_split_size
+from qmle.settings.systematics import Systematics
 from qmle.settings.values import (
     AnyCase,
     Integer,
@@ -43,7 +46,12 @@ class Settings(Section):
     noise_smoothing_pixels: Annotated[float, Field(gt=0, le=MAX_PIXELS), Numeric] | None = None
     cuts: Cuts = Cuts()
     input: Input = Input()
-    bootstrap: Bootstrap = Bootstrap()
+    cross_exposure: Annotated[CrossExposure | None, MayBeOff] = None
+    bootstrap: Bootstrap = Field(default=Bootstrap(), validate_default=True)
+
+    splits: Splits = ()
+    keep_quasar_groups: bool = True
+    systematics: Systematics = Systematics()
 
     @property
     def bins(self) -> Bins:
@@ -55,8 +63,28 @@ class Settings(Section):
         """Whether each forest's own part of the sums is kept, as the bootstrap needs."""
         return self.bootstrap.realizations > 0
 
+    @field_validator("bootstrap")
+    @classmethod
+    def _on_across_exposures(cls, bootstrap: Bootstrap, info: ValidationInfo) -> Bootstrap:
+        """F⁻¹ is no covariance there, so without the bootstrap there would be no errors."""
+        if info.data.get("cross_exposure") is None or bootstrap.realizations:
+            return bootstrap
+        return bootstrap.model_copy(update={"realizations": DEFAULT_REALIZATIONS})
+
+    @property
+    def needs_each_d(self) -> bool:
+        """Whether forests that share a geometry must each have their own d."""
+        return self.keeps_terms or self.keep_quasar_groups or bool(self.splits)
+
+    @property
+    def cards_needed(self) -> tuple[str, ...]:
+        """The header cards and catalogue columns that the readers keep in `Forest.cards`."""
+        return cards_of(self.splits)
+
     @model_validator(mode="after")
     def _check_modes(self) -> Self:
+        if self.cross_exposure is not None and self.fisher == "tridiagonal":
+            raise ValueError("`cross_exposure` needs `fisher: fast` or `exact`, not `tridiagonal`")
         if self.fisher != "tridiagonal":
             self._refuse_unused(["fisher_threshold"], "`fisher: tridiagonal`")
         if self.fisher == "exact":
@@ -69,6 +97,9 @@ class Settings(Section):
         size = bands * redshifts
         if size > MAX_BINS:
             raise ValueError(f"k_bins and z_bins make {size} bins; the limit is {MAX_BINS}. Use fewer bins")
+        check_split_size(self.splits, size)
+        if redshifts > MAX_Z_BINS:
+            raise ValueError(f"z_bins.count is {redshifts}; the limit is {MAX_Z_BINS}. Use wider z bins")
         fine = bands * (self.window_subdivisions or 0) * (2 * redshifts + 1)
         if size * fine > MAX_WINDOW_ENTRIES:
             raise ValueError(

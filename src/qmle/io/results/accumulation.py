@@ -15,6 +15,7 @@ from qmle.errors import QmleError
 from qmle.io.atomic import atomic_path
 from qmle.settings import Settings, parse_settings
 from qmle.settings.bootstrap import Bootstrap
+from qmle.settings.systematics import Systematics
 from qmle.sums import ForestTerms, Sums, Tally
 from qmle.units import Array
 from qmle.version import __version__
@@ -36,7 +37,8 @@ class Origin:
 def accumulation_settings(settings: Settings) -> Settings:
     """The settings with those that only act after the accumulation set aside."""
     bootstrap = Bootstrap(realizations=2 if settings.bootstrap.realizations else 0)
-    return settings.model_copy(update={"iterations": 1, "smoothing": "log", "bootstrap": bootstrap})
+    late = {"iterations": 1, "smoothing": "log", "bootstrap": bootstrap, "systematics": Systematics()}
+    return settings.model_copy(update=late)
 
 
 def write_accumulation(path: Path, sums: Sums, settings: Settings, origin: Origin) -> None:
