@@ -3,17 +3,19 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 import small_survey
 from gaussian_fields import KEYS
 from scipy import stats
 
 import qmle
 from qmle.estimator.accumulate import accumulate
-from qmle.inference import bootstrap
-from qmle.inference.bootstrap import with_bootstrap
-from qmle.inference.regularise import LEAST_VARIANCE
+from qmle.inference import poisson_weights as weights
+from qmle.inference.bootstrap import FEW_QUASARS, covariance_of_difference, with_bootstrap
+from qmle.inference.quasar_terms import selected
 from qmle.inference.solve import solve
 from qmle.settings import parse_settings
+from qmle.settings.bootstrap import MOST_DRAWS
 
 
 def bootstrapped(stacks, batches=1, **keys):
@@ -62,28 +64,92 @@ def test_real_correlations_survive_regularisation(fields):
     assert abs(result.covariance[1, 3]) < 0.05 * result.error[1] * result.error[3]
 
 
-def test_the_covariance_is_positive_definite_with_fewer_quasars_than_bins(fields):
-    result = bootstrapped(fields(np.random.default_rng(9), 3))
+def whitened(result):
     lower = np.linalg.cholesky(result.fisher)
-    assert np.linalg.eigvalsh(lower.T @ result.bootstrap.covariance @ lower).min() > 0.2499
+    return lower.T @ result.bootstrap.covariance @ lower
 
 
-def test_a_bin_of_one_quasar_keeps_its_gaussian_error():
+@pytest.mark.parametrize("realizations", [20, 200_000])
+@pytest.mark.parametrize("each", [1, 4, 30, 100])
+def test_no_combination_of_bins_falls_below_its_gaussian_error_by_chance(fields, each, realizations):
+    rng = np.random.default_rng(9)
+    for _ in range(5):
+        result = bootstrapped(fields(rng, each), bootstrap=realizations)
+        assert np.linalg.eigvalsh(whitened(result)).min() >= 1
+        assert bool(result.warnings) == (3 * each < FEW_QUASARS)
+
+
+def test_errors_fall_below_the_gaussian_ones_where_many_quasars_show_it(fields):
+    stacks = [replace(s, deltas=s.deltas / 2) for s in fields(np.random.default_rng(10), 3000)]
+    result = bootstrapped(stacks, bootstrap=200_000)
+    assert (result.best_error < result.error / 2).all()
+    # Each variance is known to √(14 / 3000) at worst.
+    np.testing.assert_allclose(result.best_error, result.bootstrap.raw_error, 4 * np.sqrt(14 / 3000) / 2)
+
+
+def test_forests_of_one_id_keep_their_gaussian_errors_with_a_warning():
     """Resampling one quasar shows no scatter, which must not pass for precision."""
-    result = qmle.estimate(small_survey.forests(1), small_survey.KEYS | {"bootstrap": 50})
+    forests = [replace(forest, id=0) for forest in small_survey.forests()]
+    result = qmle.estimate(forests, small_survey.KEYS | {"bootstrap": 50})
     known = np.isfinite(result.power)
-    assert (result.bootstrap.raw_error[known] < 1e-3 * result.error[known]).all()
-    ratio = np.diag(result.best_covariance)[known] / result.error[known] ** 2
-    np.testing.assert_allclose(ratio, 1 + LEAST_VARIANCE, rtol=1e-4)
+    # What is left is F's own error of 1e-3, times a θ of some σ.
+    assert (result.bootstrap.raw_error[known] < 1e-2 * result.error[known]).all()
+    assert (result.best_error[known] >= result.error[known]).all()
+    np.testing.assert_allclose(result.best_error[known], result.error[known], rtol=1e-4)
+    assert any("one quasar" in warning and "share IDs" in warning for warning in result.warnings)
+
+
+def test_many_realisations_give_the_limit_of_the_drawn_ones_for_any_batches(fields):
+    stacks = fields(np.random.default_rng(11), 200)
+    # Each quasar has forests at two redshifts, which lie in different batches.
+    stacks[2] = replace(stacks[2], ids=stacks[0].ids)
+    limit = bootstrapped(stacks, bootstrap=10**9)
+    for batches in (2, 3):
+        found = bootstrapped(stacks, batches, bootstrap=200_000).bootstrap
+        np.testing.assert_allclose(found.raw_error, limit.bootstrap.raw_error, 1e-5)
+        np.testing.assert_allclose(np.diag(found.covariance), np.diag(limit.best_covariance), 1e-4)
+    drawn = bootstrapped(stacks, 3, bootstrap=MOST_DRAWS).bootstrap.raw_error
+    np.testing.assert_allclose(drawn, limit.bootstrap.raw_error, 4.5 / np.sqrt(2 * MOST_DRAWS))
+
+
+def test_the_limit_is_the_jackknife_over_quasars(fields):
+    """The jackknife solves anew without each quasar. The two agree but for terms of order 1 / quasars."""
+    count, settings = 50, parse_settings(KEYS)
+    stacks = [replace(s, ids=np.arange(count)) for s in fields(np.random.default_rng(12), count)]
+    whole = accumulate(stacks, settings)
+    thetas = []
+    for quasar in range(count):
+        own = accumulate(
+            [replace(s, deltas=s.deltas[[quasar]], ids=s.ids[[quasar]]) for s in stacks], settings
+        )
+        residual = whole.d - whole.b - whole.t - (own.d - own.b - own.t)
+        thetas.append(np.linalg.solve(whole.fisher - own.fisher, residual) / 2)
+    jackknife = np.sqrt(count - 1) * np.std(thetas, axis=0)
+    found = bootstrapped(stacks, 3, bootstrap=200_000).bootstrap.raw_error
+    np.testing.assert_allclose(found, jackknife, rtol=1 / count)
+
+
+def test_a_subsample_differs_from_the_whole_by_the_difference_of_their_variances(fields):
+    settings = parse_settings(KEYS | {"bootstrap": 4000})
+    stacks = fields(np.random.default_rng(13), 3000)
+    whole = accumulate(stacks, settings)
+    half = accumulate([replace(s, deltas=s.deltas[::2], ids=s.ids[::2]) for s in stacks], settings)
+    half_terms = selected(whole.terms, whole.terms.ids % 2 == 0)
+    first, second = solve(whole, settings), solve(half, settings)
+    found = covariance_of_difference(first, [whole.terms], second, [half_terms], settings.bootstrap)
+    expected = second.error**2 - first.error**2
+    np.testing.assert_allclose(np.diag(found), expected, rtol=4 * np.sqrt(2 / 4000 + 14 / 3000))
+    same = covariance_of_difference(first, [whole.terms], first, [whole.terms], settings.bootstrap)
+    assert (np.diag(same) < 1e-6 * first.error**2).all()
 
 
 def test_bootstrap_weights_are_independent_poisson_draws():
-    keys, out = bootstrap._mix(np.arange(400, dtype=np.uint64)), np.empty((400, 1000), np.float32)
-    bootstrap.poisson_weights(keys, bootstrap._poisson_table(), out)
-    bits = bootstrap._mix.py_func(
+    keys, out = weights.quasar_keys(np.arange(400), seed=0), np.empty((400, 1000), np.float32)
+    weights.fill_weights(keys, weights.poisson_table(), out)
+    bits = weights._splitmix(
         keys[:, None] + np.uint64(0x9E3779B97F4A7C15) * np.arange(1, 251, dtype=np.uint64)
     )
-    np.testing.assert_array_equal(out, bootstrap._poisson_table()[bits.view(np.uint16)])
+    np.testing.assert_array_equal(out, weights.poisson_table()[bits.view(np.uint16)])
     expected = out.size * stats.poisson.pmf(np.arange(6), 1)
     assert (abs(np.bincount(out.astype(int).ravel() + 1)[:6] - expected) < 5 * np.sqrt(expected)).all()
     for product in (out[1:] * out[:-1], out[:, 1:] * out[:, :-1]):

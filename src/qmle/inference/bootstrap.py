@@ -1,113 +1,188 @@
-"""A Poisson bootstrap over quasars, from their saved terms. See docs/method.md, "The bootstrap"."""
+"""A Poisson bootstrap over quasars, from their saved terms. See docs/method.md, "The bootstrap".
 
-from collections.abc import Iterable
-from dataclasses import replace
-from functools import cache
-from math import factorial
+A realisation gives each quasar a weight w of mean 1 and variance 1, and moves the band powers by
+
+    Δθ = ½ F⁻¹ Σ (w − 1) c,    where c = d − b − t − 2 F θ is that quasar's own term.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import blas
 
-from qmle.inference.regularise import regularised_covariance
+from qmle.inference.poisson_weights import quasar_keys, weighted_sums
+from qmle.inference.quasar_terms import whole_quasars
+from qmle.inference.regularise import Reference, regularised_covariance
 from qmle.inference.solve import invert_fisher
-from qmle.numerics.jit import kernel
 from qmle.result import BootstrapErrors, Result
+from qmle.settings.bootstrap import MOST_DRAWS, Bootstrap
+from qmle.settings.model import Fiducial
 from qmle.sums import ForestTerms
+from qmle.theory.fiducial import fiducial_power
 from qmle.units import Array
 
-_WEIGHTS_AT_ONCE = 2**21
+# n quasars give an error to 1 / √(2n) at best. Below this many that is over 16%, and often far more.
+FEW_QUASARS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class _CentredTerms:
+    """c of some quasars, shape (quasars, the bins in `bins`)."""
+
+    ids: Array
+    bins: slice
+    values: Array
+
+
+class _Sample:
+    """A result's quasars. One walk through `terms` also counts them."""
+
+    def __init__(self, result: Result, batches: Iterable[ForestTerms]) -> None:
+        self.result = result
+        self.batches = batches
+        self.inverse, self.measured = invert_fisher(result.fisher, result.settings)
+        self.quasars = 0
+        self.squared_shares = np.zeros(result.bins.size)
+        nz, nk = result.bins.shape
+        response = np.einsum("mnpn->mn", result.fisher.reshape(nz, nk, nz, nk)).ravel()
+        self.response = np.where(response > 0, response, np.inf)
+        # c is kept in this unit, in which it is of order one, so that single precision does not underflow.
+        self.unit = np.sqrt(np.where(response > 0, response, 1))
+
+    def terms(self) -> Iterator[_CentredTerms]:
+        """A quasar's 2Fθ is taken as its share of the total d − b − t.
+
+        Without it, chance changes in the number of quasars would pass for changes in the power
+        whenever the fiducial is off.
+        """
+        sums, bands = self.result.sums, self.result.bins.shape[1]
+        total = sums.d - sums.b - sums.t
+        for group in whole_quasars(self.batches):
+            count = len(group.ids)
+            bins = slice(group.z_bins.start * bands, group.z_bins.stop * bands)
+            share = group.response.reshape(count, -1) / self.response[bins]
+            centred = group.residual.reshape(count, -1) - share * total[bins]
+            self.quasars += count
+            self.squared_shares[bins] += np.sum(share**2, axis=0)
+            yield _CentredTerms(group.ids, bins, centred / self.unit[bins])
+
+    @property
+    def to_power(self) -> Array:
+        """½ F⁻¹, for terms in their own unit. Rows of bins that have no power are zero."""
+        return self.measured[:, None] * self.inverse * self.unit / 2
+
+    def reference(self, kept: Array) -> Reference:
+        """For the bins in `kept`, once the quasars are counted."""
+        result = self.result
+        power = result.p_fid
+        if not (power > 0).all():
+            power = fiducial_power(Fiducial(), result.bins.k_centres, result.bins.z_centres).ravel()
+        return Reference(
+            gaussian=self.inverse[np.ix_(kept, kept)],
+            k=result.k[kept],
+            z=result.z[kept],
+            power=power[kept],
+            noise_power=(self.inverse @ result.sums.b / 2)[kept],
+            quasars=1 / np.clip(self.squared_shares[kept], 1 / max(self.quasars, 1), 1),
+        )
 
 
 def with_bootstrap(result: Result, batches: Iterable[ForestTerms]) -> Result:
-    """Add the bootstrap's errors. Batches are taken one at a time, and no spectrum is read."""
-    inverse, measured = invert_fisher(result.fisher, result.settings)
-    inverse = inverse[measured]
-    halves, (scores_by_half, leverage) = [], resampled_scores(result, batches)
-    for scores in scores_by_half:
-        shifts = (scores - scores.mean(axis=0)) @ inverse.T / 2
-        halves.append(shifts.T @ shifts / (len(shifts) - 1))
-    covariance, raw_error = np.full_like(result.covariance, np.nan), np.full(len(measured), np.nan)
+    """Add the bootstrap's errors. No spectrum is read. `LazyBatches` keeps one batch at a time in memory."""
+    sample, options = _Sample(result, batches), result.settings.bootstrap
+    if options.realizations > MOST_DRAWS:
+        raw = _covariance_in_the_limit(sample)
+    else:
+        raw = _scatter(_drawn_shifts(sample, options))
+
+    measured = sample.measured
+    covariance = np.full_like(raw, np.nan)
     if measured.any():
-        regular = regularised_covariance(halves[0], halves[1], inverse[:, measured], result.z[measured])
-        # n forests scatter about their own mean by 1/n too little. Without this, one quasar has no error.
-        unseen = np.sqrt(leverage[measured])
-        covariance[np.ix_(measured, measured)] = regular + inverse[:, measured] * np.outer(unseen, unseen)
-        raw_error[measured] = np.sqrt(np.diag(halves[0] + halves[1]))
-    return replace(result, bootstrap=BootstrapErrors(covariance=covariance, raw_error=raw_error))
+        block, reference = np.ix_(measured, measured), sample.reference(measured)
+        covariance[block] = regularised_covariance(_with_unseen_scatter(raw[block], reference), reference)
+    raw_error = np.where(measured, np.sqrt(np.maximum(np.diag(raw), 0)), np.nan)
 
-
-def resampled_scores(result: Result, batches: Iterable[ForestTerms]) -> tuple[Array, Array]:
-    """Σ (w − 1)(d − b − t − 2Fθ) over two random halves of the quasars, shape (2, realisations, bins).
-
-    A forest's 2Fθ is taken as its share of the total d − b − t. Without that term, chance changes in the
-    number of forests would pass for changes in the power whenever the fiducial is off.
-
-    Also returns the sum of those shares squared, which is one over each bin's effective number of forests.
-    """
-    sums, options, (nz, nk) = result.sums, result.settings.bootstrap, result.bins.shape
-    response = np.einsum("mnpn->mn", sums.fisher.reshape(nz, nk, nz, nk))
-    per_response = (sums.d - sums.b - sums.t).reshape(nz, nk) / np.where(response > 0, response, np.inf)
-    # Terms are scaled to order one, so that single-precision products do not underflow.
-    unit = np.sqrt(np.where(response > 0, response, 1))
-    scores, leverage = np.zeros((2, nz, nk, options.realizations)), np.zeros((nz, nk))
-    for terms in batches:
-        keys = _mix(_mix(terms.ids.view(np.uint64)) + np.uint64(options.seed % 2**64))
-        first_row = np.cumsum(terms.z_count) - terms.z_count
-        kinds = np.stack([(keys & np.uint64(1)).astype(int), terms.z_first, terms.z_count])
-        codes = np.ravel_multi_index(tuple(kinds), (2, nz, nz + 1))
-        for code in np.unique(codes):
-            half, first, count = np.unravel_index(code, (2, nz, nz + 1))
-            forests, z = np.flatnonzero(codes == code), slice(first, first + count)
-            rows = first_row[forests, None] + np.arange(count)
-            centred = (terms.residual[rows] - terms.response[rows] * per_response[z]) / unit[z]
-            leverage[z] += np.sum((terms.response[rows] / unit[z] ** 2) ** 2, axis=0)
-            flat = centred.reshape(len(forests), -1).astype(np.float32)
-            total = _weighted_sums(flat, keys[forests], options.realizations)
-            scores[half, z] += total.reshape(count, nk, -1) * unit[z, :, None]
-    return scores.reshape(2, nz * nk, -1).swapaxes(1, 2), leverage.ravel()
-
-
-def _weighted_sums(values: Array, keys: Array, realizations: int) -> Array:
-    """Σ (w − 1) × values over forests, shape (columns, realisations)."""
-    width = -(-realizations // 4) * 4
-    step = max(_WEIGHTS_AT_ONCE // width, 1)
-    total, space = (
-        np.zeros((width, values.shape[1]), np.float32, order="F"),
-        np.empty((step, width), np.float32),
+    warnings = dict.fromkeys([*result.warnings, *_doubts(sample.quasars, result.forests)])
+    # Pairs of exposures share their signal, so there F⁻¹ is no covariance at all.
+    crossed = result.settings.cross_exposure is not None
+    return replace(
+        result,
+        covariance=covariance if crossed else result.covariance,
+        bootstrap=BootstrapErrors(covariance=covariance, raw_error=raw_error),
+        warnings=tuple(warnings),
     )
-    for start in range(0, len(keys), step):
-        weights = space[: len(keys[start : start + step])]
-        poisson_weights(keys[start : start + step], _poisson_table(), weights)
-        total = blas.sgemm(
-            1.0, weights.T, values[start : start + step].T, 1.0, total, trans_b=1, overwrite_c=1
+
+
+def resampled_shifts(result: Result, batches: Iterable[ForestTerms], options: Bootstrap) -> Array:
+    """Δθ, shape (draws, bins), and 0 in bins that have no power. There are at most `MOST_DRAWS`.
+
+    A quasar has the same weights in every result, so the shifts of two results can be compared.
+    """
+    return _drawn_shifts(_Sample(result, batches), options)
+
+
+def covariance_of_difference(
+    first: Result,
+    first_batches: Iterable[ForestTerms],
+    second: Result,
+    second_batches: Iterable[ForestTerms],
+    options: Bootstrap,
+) -> Array:
+    """Of `first.power − second.power`, however many quasars they share. NaN where either has no power."""
+    one, other = _Sample(first, first_batches), _Sample(second, second_batches)
+    raw = _scatter(_drawn_shifts(one, options) - _drawn_shifts(other, options))
+    both = one.measured & other.measured
+    covariance = np.full_like(raw, np.nan)
+    if both.any():
+        block, reference, other_reference = np.ix_(both, both), one.reference(both), other.reference(both)
+        reference = replace(
+            reference,
+            gaussian=reference.gaussian + other_reference.gaussian,
+            quasars=np.minimum(reference.quasars, other_reference.quasars),
         )
-    return total[:realizations].T
+        covariance[block] = regularised_covariance(raw[block], reference, gaussian_floor=False)
+    return covariance
 
 
-@cache
-def _poisson_table() -> Array:
-    """w − 1 at 2¹⁶ evenly spaced quantiles of a Poisson distribution of mean 1."""
-    cumulative = np.cumsum([np.exp(-1) / factorial(n) for n in range(12)])
-    return (np.searchsorted(cumulative, (np.arange(2**16) + 0.5) / 2**16) - 1).astype(np.int8)
+def _drawn_shifts(sample: _Sample, options: Bootstrap) -> Array:
+    draws = min(options.realizations, MOST_DRAWS)
+    totals = np.zeros((draws, sample.result.bins.size), order="F")
+    for terms in sample.terms():
+        totals[:, terms.bins] += weighted_sums(terms.values, quasar_keys(terms.ids, options.seed), draws)
+    return totals @ sample.to_power.T
 
 
-@kernel
-def poisson_weights(keys: Array, table: Array, out: Array) -> None:
-    """Each weight is a hash of its quasar and its realisation. So it does not depend on batches, and the
-    chunks, arms and exposures of one quasar share it wherever they lie."""
-    mask = np.uint64(0xFFFF)
-    for forest in range(len(keys)):
-        row, state = out[forest], keys[forest]
-        for i in range(len(row) // 4):
-            state += np.uint64(0x9E3779B97F4A7C15)
-            bits = _mix(state)
-            for part in range(4):
-                row[np.uintp(4 * i + part)] = table[(bits >> np.uint64(16 * part)) & mask]
+def _scatter(shifts: Array) -> Array:
+    return np.atleast_2d(np.cov(shifts, rowvar=False))
 
 
-@kernel
-def _mix(x: Array) -> Array:
-    """The output function of SplitMix64 (Steele, Lea & Flood 2014)."""
-    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return x ^ (x >> np.uint64(31))
+def _covariance_in_the_limit(sample: _Sample) -> Array:
+    """What endless realisations give. Weights are independent, so Σ (w − 1) c has the covariance Σ c cᵀ."""
+    size = sample.result.bins.size
+    products = np.zeros((size, size))
+    for terms in sample.terms():
+        products[terms.bins, terms.bins] += terms.values.T @ terms.values
+    return sample.to_power @ products @ sample.to_power.T
+
+
+def _with_unseen_scatter(raw: Array, reference: Reference) -> Array:
+    """n quasars scatter about their own mean by 1/n of the true variance too little.
+
+    That variance is taken as the Gaussian one, or as the measured one where that is larger.
+    """
+    ratio = np.maximum(np.diag(raw) / np.diag(reference.gaussian), 1)
+    unseen = np.sqrt(ratio / reference.quasars)
+    return raw + reference.gaussian * np.outer(unseen, unseen)
+
+
+def _doubts(quasars: int, forests: int) -> list[str]:
+    if quasars >= FEW_QUASARS:
+        return []
+    found = "one quasar" if quasars == 1 else f"only {quasars} quasars"
+    cure = "Use more quasars"
+    if forests > quasars:
+        cure = f"The {forests} forests share IDs: give each quasar its own ID, or use more quasars"
+    return [
+        f"The bootstrap has {found} to resample, and needs at least {FEW_QUASARS}. Its errors are held "
+        f"at or above the Gaussian ones, and may still be too small. {cure}."
+    ]

@@ -1,33 +1,216 @@
-"""Taking the noise out of a bootstrap covariance. See docs/method.md, "The bootstrap"."""
+"""Taking the noise out of a bootstrap covariance. See docs/method.md, "The bootstrap".
+
+A variance that follows its own noise is small where the power came out low, and so biases a fit low.
+So the covariance is rebuilt from three parts, in the basis where F⁻¹ is the identity:
+
+1. a variance that is a smooth function of k in each z bin;
+2. the scatter of a few smooth shapes, which is where a forest that is not Gaussian shows;
+3. any single element that stands far out of the noise.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
+from numpy.polynomial.legendre import legvander
+from scipy import linalg
 
 from qmle.units import Array
 
-# No combination of bins gets less than this share of its Gaussian variance.
-LEAST_VARIANCE = 0.25
+# The shapes are the power times the first few polynomials in k, and the noise power.
+_POLYNOMIAL_SHAPES = 5
+# A variance from n quasars has a relative variance of c / n. This is c for a band with one Fourier mode
+# in each forest, which is the worst case, and for a band with three, as DESI's have.
+_WORST_VARIANCE_NOISE = 14
+_USUAL_VARIANCE_NOISE = 6
+# The smooth variance gains a degree only where that lowers its χ² by this much, which is 2σ.
+_CHI2_FOR_A_DEGREE = 4
+_HIGHEST_DEGREE = 8
+# In σ of the noise. Single elements are many, so they must stand out further.
+_SIGNIFICANT_CORRELATION_OF_SHAPES = 3
+_SIGNIFICANT_ELEMENT = 5
+# A variance below the Gaussian one is believed from this many σ on, and never from fewer quasars than this.
+_SIGNIFICANT_DEFICIT = 4
+_QUASARS_FOR_A_DEFICIT = 100
+# No combination of bins gets less than this share of the smooth variance.
+_LEAST_SHARE = 0.25
+# In units of the Gaussian variance. It is above rounding, and below all that matters.
+_TINY = 1e-9
 
 
-def regularised_covariance(first: Array, second: Array, gaussian: Array, z: Array) -> Array:
-    """A positive definite estimate of `first + second`, the covariances of two halves of the quasars.
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Reference:
+    """What is known without resampling. Vectors have one entry for each bin that has a power."""
 
-    In the basis where the Gaussian covariance F⁻¹ is the identity, what is off the diagonal is either
-    real, and then the same in both halves, or noise. Elements are kept in proportion to the real part
-    among those at the same distance in z.
+    gaussian: Array
+    """F⁻¹, shape (bins, bins)."""
+    k: Array
+    z: Array
+    power: Array
+    """A power of about the right shape. One that followed the data would bring the bias back."""
+    noise_power: Array
+    quasars: Array
+    """The effective number of quasars."""
+
+    def z_bins(self) -> list[Array]:
+        """The indices of each z bin's bands."""
+        return [np.flatnonzero(self.z == z) for z in np.unique(self.z)]
+
+    def k_position(self, bands: Array) -> Array:
+        """From −1 to 1. Half is ln k and half the band's number, so that neither end is crowded."""
+        log_k = np.log(self.k[bands])
+        by_log_k = (log_k - log_k[0]) / (np.ptp(log_k) or 1)
+        return by_log_k + np.linspace(0, 1, len(bands)) - 1
+
+
+@dataclass(frozen=True, eq=False)
+class _Shapes:
+    """Orthonormal columns, shape (bins, shapes). For each, which kind it is and a bin of its z."""
+
+    vectors: Array
+    kind: Array
+    home: Array
+
+
+@dataclass(frozen=True, eq=False)
+class _Curve:
+    """A smooth variance in every bin, and the largest relative error that it can have."""
+
+    value: Array
+    error: Array
+
+
+def regularised_covariance(raw: Array, reference: Reference, *, gaussian_floor: bool = True) -> Array:
+    """A positive definite estimate of the covariance of which `raw` is a noisy sample.
+
+    With `gaussian_floor`, no combination of bins gets less than its Gaussian variance by chance.
     """
-    scale = np.sqrt(np.diag(gaussian))
-    values, vectors = np.linalg.eigh(gaussian / scale / scale[:, None])
-    root = np.sqrt(np.maximum(values, 1e-12))
-    whiten, colour = (vectors / root) @ vectors.T / scale, scale[:, None] * ((vectors * root) @ vectors.T)
-    one, other = whiten @ first @ whiten.T, whiten @ second @ whiten.T
-    total = one + other
+    whiten, colour = _whitening(reference.gaussian)
+    white = whiten @ raw @ whiten.T + _TINY * np.eye(len(raw))
 
-    z_index = np.unique(z, return_inverse=True)[1]
-    kind = abs(z_index[:, None] - z_index) + 1 - np.eye(len(z), dtype=int)
-    real, found = (np.bincount(kind.ravel(), x.ravel()) for x in (4 * one * other, total**2))
-    kept = np.clip(real / np.where(found > 0, found, 1), 0, 1)
-    kept[0] = 1
+    # A wrong fiducial changes the variance by orders of magnitude along k. Take most of that out first.
+    level = _smooth_curve(np.diag(white), reference.quasars, reference, highest_degree=2).value
+    levelled = _in_units_of(level, white)
+    shapes = _smooth_shapes(reference, whiten / np.sqrt(level)[:, None])
 
-    values, vectors = np.linalg.eigh(total * kept[kind])
-    factor = colour @ (vectors * np.sqrt(np.maximum(values, LEAST_VARIANCE)))
+    rough_variance, samples = _apart_from_shapes(levelled, shapes, reference)
+    variance = _smooth_curve(rough_variance * level, samples, reference, _HIGHEST_DEGREE)
+    model = np.diag(variance.value / level)
+    model += _excess_of_shapes(levelled, model, shapes, samples)
+    model += _outstanding_elements(levelled, model, samples)
+
+    floor = _LEAST_SHARE * variance.value
+    if gaussian_floor:
+        floor = np.maximum(floor, _gaussian_floor(variance, reference.quasars))
+    factor = colour @ _root_above(floor, _in_units_of(1 / level, model))
     return factor @ factor.T
+
+
+def _whitening(covariance: Array) -> tuple[Array, Array]:
+    """W, with W C Wᵀ = 1, and its inverse. The symmetric root keeps each bin close to its own k and z."""
+    error = np.sqrt(np.diag(covariance))
+    values, vectors = _eigen(_in_units_of(error**2, covariance))
+    root = np.sqrt(np.maximum(values, _TINY))
+    return (vectors / root) @ vectors.T / error, error[:, None] * ((vectors * root) @ vectors.T)
+
+
+def _in_units_of(variance: Array, covariance: Array) -> Array:
+    return covariance / np.sqrt(np.outer(variance, variance))
+
+
+def _smooth_curve(variance: Array, samples: Array, reference: Reference, highest_degree: int) -> _Curve:
+    """In each z bin, a polynomial through ln variance, of the lowest degree that the data allow."""
+    value, error = np.empty_like(variance), np.empty_like(variance)
+    for bands in reference.z_bins():
+        degree = min(highest_degree, len(bands) - 1)
+        weight = np.sqrt(samples[bands] / _USUAL_VARIANCE_NOISE)
+        polynomials = np.linalg.qr(weight[:, None] * legvander(reference.k_position(bands), degree)).Q
+        # The polynomials are orthonormal, so each lowers χ² by the square of its coefficient.
+        coefficients = (weight * np.log(variance[bands])) @ polynomials
+        used = 1 + int(np.argmax(np.cumsum(coefficients**2 - _CHI2_FOR_A_DEGREE)))
+        curve = np.exp(polynomials[:, :used] @ coefficients[:used] / weight)
+        # The mean of a logarithm is below the logarithm of the mean.
+        value[bands] = curve * np.average(variance[bands] / curve, weights=weight**2)
+        leverage = np.sum(polynomials[:, :used] ** 2, axis=1)
+        error[bands] = np.sqrt(_WORST_VARIANCE_NOISE * leverage / samples[bands])
+    return _Curve(value, error)
+
+
+def _smooth_shapes(reference: Reference, transform: Array) -> _Shapes:
+    """The smooth shapes of every z bin after `transform`, each made orthogonal to the simpler ones."""
+    shapes: list[tuple[int, int, Array]] = []
+    for bands in reference.z_bins():
+        polynomials = legvander(reference.k_position(bands), _POLYNOMIAL_SHAPES - 1).T
+        candidates = [*(reference.power[bands] * polynomials), reference.noise_power[bands]]
+        present = [(kind, shape) for kind, shape in enumerate(candidates) if shape.any()]
+        shapes += [(kind, bands[0], transform[:, bands] @ shape) for kind, shape in present[: len(bands)]]
+    shapes.sort(key=lambda shape: shape[:2])
+    kind, home, columns = (np.array(values) for values in zip(*shapes, strict=True))
+    return _Shapes(np.linalg.qr(columns.T).Q, kind, home)
+
+
+def _apart_from_shapes(covariance: Array, shapes: _Shapes, reference: Reference) -> tuple[Array, Array]:
+    """Each bin's variance without the smooth shapes, and the number of samples behind it.
+
+    Without the shapes, the correlations between bands are noise, of variance 1 / samples. That is fewer
+    samples than quasars if some quasars outweigh the rest, or if the realisations are few.
+    """
+    projector = np.eye(len(covariance)) - shapes.vectors @ shapes.vectors.T
+    rough = projector @ covariance @ projector
+    # Where the shapes leave nothing of a bin, any variance will do, since they then restore the right one.
+    share = np.diag(projector) + _TINY
+    variance = (np.diag(rough) + _TINY * np.diag(covariance)) / share
+    noise = _in_units_of(variance, rough) - projector
+
+    samples = reference.quasars.copy()
+    for bands in reference.z_bins():
+        pairs = np.ix_(bands, bands)
+        spread = share[bands] / np.sqrt(samples[bands])
+        expected = np.triu(np.outer(spread, spread), 1).sum()
+        found = np.triu(noise[pairs] ** 2, 1).sum()
+        samples[bands] /= max(found / (expected + _TINY), 1)
+    return variance, samples
+
+
+def _excess_of_shapes(covariance: Array, model: Array, shapes: _Shapes, samples: Array) -> Array:
+    """What the smooth shapes scatter beyond `model`. Unlike shapes correlate only if they clearly do."""
+    found = shapes.vectors.T @ covariance @ shapes.vectors
+    excess = found - shapes.vectors.T @ model @ shapes.vectors
+    significance = _in_units_of(np.diag(found) / np.sqrt(samples[shapes.home]), excess)
+    kept = _share_to_keep(significance / _SIGNIFICANT_CORRELATION_OF_SHAPES)
+    kept[shapes.kind[:, None] == shapes.kind] = 1
+    return shapes.vectors @ (kept * excess) @ shapes.vectors.T
+
+
+def _outstanding_elements(covariance: Array, model: Array, samples: Array) -> Array:
+    """The elements of `covariance − model` that cannot be noise. With enough quasars, that is all."""
+    rest = covariance - model
+    variance = np.maximum(np.diag(model), np.diag(covariance))
+    significance = _in_units_of(variance / np.sqrt(samples), rest)
+    significance[np.diag_indices_from(rest)] /= np.sqrt(_USUAL_VARIANCE_NOISE)
+    return rest * _share_to_keep(significance / _SIGNIFICANT_ELEMENT)
+
+
+def _share_to_keep(size: Array) -> Array:
+    """0 up to a size of 1, then rising quickly to 1. A step would make the result jump with rounding."""
+    return 1 - np.maximum(abs(size), 1) ** -4.0
+
+
+def _gaussian_floor(variance: _Curve, quasars: Array) -> Array:
+    """1, unless the variance is clearly below the Gaussian one, as it is when the fiducial is too high."""
+    deficit = np.maximum(1 - variance.value, 0) / variance.error
+    belief = np.clip(deficit - _SIGNIFICANT_DEFICIT, 0, 1) * (quasars >= _QUASARS_FOR_A_DEFICIT)
+    return 1 + _TINY - belief
+
+
+def _root_above(floor: Array, covariance: Array) -> Array:
+    """L, where L Lᵀ is `covariance`, raised in any direction in which it is below diag(`floor`)."""
+    values, vectors = _eigen(_in_units_of(floor, covariance))
+    return np.sqrt(floor)[:, None] * vectors * np.sqrt(np.maximum(values, 1))
+
+
+def _eigen(matrix: Array) -> tuple[Array, Array]:
+    """The fast method now and then fails on many equal eigenvalues, as a smooth variance has."""
+    try:
+        return linalg.eigh(matrix, driver="evd")
+    except linalg.LinAlgError:
+        return linalg.eigh(matrix, driver="ev")

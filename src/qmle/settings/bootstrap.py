@@ -2,15 +2,15 @@
 
 from typing import Any
 
+import numpy as np
 from pydantic import Field, field_validator
 
 from qmle.settings.section import Section
-from qmle.settings.values import (
-    Integer,
-    is_null,
-)
+from qmle.settings.values import Integer, is_null
 
-MAX_REALIZATIONS = 100_000
+# More realisations than this are not drawn: the covariance that they tend to is computed directly.
+MOST_DRAWS = 5000
+MAX_REALIZATIONS = 100_000_000
 MAX_BOOTSTRAP_ENTRIES = 200_000_000
 
 
@@ -22,7 +22,7 @@ class Bootstrap(Section):
     def _expand(cls, value: Any) -> Any:
         if value is False or is_null(value):
             return {}
-        return {"realizations": value} if isinstance(value, int | str) else value
+        return {"realizations": value} if isinstance(value, int | float | str | np.number) else value
 
     @field_validator("realizations")
     @classmethod
