@@ -9,7 +9,8 @@ from typing import Any
 from qmle.errors import QmleError
 from qmle.forest import Forest
 from qmle.io.config.settings_file import load_settings, read_settings
-from qmle.pipeline.estimate import Source, file_source, run_estimate
+from qmle.pipeline.estimate import run_estimate
+from qmle.pipeline.sources import FileSource, ListSource, Source
 from qmle.result import Result
 from qmle.settings import Settings
 from qmle.sums import Tally
@@ -42,7 +43,7 @@ def estimate(
 
 def read_spectra(paths: PathLike | Iterable[PathLike], settings: SettingsLike = None) -> list[Forest]:
     """The forests in files and folders, before any cut. `settings` may say how to read them."""
-    return [f for f in _source(paths, _checked(settings))(Tally()) if isinstance(f, Forest)]
+    return list(_source(paths, _checked(settings)).forests(Tally()))
 
 
 def _checked(settings: SettingsLike) -> Settings:
@@ -56,7 +57,7 @@ def _checked(settings: SettingsLike) -> Settings:
 def _source(spectra: Any, settings: Settings) -> Source:
     items: list[Any] = [spectra] if isinstance(spectra, str | os.PathLike | Forest) else list(spectra)
     if all(isinstance(item, Forest) for item in items):
-        return lambda _: items
+        return ListSource(items)
     if all(isinstance(item, str | os.PathLike) for item in items):
-        return file_source([Path(item) for item in items], settings)
+        return FileSource([Path(item) for item in items], settings)
     raise QmleError("spectra must be either paths or `qmle.Forest` objects")

@@ -41,7 +41,7 @@ class Result:
     p_fid: Array
     theta: Array
     covariance: Array
-    """F⁻¹, plus the side band's covariance where one was subtracted."""
+    """F⁻¹, plus the side band's covariance where one was subtracted. Across exposures, the bootstrap's."""
     iteration: int
     delta_chi: float
     delta_chi_fisher: float

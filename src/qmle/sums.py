@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from qmle.diagnostics import Diagnostics
 from qmle.units import Array
 
 
@@ -24,12 +25,17 @@ class Tally:
     """For some of those phrases, where the first such forest is."""
 
     def __add__(self, other: "Tally") -> "Tally":
-        return Tally(
-            skipped=self.skipped + other.skipped,
-            notes=self.notes + other.notes,
-            doubts=self.doubts + other.doubts,
-            examples={**other.examples, **self.examples},
-        )
+        total = Tally()
+        total.absorb(self)
+        total.absorb(other)
+        return total
+
+    def absorb(self, other: "Tally") -> None:
+        # The plus signs drop counts of zero.
+        self.skipped.update(+other.skipped)
+        self.notes.update(+other.notes)
+        self.doubts.update(+other.doubts)
+        self.examples.update({**other.examples, **self.examples})
 
     def skip(self, reason: str, count: int, source: str) -> None:
         self.skipped[reason] += count
@@ -91,10 +97,11 @@ class Sums:
     """F between the bins (rows) and `Bins.subdivided` (columns), where a window matrix is wanted."""
     terms: ForestTerms | None = None
     """Kept where a bootstrap is wanted."""
+    diagnostics: Diagnostics | None = None
+    """None in files of format version 1."""
 
     def __add__(self, other: "Sums") -> "Sums":
         """The total, without `terms`: those are streamed batch by batch, so that memory stays flat."""
-        both_fine = self.fine_fisher is not None and other.fine_fisher is not None
         return Sums(
             d=self.d + other.d,
             b=self.b + other.b,
@@ -105,5 +112,10 @@ class Sums:
             tally=self.tally + other.tally,
             blinded=self.blinded or other.blinded,
             blinding=self.blinding or other.blinding,
-            fine_fisher=self.fine_fisher + other.fine_fisher if both_fine else None,  # type: ignore[operator]
+            fine_fisher=_sum_if_both(self.fine_fisher, other.fine_fisher),
+            diagnostics=_sum_if_both(self.diagnostics, other.diagnostics),
         )
+
+
+def _sum_if_both(one: Any, other: Any) -> Any:
+    return None if one is None or other is None else one + other

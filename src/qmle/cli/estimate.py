@@ -41,12 +41,13 @@ def run(args: argparse.Namespace) -> int:
     if not paths:
         raise QmleError("no spectra given; name files or folders, or a lyspeq config with FileNameList")
 
-    from qmle.pipeline.estimate import file_source, run_estimate
+    from qmle.pipeline.estimate import run_estimate
     from qmle.pipeline.outputs import write_outputs
+    from qmle.pipeline.sources import FileSource
     from qmle.pipeline.summary import summary
     from qmle.pipeline.workers import usable_cores
 
-    source = file_source(paths, settings)
+    source = FileSource(paths, settings)
     with _scratch_folder(args.output) as scratch:
         result = run_estimate(
             source, settings, scratch, cores=args.cores or usable_cores(), progress=not args.quiet

@@ -12,9 +12,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from qmle.errors import QmleError
+    from qmle.inference.solve import why_no_forest
     from qmle.io.config.settings_file import read_config
     from qmle.io.spectra import find_files
-    from qmle.pipeline.inspection import count_lines, inspect_file
+    from qmle.pipeline.inspection import Inspector, count_lines
+    from qmle.pipeline.summary import warning_lines
     from qmle.settings import Settings
     from qmle.sums import Tally
 
@@ -33,21 +35,26 @@ def run(args: argparse.Namespace) -> int:
     total = Tally()
     files = find_files(paths, total) if paths or not errors else []
 
+    inspector = Inspector(settings)
     forests = used = 0
     for file in files:
-        inspection = inspect_file(file, settings)
+        inspection = inspector.inspect(file)
         print("\n".join([str(file), *inspection.lines()]), end="\n\n", flush=True)
         if inspection.refusal is not None:
             errors.append(inspection.refusal)
         else:
-            forests, used, total = (
-                forests + inspection.forests,
-                used + inspection.used,
-                total + inspection.tally,
-            )
+            forests += inspection.forests
+            used += inspection.used
+            total += inspection.tally
+    total += inspector.across_files()
+    # Bins that miss the forests are worth a look, and no error. A resolution that none has is one.
+    if used == 0 and total.skipped.keys() & total.examples.keys():
+        errors.append(why_no_forest(total, settings))
 
     print(f"Total\n  files       {len(files)}\n  refused     {len(errors)}")
     print("\n".join([f"  forests     {forests}, of which {used} would be used", *count_lines(total)]))
+    for line in warning_lines(inspector.warnings(total)):
+        print(line)
     for message in errors:
         print(f"error: {message}", file=sys.stderr)
     return 1 if errors else 0

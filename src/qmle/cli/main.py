@@ -1,6 +1,7 @@
 """The `qmle` command. Its modules import their numerics only when they run, so that help is instant."""
 
 import argparse
+import io
 import os
 import sys
 
@@ -21,6 +22,9 @@ _COMMANDS = {
 
 def main(argv: list[str] | None = None) -> int:
     words = sys.argv[1:] if argv is None else argv
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # For names, and δ, that the terminal cannot show.
     try:
         if words[:1] == ["workflow"]:  # Every word after it is Snakemake's.
             return workflow.run(words[1:])

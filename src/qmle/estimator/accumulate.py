@@ -1,20 +1,25 @@
 """One pass over some forests: the sums d, b, t and F of the paper's equations 4 to 7."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from qmle.estimator.piece import contribution_of
+from qmle.estimator.piece import Contribution, contribution_of
 from qmle.estimator.stopwatch import Stopwatch
 from qmle.estimator.totals import Totals
+from qmle.estimator.weights import Weights
 from qmle.forest import Forest, ForestStack
+from qmle.preparation.checks import DataChecks
 from qmle.preparation.geometry import Piece
 from qmle.preparation.prepare import prepare_groups
 from qmle.preparation.stacking import stack_equal_geometries
 from qmle.settings import Settings
 from qmle.sums import Sums, Tally
 from qmle.units import Array
+
+NOT_POSITIVE = "signal plus noise is not positive definite"
+PieceEstimator = Callable[[Piece, Settings, Array | None, Stopwatch], tuple[Contribution, Weights]]
 
 
 def accumulate(
@@ -29,19 +34,31 @@ def accumulate(
 
     `tally` may hold the reader's counts, and is added to.
     """
-    accumulator = _Accumulator(settings, theta, tally or Tally(), watch or Stopwatch())
+    accumulator = Accumulator(settings, theta, tally=tally, watch=watch)
     for stack in stack_equal_geometries(forests):
         accumulator.add_stack(stack)
     return accumulator.sums()
 
 
-class _Accumulator:
-    def __init__(self, settings: Settings, theta: Array | None, tally: Tally, watch: Stopwatch) -> None:
+class Accumulator:
+    """Takes each stack through its preparation, the estimator and the checks, and keeps the totals."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        theta: Array | None = None,
+        *,
+        tally: Tally | None = None,
+        watch: Stopwatch | None = None,
+        contribution_of: PieceEstimator = contribution_of,
+    ) -> None:
         self.settings = settings
         self.theta = theta
-        self.tally = tally
-        self.watch = watch
+        self.tally = tally or Tally()
+        self.watch = watch or Stopwatch()
+        self.contribution_of = contribution_of
         self.totals = Totals(settings)
+        self.checks = DataChecks(settings, self.tally)
         self.blinded = False
         self.blinding = ""
 
@@ -54,11 +71,21 @@ class _Accumulator:
     def _add_pieces(self, pieces: list[Piece], stack: ForestStack) -> None:
         """Add the chunks of one set of forests: all of them, or none."""
         ids = pieces[0].ids
+        chunks, inverses = [], []
         try:
-            chunks = [contribution_of(piece, self.settings, self.theta, self.watch)[0] for piece in pieces]
+            for piece in pieces:
+                chunk, weights = self.contribution_of(piece, self.settings, self.theta, self.watch)
+                chunks.append(chunk)
+                inverses.append(weights.inverse)
         except np.linalg.LinAlgError:
-            self.tally.skipped["signal plus noise is not positive definite"] += len(ids)
+            self.tally.skipped[NOT_POSITIVE] += len(ids)
             return
+        with self.watch.step("checks"):
+            self.checks.add(stack, pieces, inverses)
+        self.add_chunks(ids, chunks, stack)
+
+    def add_chunks(self, ids: Array, chunks: Sequence[Contribution], stack: ForestStack) -> None:
+        """Add what the forests `ids` of `stack` contribute."""
         with self.watch.step("totals"):
             self.totals.add(ids, chunks)
         self.blinded |= stack.blinded
@@ -69,4 +96,7 @@ class _Accumulator:
             self.tally.notes["chunks made"] += len(ids) * len(chunks)
 
     def sums(self) -> Sums:
-        return replace(self.totals.sums(self.tally), blinded=self.blinded, blinding=self.blinding)
+        sums = self.totals.sums(self.tally)
+        return replace(
+            sums, blinded=self.blinded, blinding=self.blinding, diagnostics=self.checks.diagnostics()
+        )

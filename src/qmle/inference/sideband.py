@@ -34,9 +34,11 @@ def subtract_sideband(forest: Result, sideband: Result) -> Result:
             covariance=forest.bootstrap.covariance + sideband.best_covariance,
             raw_error=np.hypot(forest.bootstrap.raw_error, raw),
         )
+    blinded = forest.blinded or sideband.blinded
     return replace(
         forest,
-        sums=replace(forest.sums, blinded=forest.blinded or sideband.blinded),
+        sums=replace(forest.sums, blinded=blinded, blinding=forest.blinding or sideband.blinding),
+        warnings=(*forest.warnings, *(f"In the side band: {warning}" for warning in sideband.warnings)),
         covariance=forest.covariance + sideband.covariance,
         bootstrap=bootstrap,
         sideband_power=sideband.power,

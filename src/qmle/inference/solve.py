@@ -1,12 +1,15 @@
 """From the sums to band powers: θ = ½ F⁻¹ (d − b − t), and the test of convergence (paper, section 3.3)."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import linalg
 
 from qmle.errors import QmleError
+from qmle.inference.doubts import all_warnings
 from qmle.result import Result, Window
 from qmle.settings import Settings
-from qmle.sums import Sums
+from qmle.sums import Sums, Tally
 from qmle.theory.fiducial import fiducial_power
 from qmle.units import Array
 
@@ -23,7 +26,7 @@ _NEIGHBOURS_SHARE = 1e-5
 def solve(sums: Sums, settings: Settings, previous: Result | None = None) -> Result:
     """The estimate of one iteration. `previous` is the one before it."""
     if sums.forests == 0:
-        raise QmleError(_why_no_forest(sums, settings))
+        raise QmleError(why_no_forest(sums.tally, settings))
     bins = settings.bins
     inverse, measured = invert_fisher(sums.fisher, settings)
     theta = np.where(measured, inverse @ (sums.d - sums.b - sums.t) / 2, np.nan)
@@ -32,7 +35,7 @@ def solve(sums: Sums, settings: Settings, previous: Result | None = None) -> Res
         covariance[:] = np.nan  # The pairs share one signal, so only the bootstrap knows the errors.
     change = theta if previous is None else theta - previous.theta
     delta_chi, delta_chi_fisher = convergence(change, sums.fisher, np.diag(inverse))
-    return Result(
+    result = Result(
         settings=settings,
         sums=sums,
         p_fid=fiducial_power(settings.fiducial, bins.k_centres, bins.z_centres).ravel(),
@@ -44,6 +47,7 @@ def solve(sums: Sums, settings: Settings, previous: Result | None = None) -> Res
         converged=min(delta_chi, delta_chi_fisher) < CONVERGED_BELOW,
         window=_window(sums, settings, inverse, measured),
     )
+    return replace(result, warnings=all_warnings(result))
 
 
 def convergence(change: Array, fisher: Array, variance: Array) -> tuple[float, float]:
@@ -101,11 +105,14 @@ def _window(sums: Sums, settings: Settings, inverse: Array, measured: Array) -> 
     return Window(matrix=matrix, k=fine.k, z=fine.z, p_fid=p_fid)
 
 
-def _why_no_forest(sums: Sums, settings: Settings) -> str:
-    if not sums.tally.skipped:
+def why_no_forest(tally: Tally, settings: Settings) -> str:
+    if not tally.skipped:
         return "the input holds no forest. `qmle inspect` shows what is in each file"
+    reasons = "; ".join(f"{count} skipped: {reason}" for reason, count in tally.skipped.most_common())
+    commonest = tally.skipped.most_common(1)[0][0]
+    if commonest in tally.examples:  # Such a reason names its own cure.
+        return f"{tally.examples[commonest]}: no forest can be used ({reasons})"
     low, high = settings.bins.z_range
-    reasons = "; ".join(f"{count} skipped: {reason}" for reason, count in sums.tally.skipped.most_common())
     return (
         f"no forest can be used ({reasons}). z_bins cover z = {low:.3g} to {high:.3g}, and min_pixels is "
         f"{settings.min_pixels}. `qmle inspect` shows the forests' redshifts: suit the settings to them"

@@ -1,6 +1,7 @@
 """A whole estimate on one machine: batches, iterations and the bootstrap. It resumes after a kill."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -21,19 +22,16 @@ from qmle.io.results.accumulation import (
     read_terms,
     write_accumulation,
 )
-from qmle.io.spectra import find_files, read_forests
 from qmle.pipeline.batching import cut_into_batches
 from qmle.pipeline.iteration import solve_files, weights_digest
 from qmle.pipeline.source_digest import source_digest
+from qmle.pipeline.sources import Source, without_copies
 from qmle.pipeline.workers import run_jobs
 from qmle.preparation.stacking import geometry_digest, stack_equal_geometries
 from qmle.result import Result
 from qmle.settings import Settings
 from qmle.sums import Tally
 from qmle.units import Array
-
-Source = Callable[[Tally], Iterable[Forest | ForestStack]]
-"""Yields the same forests on every call, and counts what it leaves out."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,27 +41,15 @@ class _Batch:
     origin: Origin
 
 
-def file_source(paths: Sequence[Path], settings: Settings) -> Source:
-    found = Tally()
-    files = find_files(paths, found)
-
-    def forests(tally: Tally) -> Iterator[Forest]:
-        tally.notes.update(found.notes)
-        for file in files:
-            yield from read_forests(file, settings, tally)
-
-    return forests
-
-
 def run_estimate(source: Source, settings: Settings, scratch: Path, *, cores: int, progress: bool) -> Result:
     """Accumulation files go to `scratch`, and those that a killed run left there are used again."""
-    result, total = None, None
+    result = None
     while result is None or not (result.converged or result.iteration == settings.iterations):
-        label = f"iteration {1 if result is None else result.iteration + 1}"
-        with tqdm(desc=label, total=total, unit=" forests", disable=not progress, mininterval=1) as bar:
-            reading = Tally()
-            paths = _accumulate_all(source(reading), settings, result, scratch, cores, bar.update)
-            total = bar.n
+        iteration = 1 if result is None else result.iteration + 1
+        reading = Tally()
+        forests = without_copies(source, settings, reading)
+        with _progress_bar(source, iteration, shown=progress) as advance:
+            paths = _accumulate_all(forests, settings, result, scratch, cores, advance)
         try:
             with threadpool_limits(cores):
                 result = solve_files(paths, settings, result, reading)
@@ -76,6 +62,24 @@ def run_estimate(source: Source, settings: Settings, scratch: Path, *, cores: in
         return result
     with threadpool_limits(cores):
         return with_bootstrap(result, map(read_terms, paths))
+
+
+@contextmanager
+def _progress_bar(source: Source, iteration: int, *, shown: bool) -> Iterator[Callable[[int], None]]:
+    """Yields the function that counts finished forests."""
+    if not shown:
+        yield lambda _: None
+        return
+    label = f"iteration {iteration}"
+    # Batches finish in bursts, so the time left goes by the mean rate and not by the latest.
+    with tqdm(desc=label, total=source.expected(), unit=" forests", mininterval=1, smoothing=0) as bar:
+
+        def advance(count: int) -> None:
+            bar.total = max(source.expected(), bar.n + count)
+            bar.update(count)
+
+        yield advance
+        bar.total = bar.n
 
 
 def _accumulate_all(

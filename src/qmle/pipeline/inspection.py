@@ -8,14 +8,18 @@ import numpy as np
 
 from qmle.errors import QmleError
 from qmle.forest import Forest
+from qmle.inference.doubts import data_warnings
 from qmle.io.spectra.conversion import to_forest
 from qmle.io.spectra.reading import read_records
+from qmle.preparation.census import Census, Fingerprint
+from qmle.preparation.checks import DataChecks
+from qmle.preparation.intake import as_stack
 from qmle.preparation.prepare import prepare_groups
-from qmle.preparation.stacking import as_stack
 from qmle.settings import Settings
 from qmle.settings.model import Resolution
 from qmle.sums import Tally
 from qmle.units import redshift, velocity
+from qmle.wording import counted
 
 
 @dataclass
@@ -38,7 +42,7 @@ class Inspection:
         facts = {
             "layout": ", ".join(sorted(self.layouts)),
             "forests": f"{self.forests}, {verdict}" if self.forests or self.refusal is None else "",
-            "blinded": f"{self.blinded} forests" if self.blinded else "",
+            "blinded": counted(self.blinded, "forest") if self.blinded else "",
             "grid": self._spans(linear="linear, {} Å", log="logarithmic, {} km/s", uneven="uneven, {} km/s"),
             "length": pixels,
             "z range": self._spans(z="{}"),
@@ -84,28 +88,44 @@ class Inspection:
             self.values[kind].append(float(np.median(steps[kind])))
 
 
-def inspect_file(path: Path, settings: Settings) -> Inspection:
-    """Read and prepare every forest as an estimate would, but go on after a refusal."""
-    found = Inspection()
-    any_resolution = settings.model_copy(update={"resolution": Resolution(source="fixed", sigma=0)})
-    try:
-        for record in read_records(path, settings, found.tally):
-            found.forests += 1
-            found.layouts.add(record.layout)
-            forest = None
-            try:
-                forest = to_forest(record, settings, found.tally)
-                found.used += bool(prepare_groups(as_stack(forest), settings, found.tally))
-            except QmleError as error:
-                found.refusal = found.refusal or str(error)
-            try:
-                # A forest that lacks only its resolution can still be described.
-                found.measure(forest or to_forest(record, any_resolution, Tally()), settings.resolution)
-            except QmleError:
-                continue
-    except QmleError as error:
-        found.refusal = found.refusal or str(error)
-    return found
+class Inspector:
+    """Reads, prepares and checks files as an estimate would, but goes on after a refusal."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._census = Census(settings)
+        self._checked = Tally()
+        self._checks = DataChecks(settings, self._checked)
+
+    def inspect(self, path: Path) -> Inspection:
+        found = Inspection()
+        try:
+            for record in read_records(path, self._settings, found.tally):
+                found.forests += 1
+                found.layouts.add(record.layout)
+                try:
+                    self._add(to_forest(record, self._settings, found.tally), found)
+                except QmleError as error:
+                    found.refusal = found.refusal or str(error)
+        except QmleError as error:
+            found.refusal = found.refusal or str(error)
+        return found
+
+    def across_files(self) -> Tally:
+        """The counts that belong to no one file."""
+        return self._census.tally() + self._checked
+
+    def warnings(self, total: Tally) -> list[str]:
+        return data_warnings(total, self._checks.diagnostics(), self._settings.bins)
+
+    def _add(self, forest: Forest, found: Inspection) -> None:
+        found.measure(forest, self._settings.resolution)
+        stack = as_stack(forest)
+        if not self._census.admit(Fingerprint.of(stack)):
+            return
+        for pieces in prepare_groups(stack, self._settings, found.tally):
+            self._checks.add(stack, pieces)
+            found.used += 1
 
 
 def count_lines(tally: Tally) -> list[str]:

@@ -11,17 +11,23 @@ from qmle.inference.smoothing import smooth_power
 from qmle.inference.solve import invert_fisher
 from qmle.io.results.exports import PowerParts, write_desi, write_ecsv, write_lyspeq
 from qmle.io.results.power_fits import write_result
+from qmle.io.results.worst_forests import write_worst_forests
 from qmle.pipeline.summary import summary
+from qmle.plots.diagnostics import diagnostics_plot
 from qmle.plots.overview import correlation_plot, power_plot
 from qmle.plots.style import house_style
 from qmle.result import Result
+
+_STAGING = ".partial-"
 
 
 def write_outputs(result: Result, folder: Path) -> None:
     """Write every format. An earlier result in the folder is replaced only once all of them are whole."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as name:
+        for left_by_a_kill in folder.glob(f"{_STAGING}{'?' * 8}/"):
+            shutil.rmtree(left_by_a_kill, ignore_errors=True)
+        with tempfile.TemporaryDirectory(prefix=_STAGING, dir=folder) as name:
             staging = Path(name)
             _write_all(result, staging)
             (folder / "lyspeq").mkdir(exist_ok=True)
@@ -40,8 +46,10 @@ def _write_all(result: Result, folder: Path) -> None:
     # cup1d tells the kind of a measurement from "qmle" in its file name.
     write_desi(result, parts, folder / "p1d_qmle_desi.fits")
     write_lyspeq(result, parts, folder / "lyspeq")
-    (folder / "summary.txt").write_text(summary(result) + "\n", encoding="utf-8")
+    (folder / "summary.txt").write_text(summary(result) + "\n", encoding="utf-8", errors="backslashreplace")
+    write_worst_forests(result.sums.diagnostics, folder / "worst_forests.txt")
     with house_style():
+        diagnostics_plot(result, parts.noise, parts.raw).savefig(folder / "diagnostics.png")
         power_plot(result).savefig(folder / "power.png")
         correlation_plot(result).savefig(folder / "correlation.png")
 

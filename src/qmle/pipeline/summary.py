@@ -1,5 +1,6 @@
 """What went into an estimate and what was left out, in words."""
 
+from collections.abc import Iterable
 from itertools import groupby
 
 import numpy as np
@@ -12,7 +13,9 @@ from qmle.units import Array
 def summary(result: Result) -> str:
     tally, bins = result.sums.tally, result.bins
     lines = ["BLINDED: some spectra are blinded, and so is this result"] if result.blinded else []
-    lines += [f"Forests used: {result.forests}", f"Forests skipped: {tally.skipped.total()}"]
+    across_exposures = result.settings.cross_exposure is not None
+    lines.append(f"{'Quasars' if across_exposures else 'Forests'} used: {result.forests}")
+    lines.append(f"{'Exposures' if across_exposures else 'Forests'} skipped: {tally.skipped.total()}")
     lines += [f"  {count}: {reason}" for reason, count in tally.skipped.most_common()]
     if tally.notes:
         lines += ["Also counted:", *(f"  {count}: {note}" for note, count in sorted(tally.notes.items()))]
@@ -29,7 +32,13 @@ def summary(result: Result) -> str:
         lines.append(
             f"Bootstrap: {result.settings.bootstrap.realizations} realisations over quasars, F fixed"
         )
-    return "\n".join([*lines, f"Convergence: {_convergence(result)}"])
+    lines.append(f"Convergence: {_convergence(result)}")
+    # Last, where a terminal shows them.
+    return "\n".join([*lines, *warning_lines(result.warnings)])
+
+
+def warning_lines(warnings: Iterable[str]) -> list[str]:
+    return [f"Warning: {' '.join(warning.splitlines())}" for warning in warnings]
 
 
 def _convergence(result: Result) -> str:

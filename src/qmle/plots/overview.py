@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 
 from qmle.plots.style import DIMENSIONLESS_LABEL, K_LABEL, MARKERS, PAGE
 from qmle.result import Result
+from qmle.wording import counted
 
 
 def power_plot(result: Result) -> Figure:
@@ -35,7 +36,7 @@ def power_plot(result: Result) -> Figure:
         axes.set(ylim=(significant.min() / 5, significant.max() * 2), yscale="log")
     errors = "Fisher" if result.bootstrap is None else "bootstrap"
     hidden = int(np.sum(noisy | (power < axes.get_ylim()[0]) | (power > axes.get_ylim()[1])))
-    off_scale = f"; {hidden} bins too noisy to draw, or off the scale" if hidden else ""
+    off_scale = f"; {counted(hidden, 'bin')} too noisy to draw, or off the scale" if hidden else ""
     axes.set_title(f"{_title(result)}, {errors} errors; dotted: fiducial{off_scale}")
     if len(rows):
         figure.legend(loc="outside right center", ncols=1 + len(rows) // 25)
@@ -62,4 +63,4 @@ def correlation_plot(result: Result) -> Figure:
 
 
 def _title(result: Result) -> str:
-    return f"{'BLINDED: ' if result.blinded else ''}{result.forests:,} forests"
+    return f"{'BLINDED: ' if result.blinded else ''}{counted(result.forests, 'forest')}"

@@ -7,17 +7,13 @@ import numpy as np
 from qmle.errors import QmleError
 from qmle.forest import ForestStack
 from qmle.preparation.outliers import is_ordinary
+from qmle.preparation.unusable import TOO_FEW_PIXELS, Unusable
 from qmle.settings import Settings
 from qmle.settings.cuts import Cuts
 from qmle.sums import Tally
 from qmle.units import Array, redshift, velocity
 
-TOO_FEW_PIXELS = "fewer than min_pixels unmasked pixels"
 OUTSIDE_Z_BINS = "outside the z bins"
-
-
-class Unusable(Exception):
-    """A forest that is skipped. The message is the reason under which it is counted."""
 
 
 def without_excluded_ids(stack: ForestStack, cuts: Cuts, tally: Tally) -> ForestStack:

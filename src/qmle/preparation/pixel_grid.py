@@ -1,10 +1,59 @@
 """Recovering a forest's full pixel grid from the rows that are left of it."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from qmle.errors import QmleError
+from qmle.forest import ForestStack
+from qmle.preparation.unusable import TOO_FEW_PIXELS, Unusable
 from qmle.units import Array
 
 _MOST_PIXELS = 10**7
+
+
+def in_wavelength_order(stack: ForestStack) -> ForestStack:
+    wavelength, matrix = stack.wavelength, stack.resolution_matrix
+    used = wavelength[stack.ivar > 0]
+    if len(used) < 2:
+        raise Unusable(TOO_FEW_PIXELS)
+    if used.min() < 900 or used.max() > 30000:
+        raise QmleError(
+            f"{stack.source}: wavelengths run from {used.min():.6g} to {used.max():.6g}, which is no "
+            "Lyman-α forest in Å. Convert them to observed Å, or set `input: {wavelength_unit: ...}`"
+        )
+    inside = np.flatnonzero((wavelength >= used.min()) & (wavelength <= used.max()))
+    order = inside[np.argsort(wavelength[inside], kind="stable")]
+    if (np.diff(wavelength[order]) == 0).any():
+        raise QmleError(f"{stack.source}: a wavelength occurs twice. Give each arm or exposure its own table")
+    if np.array_equal(order, np.arange(len(wavelength))):
+        return stack
+    if matrix is not None:
+        # Diagonals count rows of the table, so they turn round with it.
+        matrix = matrix[order, :: -1 if order[0] > order[-1] else 1]
+    return replace(
+        stack,
+        wavelength=wavelength[order],
+        deltas=stack.deltas[:, order],
+        ivar=stack.ivar[order],
+        resolution_matrix=matrix,
+    )
+
+
+def on_full_grid(stack: ForestStack) -> ForestStack:
+    """Put removed rows back as masked ones, so that both ways to mask give one result."""
+    wavelength, index = full_grid(stack.wavelength)
+    ivar, deltas, matrix = stack.ivar, stack.deltas, stack.resolution_matrix
+    if len(wavelength) > len(index):
+        ivar, deltas = np.zeros(len(wavelength)), np.zeros((len(stack), len(wavelength)), deltas.dtype)
+        ivar[index], deltas[:, index] = stack.ivar, stack.deltas
+    if matrix is not None:
+        known = np.isfinite(matrix).all(axis=1)
+        if known.sum() < len(wavelength):
+            # A missing column of R still spreads light into good pixels. Its neighbours say how.
+            pixels = np.arange(len(wavelength))
+            matrix = np.array([np.interp(pixels, index[known], d[known]) for d in matrix.T]).T
+    return replace(stack, wavelength=wavelength, deltas=deltas, ivar=ivar, resolution_matrix=matrix)
 
 
 def full_grid(wavelength: Array) -> tuple[Array, Array]:

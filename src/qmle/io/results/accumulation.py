@@ -2,7 +2,6 @@
 
 import json
 import zipfile
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, fields
@@ -13,6 +12,7 @@ import numpy as np
 
 from qmle.errors import QmleError
 from qmle.io.atomic import atomic_path
+from qmle.io.results.diagnostics_json import diagnostics_from_json, diagnostics_to_json
 from qmle.settings import Settings, parse_settings
 from qmle.settings.bootstrap import Bootstrap
 from qmle.settings.systematics import Systematics
@@ -20,7 +20,7 @@ from qmle.sums import ForestTerms, Sums, Tally
 from qmle.units import Array
 from qmle.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,8 +49,9 @@ def write_accumulation(path: Path, sums: Sums, settings: Settings, origin: Origi
         "origin": asdict(origin),
         "forests": sums.forests,
         "blinded": sums.blinded,
-        "skipped": sums.tally.skipped,
-        "notes": sums.tally.notes,
+        "blinding": sums.blinding,
+        "diagnostics": diagnostics_to_json(sums.diagnostics),
+        **sums.tally.to_json(),
     }
     arrays: dict[str, Any] = {"d": sums.d, "b": sums.b, "t": sums.t, "chunks_by_z": sums.chunks_by_z}
     for name, matrix in (("fisher", sums.fisher), ("fine_fisher", sums.fine_fisher)):
@@ -80,7 +81,9 @@ def read_accumulation(path: Path) -> tuple[Sums, Settings, Origin]:
             fine_fisher=fine,
             forests=header["forests"],
             blinded=header["blinded"],
-            tally=Tally(Counter(header["skipped"]), Counter(header["notes"])),
+            blinding=header.get("blinding", ""),
+            tally=Tally.from_json(header),
+            diagnostics=diagnostics_from_json(header.get("diagnostics")),
         )
         return sums, settings, Origin(**header["origin"])
 

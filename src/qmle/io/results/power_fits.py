@@ -1,8 +1,11 @@
 """power.fits, which holds a whole result. See docs/file-formats.md."""
 
+import gzip
+import io
 import json
+import os
 import warnings
-from collections import Counter
+import zlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -12,13 +15,14 @@ from astropy.io import fits
 
 from qmle.errors import QmleError
 from qmle.io.atomic import atomic_path
+from qmle.io.results.diagnostics_json import diagnostics_from_json, diagnostics_to_json
 from qmle.result import BootstrapErrors, Result, Window
 from qmle.settings import parse_settings
 from qmle.sums import Sums, Tally
 from qmle.units import Array
 from qmle.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 POWER_UNIT, K_UNIT = "km s-1", "s km-1"
 Column = tuple[Array, str]
 """Values, and their unit as FITS writes it."""
@@ -49,49 +53,73 @@ def power_columns(result: Result) -> dict[str, Column]:
 
 
 def write_result(result: Result, path: str | Path) -> None:
-    """Write a result as `power.fits` is written. The file appears only once it is whole."""
-    header: list[tuple[str, Any, str]] = [
+    """Write a result to a file, or as `power.fits` in a folder. The file appears only once it is whole.
+
+    A name that ends in .gz is compressed.
+    """
+    if Path(path).is_dir() or os.fspath(path).endswith(os.sep):
+        path = Path(path) / "power.fits"
+    hdus = [table_hdu("POWER", power_columns(result), _cards(result))]
+    hdus.append(_matrix_hdu("FISHER", result.fisher, "s2 km-2"))
+    hdus.append(_matrix_hdu("COVARIANCE", result.covariance, "km2 s-2"))
+    if result.bootstrap is not None:
+        hdus.append(_matrix_hdu("COVARIANCE_BOOTSTRAP", result.bootstrap.covariance, "km2 s-2"))
+    if (window := result.window) is not None:
+        grid = {"Z": (window.z, ""), "K": (window.k, K_UNIT), "P_FID": (window.p_fid, POWER_UNIT)}
+        hdus += [fits.ImageHDU(window.matrix, name="WINDOW"), table_hdu("WINDOW_GRID", grid)]
+    hdus.append(json_hdu("SETTINGS", json.loads(result.settings.model_dump_json())))
+    hdus.append(json_hdu("RECORD", _record(result)))
+    # This one stays last, so that the reader can tell a file which was cut between two HDUs.
+    hdus.append(json_hdu("DIAGNOSTICS", diagnostics_to_json(result.sums.diagnostics)))
+    write_hdus(Path(path), hdus)
+
+
+def _cards(result: Result) -> list[tuple[str, Any, str]]:
+    cards: list[tuple[str, Any, str]] = [
         ("FORMAT", FORMAT_VERSION, "format version of this file"),
         ("VERSION", __version__, "version of qmle"),
         ("NSPEC", result.forests, "forests used"),
         ("NSKIP", result.sums.tally.skipped.total(), "forests skipped; see RECORD"),
+        ("NWARN", len(result.warnings), "warnings; see RECORD"),
         ("NZ", result.bins.shape[0], "z bins"),
         ("NK", result.bins.shape[1], "k bands; rows run as k + NK * z"),
         ("NITER", result.iteration, "iterations done"),
         ("CONVERGE", result.converged, "the last change was below 0.01"),
         ("BLINDED", result.blinded, "made from blinded spectra"),
         ("FISHER", result.settings.fisher, "Fisher mode"),
+        ("CROSSEXP", result.settings.cross_exposure is not None, "pairs of exposures, with bootstrap errors"),
     ]
-    matrices = {"FISHER": (result.fisher, "s2 km-2"), "COVARIANCE": (result.covariance, "km2 s-2")}
     if result.bootstrap is not None:
-        header.append(("NBOOT", result.settings.bootstrap.realizations, "bootstrap realisations"))
-        header.append(("BOOTMETH", "Poisson weights on quasars, F held fixed", ""))
-        matrices["COVARIANCE_BOOTSTRAP"] = result.bootstrap.covariance, "km2 s-2"
-    record = {
-        "delta_chi": result.delta_chi,
-        "delta_chi_fisher": result.delta_chi_fisher,
+        cards.append(("NBOOT", result.settings.bootstrap.realizations, "bootstrap realisations"))
+        cards.append(("BOOTMETH", "Poisson weights on quasars, F held fixed", ""))
+    return cards
+
+
+def _record(result: Result) -> dict[str, Any]:
+    changes = {"delta_chi": result.delta_chi, "delta_chi_fisher": result.delta_chi_fisher}
+    return {
+        # JSON has no NaN.
+        **{name: change if np.isfinite(change) else None for name, change in changes.items()},
         "chunks_by_z": result.sums.chunks_by_z.tolist(),
-        "skipped": result.sums.tally.skipped,
-        "notes": result.sums.tally.notes,
-    }
-    # JSON escapes all that FITS cannot hold, so that users' text stays text.
-    texts = {
-        "SETTINGS": json.dumps(json.loads(result.settings.model_dump_json())),
-        "RECORD": json.dumps(record),
+        "blinding": result.blinding,
+        "warnings": result.warnings,
+        **result.sums.tally.to_json(),
     }
 
-    hdus = [table_hdu("POWER", power_columns(result), header)]
-    hdus += [
-        fits.ImageHDU(data, fits.Header({"BUNIT": unit}), name) for name, (data, unit) in matrices.items()
-    ]
-    if (window := result.window) is not None:
-        grid = {"Z": (window.z, ""), "K": (window.k, K_UNIT), "P_FID": (window.p_fid, POWER_UNIT)}
-        hdus += [fits.ImageHDU(window.matrix, name="WINDOW"), table_hdu("WINDOW_GRID", grid)]
-    for name, text in texts.items():
-        hdus.append(
-            fits.BinTableHDU.from_columns([fits.Column("JSON", f"{len(text)}A", array=[text])], name=name)
-        )
-    write_hdus(Path(path), hdus)
+
+def _matrix_hdu(name: str, matrix: Array, unit: str) -> Any:
+    return fits.ImageHDU(matrix, fits.Header({"BUNIT": unit}), name)
+
+
+def json_hdu(name: str, content: Any) -> Any:
+    """One cell of JSON, which escapes all that FITS cannot hold, so that users' text stays text."""
+    text = json.dumps(content)
+    return fits.BinTableHDU.from_columns([fits.Column("JSON", f"{len(text)}A", array=[text])], name=name)
+
+
+def read_json(file: Any, name: str) -> Any:
+    """None if the file has no such HDU."""
+    return json.loads(file[name].data["JSON"][0]) if name in file else None
 
 
 def table_hdu(name: str, columns: dict[str, Column], cards: Sequence[tuple[str, Any, str]] = ()) -> Any:
@@ -101,7 +129,13 @@ def table_hdu(name: str, columns: dict[str, Column], cards: Sequence[tuple[str, 
 
 def write_hdus(path: Path, hdus: list[Any]) -> None:
     with atomic_path(path) as partial, partial.open("wb") as file:
-        fits.HDUList([fits.PrimaryHDU(), *hdus]).writeto(file, checksum=True)
+        whole = fits.HDUList([fits.PrimaryHDU(), *hdus])
+        if path.suffix.lower() != ".gz":
+            whole.writeto(file, checksum=True)
+            return
+        plain = io.BytesIO()
+        whole.writeto(plain, checksum=True)
+        file.write(gzip.compress(plain.getbuffer(), mtime=0))
 
 
 def read_result(path: str | Path) -> Result:
@@ -118,7 +152,7 @@ def read_result(path: str | Path) -> Result:
             return _result(file)
     except FileNotFoundError:
         raise QmleError(f"{path}: no such file") from None
-    except (OSError, KeyError, ValueError, TypeError, Warning, fits.VerifyError):
+    except (OSError, EOFError, zlib.error, KeyError, ValueError, TypeError, Warning, fits.VerifyError):
         raise QmleError(f"{path}: this is not a qmle result, or it is damaged") from None
 
 
@@ -127,7 +161,12 @@ def _result(file: Any) -> Result:
         return np.array(file[hdu].data[column] if column else file[hdu].data, dtype=float)
 
     header = file["POWER"].header
-    settings, record = (json.loads(file[name].data["JSON"][0]) for name in ("SETTINGS", "RECORD"))
+    record = read_json(file, "RECORD")
+    changes = {
+        name: np.nan if record[name] is None else record[name] for name in ("delta_chi", "delta_chi_fisher")
+    }
+    if header["FORMAT"] > 1 and "DIAGNOSTICS" not in file:
+        raise KeyError("the file was cut between two HDUs")
     bootstrap = window = None
     if "COVARIANCE_BOOTSTRAP" in file:
         raw_error = data("POWER", "ERROR_BOOTSTRAP_RAW")
@@ -142,18 +181,21 @@ def _result(file: Any) -> Result:
         fisher=data("FISHER"),
         forests=header["NSPEC"],
         chunks_by_z=np.array(record["chunks_by_z"]),
-        tally=Tally(Counter(record["skipped"]), Counter(record["notes"])),
+        tally=Tally.from_json(record),
+        diagnostics=diagnostics_from_json(read_json(file, "DIAGNOSTICS")),
+        blinding=record.get("blinding", ""),
         blinded=header["BLINDED"],
     )
     return Result(
-        settings=parse_settings(settings),
+        settings=parse_settings(read_json(file, "SETTINGS")),
         sums=sums,
         p_fid=data("POWER", "P_FID"),
         theta=data("POWER", "THETA"),
         covariance=data("COVARIANCE"),
         iteration=header["NITER"],
-        delta_chi=record["delta_chi"],
-        delta_chi_fisher=record["delta_chi_fisher"],
+        delta_chi=changes["delta_chi"],
+        delta_chi_fisher=changes["delta_chi_fisher"],
+        warnings=tuple(record.get("warnings", ())),
         converged=header["CONVERGE"],
         bootstrap=bootstrap,
         window=window,

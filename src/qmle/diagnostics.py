@@ -1,0 +1,100 @@
+"""What the checks on the data add up over forests, beside the estimator's sums. See docs/checks.md."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qmle.bins import Bins
+from qmle.units import LYA_ANGSTROM, Array
+
+CHI2_EDGES = np.geomspace(0.01, 100, 161)
+"""Of χ² over its degrees of freedom. The end bins take all that lies beyond."""
+REST_EDGES = LYA_ANGSTROM + 4.0 * np.arange(-100, 200)
+"""In Å. One edge is the Lyα line."""
+# About 10 Å, in which a sky line still stands out.
+_OBSERVED_STEP = 0.0025
+_MOST_OBSERVED_BINS = 1500
+# So many suspects are listed at most, and so many of the other forests beside them.
+MOST_SUSPECTS, _MOST_OTHERS = 2000, 10
+
+
+def observed_edges(bins: Bins) -> Array:
+    """In Å, across the z bins."""
+    low, high = (LYA_ANGSTROM * (1 + max(z, 0)) for z in bins.z_range)
+    count = min(int(np.log(high / low) / _OBSERVED_STEP) + 1, _MOST_OBSERVED_BINS)
+    return np.geomspace(low, high, count + 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """The weighted mean of δ in some bins.
+
+    Pixels of one forest are correlated, so the error comes from the scatter between forests. In a bin,
+    a forest has the weight W = Σ w and the sum S = Σ w δ.
+    """
+
+    moments: Array
+    """Shape (6, bins): over forests, the sums of W, S, W², W S and S², and of the noise's variance in S."""
+
+    def __add__(self, other: "Profile") -> "Profile":
+        return Profile(self.moments + other.moments)
+
+    @property
+    def weight(self) -> Array:
+        return np.asarray(self.moments[0])
+
+    @property
+    def mean(self) -> Array:
+        """NaN in an empty bin."""
+        return np.asarray(self.moments[1] / self._divisor)
+
+    def error(self, least_scatter: float) -> Array:
+        """Few forests may agree by chance, so each is taken to scatter by its noise and `least_scatter`."""
+        _, _, ww, ws, ss, noise = self.moments
+        measured = ss - 2 * self.mean * ws + self.mean**2 * ww
+        least = noise + least_scatter**2 * ww
+        return np.asarray(np.sqrt(np.maximum(measured, least)) / self._divisor)
+
+    @property
+    def _divisor(self) -> Array:
+        return np.where(self.weight > 0, self.weight, np.nan)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rating:
+    """How well one forest fits its covariance."""
+
+    id: int
+    chi2: float
+    """δᵀC⁻¹δ over its degrees of freedom."""
+    peak: float
+    """Its largest |δ|, in units of the scatter that is expected."""
+    fault: str
+    """What makes it a suspect. Empty if nothing does."""
+    source: str
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Diagnostics:
+    profiles: dict[str, Profile]
+    """`all` pixels in one bin, by `z` bin, by `observed` wavelength and by `rest` wavelength."""
+    chi2_counts: Array
+    """Forests in each bin of `CHI2_EDGES`."""
+    worst: tuple[Rating, ...] = ()
+    """Suspects first, each kind by falling χ²."""
+
+    def __add__(self, other: "Diagnostics") -> "Diagnostics":
+        return replace(
+            self,
+            profiles={name: profile + other.profiles[name] for name, profile in self.profiles.items()},
+            chi2_counts=self.chi2_counts + other.chi2_counts,
+            worst=worst_of([*self.worst, *other.worst]),
+        )
+
+
+def worst_of(ratings: Iterable[Rating]) -> tuple[Rating, ...]:
+    ranked = sorted(ratings, key=lambda rating: (-rating.chi2, rating.id))
+    suspects = [rating for rating in ranked if rating.fault]
+    others = [rating for rating in ranked if not rating.fault]
+    return (*suspects[:MOST_SUSPECTS], *others[:_MOST_OTHERS])

@@ -1,0 +1,126 @@
+"""A chunk of a forest as the estimator takes it: its geometry, and δ on that geometry."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from qmle.errors import QmleError
+from qmle.forest import ForestStack
+from qmle.numerics.resolution import transpose
+from qmle.preparation.geometry import Geometry, Piece
+from qmle.preparation.noise_smoothing import smoothed_noise
+from qmle.settings import Settings
+from qmle.settings.limits import MAX_PIXELS
+from qmle.units import Array, redshift, velocity
+
+# Bands this far above a forest's Nyquist frequency hold nothing but aliases, and cost without bound.
+MOST_NYQUIST_MULTIPLES = 8
+# The Fisher matrix of a piece needs memory in proportion to bands × (z bins)³. This much takes about 1 GB.
+_MOST_BANDS_TIMES_Z_CUBED = 8e6
+# A margin reaches until the resolution's wings hold less than this share of the light.
+_LIGHT_LEFT_OUT = 1e-3
+# lyspeq's model has no margins. With less noise than this variance, that would bias P by several per cent.
+_LEAST_NOISE_WITHOUT_MARGINS = 0.07**2
+# No matrix is known well enough to undo at a higher S/N. Weights that trusted it would magnify its errors.
+_LEAST_WEIGHT_NOISE = 0.02**2
+
+
+def piece_of(stack: ForestStack, chunk: Array, settings: Settings) -> Piece:
+    """`chunk` lists the good pixels of a stack that lies on its full grid."""
+    span = np.arange(chunk[0], chunk[-1] + 1)
+    # With a matrix, masked pixels stay, because their light spreads into the good ones.
+    pixels = chunk if stack.resolution_matrix is None else span
+    _check_size(stack, pixels, settings)
+    pixel_width = float(np.median(np.diff(velocity(stack.wavelength[span]))))
+    good = np.isin(pixels, chunk, kind="table")
+    noise = 1 / np.where(good, stack.ivar[pixels], 1.0)
+    geometry = Geometry(
+        v=velocity(stack.wavelength[pixels]),
+        good=good,
+        noise=noise,
+        weight_noise=smoothed_noise(noise, pixels, good, settings.noise_smoothing_pixels),
+        pixel_width=pixel_width,
+        sigma=stack.resolution_sigma or 0.0,
+        bands=_bands_used(np.pi / pixel_width, settings, stack.source),
+    )
+    deltas = stack.deltas if len(pixels) == len(stack.ivar) else stack.deltas[:, pixels]
+    if not good.all():
+        deltas = np.where(good, deltas, 0)
+    piece = Piece(geometry, deltas, stack.ids)
+    if stack.resolution_matrix is None:
+        return piece
+    return _with_matrix(piece, stack.resolution_matrix, span, settings)
+
+
+def _with_matrix(piece: Piece, columns: Array, span: Array, settings: Settings) -> Piece:
+    """Add R, and a margin of masked pixels at either end, whose light spreads into the piece.
+
+    `columns` is R for the whole forest, shape (pixels, diagonals), of which the piece is `span`.
+    """
+    geometry = piece.geometry
+    is_noisy = np.median(geometry.noise[geometry.good]) > _LEAST_NOISE_WITHOUT_MARGINS
+    as_lyspeq = settings.resolution.fold_above_nyquist and is_noisy
+    margin = 0 if as_lyspeq else min(_reach(columns[span]), len(span) - 1)
+
+    def padded(values: Array, fill: float) -> Array:
+        edge = np.full((*values.shape[:-1], margin), fill, values.dtype)
+        return np.concatenate([edge, values, edge], axis=-1)
+
+    good = padded(geometry.good, False)
+    noise = weight_noise = padded(geometry.noise, 1)
+    if geometry.weight_noise is not geometry.noise or noise.min() < _LEAST_WEIGHT_NOISE:
+        weight_noise = np.maximum(padded(geometry.weight_noise, 1), _LEAST_WEIGHT_NOISE)
+    # Beyond the forest's own ends, the last known column stands in.
+    nearest = np.clip(np.arange(span[0] - margin, span[-1] + margin + 1), 0, len(columns) - 1)
+    geometry = replace(
+        geometry,
+        v=_continued(geometry.v, margin),
+        good=good,
+        noise=noise,
+        weight_noise=weight_noise,
+        matrix=transpose(columns[nearest].T) * good,
+    )
+    return Piece(geometry, padded(piece.deltas, 0) if margin else piece.deltas, piece.ids)
+
+
+def _reach(columns: Array) -> int:
+    """How many pixels light spreads."""
+    kernel = abs(columns.mean(axis=0))
+    half = len(kernel) // 2
+    wing = np.maximum(kernel[:half], kernel[:half:-1])
+    return int(np.count_nonzero(np.cumsum(wing) > _LIGHT_LEFT_OUT))
+
+
+def _continued(grid: Array, count: int) -> Array:
+    """A grid with `count` more points at either end, at its spacing there."""
+    steps = np.arange(1, count + 1)
+    before = grid[0] - (grid[1] - grid[0]) * steps[::-1]
+    after = grid[-1] + (grid[-1] - grid[-2]) * steps
+    return np.concatenate([before, grid, after])
+
+
+def _check_size(stack: ForestStack, pixels: Array, settings: Settings) -> None:
+    if len(pixels) > MAX_PIXELS:
+        raise QmleError(
+            f"{stack.source}: {len(pixels)} pixels in one piece; the limit is {MAX_PIXELS}. "
+            "Split it with `chunks`, or rebin it"
+        )
+    bins = settings.bins
+    crossed = len(bins.z_bins_touched(*redshift(stack.wavelength[pixels[[0, -1]]])))
+    most = int(np.cbrt(_MOST_BANDS_TIMES_Z_CUBED / bins.shape[1]))
+    if crossed > most:
+        raise QmleError(
+            f"{stack.source}: one piece crosses {crossed} z bins; with {bins.shape[1]} k bands the limit "
+            f"is {most}. Use wider z bins, or split it with `chunks`"
+        )
+
+
+def _bands_used(nyquist: float, settings: Settings, source: str) -> int:
+    bins = settings.bins
+    bands = int(np.searchsorted(bins.k_centres, (settings.nyquist_fraction or np.inf) * nyquist))
+    if bands and bins.k_edges[bands] > MOST_NYQUIST_MULTIPLES * nyquist:
+        raise QmleError(
+            f"{source}: k_bins reach {bins.k_edges[bands]:.3g} s/km, over {MOST_NYQUIST_MULTIPLES} times the "
+            f"Nyquist frequency of {nyquist:.3g} s/km. Lower them, or set `nyquist_fraction: 0.85`"
+        )
+    return bands

@@ -1,0 +1,69 @@
+"""Pixels that cannot be forest: spikes and fill values. No fiducial enters, so a wrong one cannot mislead."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qmle.units import LYA_ANGSTROM, Array
+
+# The variance of δ in the forest is about this at z = 2.4, and grows as this power of 1 + z.
+_FOREST_VARIANCE, _PIVOT_REDSHIFT, _GROWTH = 0.15, 2.4, 3.5
+# Gaussian pixels pass this once in 4 × 10¹¹, which is a thousand surveys like DESI.
+_SPIKE_SIGMA = 7.0
+_MEDIAN_OF_HALF_NORMAL = 0.6745
+# Noise that is written with three digits repeats a value so often in under one pixel of 10⁹.
+_LEAST_RUN = 6
+# With less noise than this variance, saturated pixels of a mock may well be equal.
+_LEAST_NOISE = 1e-3**2
+# Scattered fill values show where this many pixels, and this share of them, hold the same usual one.
+_USUAL_FILLS, _LEAST_SCATTERED, _LEAST_SCATTERED_SHARE = (0.0, -1.0), 10, 0.03
+# Of a large stack, so many forests are searched for fill values. Those come from a writer, and so in many.
+_MOST_SEARCHED = 256
+
+
+@dataclass(frozen=True, eq=False)
+class PixelFaults:
+    """Each has the shape (forests,)."""
+
+    peak: Array
+    """The largest |δ|, in units of the scatter that is expected."""
+    spikes: Array
+    fills: Array
+    """How many pixels are either."""
+
+
+def expected_variance(wavelength: Array, noise: Array) -> Array:
+    """Of δ in each pixel: the noise's, and a generous one of the forest."""
+    growth = wavelength / (LYA_ANGSTROM * (1 + _PIVOT_REDSHIFT))
+    return noise + _FOREST_VARIANCE * np.maximum(growth, 1) ** _GROWTH
+
+
+def find_pixel_faults(
+    deltas: Array, variance: Array, noise: Array, outlier_sigma: float | None
+) -> PixelFaults:
+    """`deltas` has the shape (forests, unmasked pixels). What `outlier_sigma` lets pass is no spike."""
+    sizes = deltas * (variance**-0.5).astype(deltas.dtype)
+    np.abs(sizes, out=sizes)
+    peak = sizes.max(axis=1)
+    limit = max(_SPIKE_SIGMA, outlier_sigma or 0)
+    spikes = np.zeros(len(deltas), int)
+    for row in np.flatnonzero(peak > limit):
+        # If the whole forest is rougher than expected, its noise is at fault, and not single pixels.
+        roughness = max(np.median(sizes[row]) / _MEDIAN_OF_HALF_NORMAL, 1)
+        spikes[row] = np.count_nonzero(sizes[row] > limit * roughness)
+    fills = np.zeros(len(deltas), int)
+    fills[:_MOST_SEARCHED] = _count_fills(deltas[:_MOST_SEARCHED].compress(noise > _LEAST_NOISE, axis=1))
+    return PixelFaults(peak, spikes, fills)
+
+
+def _count_fills(deltas: Array) -> Array:
+    pixels = deltas.shape[1]
+    counts = np.zeros(len(deltas), int)
+    for value in _USUAL_FILLS:
+        found = np.count_nonzero(deltas == value, axis=1)
+        counts += found * (found >= max(_LEAST_SCATTERED, _LEAST_SCATTERED_SHARE * pixels))
+    repeats = deltas[:, 1:] == deltas[:, :-1]
+    for row in np.flatnonzero(np.count_nonzero(repeats, axis=1) >= _LEAST_RUN - 1):
+        lengths = np.diff(np.flatnonzero(np.r_[True, ~repeats[row], True]))
+        counts[row] = max(counts[row], lengths[lengths >= _LEAST_RUN].sum())
+    return counts
