@@ -79,7 +79,6 @@ def test_a_faulty_petal_changes_its_reported_noise_and_nothing_else():
     [
         ({"exposures": {"shared_noise": 0.1}}, "per_night"),
         ({"exposures": 0}, "exposures.count"),
-        ({"exposures": True}, "exposures"),
         ({"petals": {"faulty": [10]}}, "0 to 9"),
         ({"petals": {"noise_error": 0.1}}, "faulty"),
     ],

@@ -1,7 +1,7 @@
 """Exposures: the noise that those of a night share, and the cards that say where each was taken."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
 
@@ -41,25 +41,20 @@ def visit(exposures: Exposures, number: int, first_petal: int, petals: int) -> V
     )
 
 
-def unit_noises(
-    exposures: Exposures | None,
-    shape: tuple[int, ...],
-    own_rng: np.random.Generator,
-    night_rng: np.random.Generator,
+def share_within_nights(
+    exposures: Exposures | None, noises: Iterable[Array], rng: np.random.Generator
 ) -> Iterator[Array]:
-    """Noise of unit variance for each exposure in turn, of shape (quasars, pixels).
+    """Give the exposures of each night the correlation `shared_noise`, pixel by pixel.
 
-    Two exposures of a quasar in one night have the correlation `shared_noise` in each pixel.
+    `noises` are independent, one for each exposure, with unit variance and the shape (quasars, pixels).
     """
-    exposures = exposures or Exposures(count=1)
+    if exposures is None or exposures.shared_noise == 0:
+        yield from noises
+        return
     share = exposures.shared_noise
-    for number in range(exposures.count):
-        own = unit_normal(own_rng, *shape)
-        if share == 0:
-            yield own
-            continue
+    for number, own in enumerate(noises):
         if number % exposures.per_night == 0:
-            of_the_night = unit_normal(night_rng, *shape)
+            of_the_night = unit_normal(rng, *own.shape)
         yield math.sqrt(1 - share) * own + math.sqrt(share) * of_the_night
 
 

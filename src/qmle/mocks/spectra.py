@@ -7,12 +7,12 @@ import numpy as np
 
 from qmle.errors import QmleError
 from qmle.forest import ForestStack
-from qmle.mocks.exposures import select_rows, unit_noises, with_cards
+from qmle.mocks.exposures import select_rows, share_within_nights, with_cards
 from qmle.mocks.field import flux_chunks, lay_out
 from qmle.mocks.instrument import FINE_GRIDS, Instrument, make_instrument
 from qmle.mocks.plan import Block, redshift_grid
 from qmle.mocks.spectrograph import make_sampler, resolution_matrix
-from qmle.mocks.streams import Stream, generator
+from qmle.mocks.streams import Stream, generator, unit_normal
 from qmle.mocks.survey import Masks, MockSurvey
 from qmle.mocks.systematics import absorber_mask, continuum_errors, random_masks
 from qmle.theory.lognormal import mean_flux
@@ -114,7 +114,8 @@ def _noisy_deltas(survey: MockSurvey, instruments: list[Instrument], count: int,
     done = 0
     for fine_flux in flux_chunks(rngs[Stream.FIELD], layout, fine_z, count):
         chunk = deltas[:, done : done + len(fine_flux)]
-        noises = unit_noises(survey.exposures, chunk.shape[1:], rngs[Stream.NOISE], rngs[Stream.NIGHT_NOISE])
+        independent = [unit_normal(rngs[Stream.NOISE], *rows.shape) for rows in chunk]
+        noises = share_within_nights(survey.exposures, independent, rngs[Stream.NIGHT_NOISE])
         for rows, noise, sigma, sampler in zip(chunk, noises, flux_noise, samplers, strict=True):
             np.multiply(noise, sigma, out=rows)
             rows += sampler.sample(fine_flux)

@@ -17,11 +17,19 @@ class Stream(IntEnum):
     CONTINUUM = 6
     PETAL = 7
     NIGHT_NOISE = 8
+    DLA = 9
+    METAL = 10
+    BAL = 11
+    SKY = 12
+    POSITION = 13
+    BRIGHTNESS = 14
+    EXPOSURE_NOISE = 15
 
 
-def generator(seed: int, stream: Stream, index: int = 0) -> np.random.Generator:
-    """The generator of one stream for one block or geometry."""
-    return np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=(stream, index))))
+def generator(seed: int, stream: Stream, index: int = 0, *parts: int) -> np.random.Generator:
+    """The generator of one stream for one block or geometry, or for a part of it such as an arm."""
+    sequence = np.random.SeedSequence(seed, spawn_key=(stream, index, *parts))
+    return np.random.Generator(np.random.SFC64(sequence))
 
 
 def fill_complex_normal(rng: np.random.Generator, sigma: Array | np.float32, out: Array) -> None:

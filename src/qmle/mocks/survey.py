@@ -1,20 +1,32 @@
 """The settings that describe a set of mocks. See docs/mocks.md."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, TypeVar
 
-from pydantic import Field, ValidationError, model_validator
+from pydantic import BeforeValidator, Field, ValidationError, model_validator
 
 from qmle.errors import QmleError
 from qmle.settings.messages import describe
 from qmle.settings.section import Section
-from qmle.settings.values import Integer, Listed, NonNegative, Positive, to_number
+from qmle.settings.values import Integer, Listed, NonNegative, Positive, is_null, to_number
 
 DESI_PETALS = 10
 
 QuasarRedshift = Annotated[float, Field(ge=2.1, le=4.4)]
 Probability = Annotated[float, Field(ge=0, le=1)]
 Misstatement = Annotated[float, Field(gt=-1, le=1)]
+Mocks = TypeVar("Mocks", bound=Section)
+
+
+def _switch(given: Any) -> Any:
+    """`true` gives an effect its defaults, and `false` turns it off. Snakemake hands both over as text."""
+    word = str(given).lower()
+    if word in ("true", "yes", "on"):
+        return {}
+    return None if word in ("false", "no", "off") or is_null(given) else given
+
+
+Switchable = BeforeValidator(_switch)
 
 
 class Masks(Section):
@@ -91,8 +103,8 @@ class MockSurvey(Section):
     evolve: bool = True
     masks: Masks | None = None
     continuum: Continuum | None = None
-    exposures: Exposures | None = None
-    petals: Petals | None = None
+    exposures: Annotated[Exposures | None, Switchable] = None
+    petals: Annotated[Petals | None, Switchable] = None
     noise_error: Misstatement = 0.0
     resolution_error: Misstatement = 0.0
 
@@ -137,7 +149,12 @@ class MockSurvey(Section):
 
 def parse_survey(mapping: Any) -> MockSurvey:
     """Check a mapping of mock settings. A fault raises `QmleError`, which names the key."""
+    return parse_mocks(MockSurvey, mapping)
+
+
+def parse_mocks(model: type[Mocks], mapping: Any) -> Mocks:
+    """The same for any kind of mocks."""
     try:
-        return MockSurvey.model_validate(mapping)
+        return model.model_validate(mapping)
     except ValidationError as error:
-        raise QmleError(f"mocks: {describe(error, MockSurvey)}") from None
+        raise QmleError(f"mocks: {describe(error, model)}") from None

@@ -1,0 +1,67 @@
+"""Quasar continua: a power law with Gaussian emission lines, both of which differ between quasars."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qmle.mocks.raw.settings import RawMocks
+from qmle.units import Array
+
+MEDIAN_FLUX = 2.0
+"""The power law of the median quasar at PIVOT_ANGSTROM, in DESI's unit of 10⁻¹⁷ erg / (s cm² Å)."""
+PIVOT_ANGSTROM = 1115.0
+_LOG_BRIGHTNESS_SCATTER = 0.6
+_SLOPE, _SLOPE_SCATTER = -1.5, 0.6
+# The scatter in the logarithm of all of a quasar's lines together, of each line apart, and of their width.
+_COMMON_SCATTER, _LINE_SCATTER, _WIDTH_SCATTER = 0.25, 0.2, 0.15
+# The centre and the Gaussian σ in Å, and the peak over the power law: round numbers like a composite's.
+_LINES = {
+    "Lyβ + O VI": (1033.0, 7.5, 0.50),
+    "N II + Fe II": (1071.0, 7.0, 0.10),
+    "Fe III + P V": (1123.0, 8.0, 0.10),
+    "C III*": (1175.5, 5.0, 0.06),
+    "Lyα, broad": (1215.7, 16.0, 0.90),
+    "Lyα, narrow": (1215.7, 4.5, 1.80),
+    "N V": (1240.0, 6.0, 0.55),
+    "Si II": (1262.0, 6.0, 0.15),
+    "O I": (1304.0, 6.0, 0.15),
+    "C II": (1335.0, 6.0, 0.08),
+    "Si IV + O IV]": (1399.0, 11.0, 0.32),
+    "C IV": (1549.0, 13.0, 1.10),
+    "He II + O III]": (1650.0, 18.0, 0.15),
+    "C III]": (1906.0, 20.0, 0.40),
+    "Mg II": (2799.0, 30.0, 0.45),
+}
+_CENTRES, _WIDTHS, _PEAKS = np.array(list(_LINES.values())).T
+_REACH_SIGMAS = 6.0
+
+
+@dataclass(frozen=True, eq=False)
+class QuasarContinuum:
+    """C(λ) = brightness (λ / pivot)^slope (1 + Σ peak exp(−(λ − centre)² / 2 width²)) in the rest frame."""
+
+    brightness: float
+    slope: float
+    peaks: Array
+    widths: Array
+
+    def __call__(self, rest_wavelength: Array) -> Array:
+        """C at increasing rest wavelengths in Å."""
+        lines = np.ones(len(rest_wavelength))
+        starts = np.searchsorted(rest_wavelength, _CENTRES - _REACH_SIGMAS * self.widths)
+        stops = np.searchsorted(rest_wavelength, _CENTRES + _REACH_SIGMAS * self.widths)
+        for line in np.flatnonzero(stops > starts):
+            near = slice(starts[line], stops[line])
+            distance = (rest_wavelength[near] - _CENTRES[line]) / self.widths[line]
+            lines[near] += self.peaks[line] * np.exp(-(distance**2) / 2)
+        return self.brightness * (rest_wavelength / PIVOT_ANGSTROM) ** self.slope * lines
+
+
+def draw_continuum(mocks: RawMocks, rng: np.random.Generator) -> QuasarContinuum:
+    """`diversity` scales every scatter but that of the brightness."""
+    brightness = MEDIAN_FLUX * rng.lognormal(sigma=_LOG_BRIGHTNESS_SCATTER)
+    slope = _SLOPE + mocks.diversity * _SLOPE_SCATTER * rng.standard_normal()
+    log_peaks = _COMMON_SCATTER * rng.standard_normal() + _LINE_SCATTER * rng.standard_normal(len(_PEAKS))
+    log_width = _WIDTH_SCATTER * rng.standard_normal()
+    peaks = _PEAKS * np.exp(mocks.diversity * log_peaks) if mocks.emission_lines else np.zeros(len(_PEAKS))
+    return QuasarContinuum(brightness, slope, peaks, _WIDTHS * np.exp(mocks.diversity * log_width))

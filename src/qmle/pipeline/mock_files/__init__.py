@@ -1,0 +1,1 @@
+"""Mocks written as the files that surveys release, with their truth beside them."""
