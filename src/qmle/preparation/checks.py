@@ -196,5 +196,5 @@ def _fit(pieces: Sequence[Piece], inverses: Sequence[Array], rows: Array, settin
         with np.errstate(over="ignore", invalid="ignore"):
             chi2 += np.einsum("fi,fi->f", deltas @ inverse, deltas)
         of_noise += float(inverse.diagonal()[good] @ piece.geometry.noise[good])
-        degrees += np.count_nonzero(good) - projected
+        degrees += int(good.sum()) - projected
     return _Fit(chi2, of_noise, max(degrees, 1))

@@ -13,6 +13,7 @@ from qmle.settings.cross_exposure import DEFAULT_REALIZATIONS, CrossExposure, Ma
 from qmle.settings.cuts import Cuts
 from qmle.settings.input import Input
 from qmle.settings.limits import MAX_BINS, MAX_PIXELS, MAX_WINDOW_ENTRIES, MAX_Z_BINS
+from qmle.settings.masks import Masks
 from qmle.settings.messages import describe
 from qmle.settings.model import Fiducial, Marginalize, Resolution
 from qmle.settings.section import Section
@@ -43,8 +44,11 @@ class Settings(Section):
     accuracy: Integer = Field(default=1, ge=1, le=4)
     window_subdivisions: Annotated[int, Field(ge=1, le=16), Numeric] | None = None
     chunks: Integer = Field(default=1, ge=1, le=1000)
+    chunk_length: Positive | None = None
+    rebin: Positive | None = None
     noise_smoothing_pixels: Annotated[float, Field(gt=0, le=MAX_PIXELS), Numeric] | None = None
     cuts: Cuts = Cuts()
+    masks: Masks = Masks()
     input: Input = Input()
     cross_exposure: Annotated[CrossExposure | None, MayBeOff] = None
     bootstrap: Bootstrap = Field(default=Bootstrap(), validate_default=True)
@@ -85,6 +89,10 @@ class Settings(Section):
     def _check_modes(self) -> Self:
         if self.cross_exposure is not None and self.fisher == "tridiagonal":
             raise ValueError("`cross_exposure` needs `fisher: fast` or `exact`, not `tridiagonal`")
+        if self.cross_exposure is not None and self.rebin is not None:
+            raise ValueError("`cross_exposure` needs the exposures' common grid, so remove `rebin`")
+        if self.chunk_length is not None and self.chunks > 1:
+            raise ValueError("give either `chunks` or `chunk_length`, not both")
         if self.fisher != "tridiagonal":
             self._refuse_unused(["fisher_threshold"], "`fisher: tridiagonal`")
         if self.fisher == "exact":
