@@ -119,7 +119,6 @@ def test_numpy_values():
         ("k_bins: {linear_count: 1e12}", "k_bins.linear_count: must be less than or equal to 8000"),
         ("{z_bins: {count: 90}, window_subdivisions: 4}", "window_subdivisions makes"),
         ("bootstrap: 1e9", "bootstrap.realizations"),
-        ("{z_bins: {count: 90}, bootstrap: 1e5}", "bootstrap.realizations is too large"),
     ],
 )
 def test_a_fault_gets_one_line_that_names_the_key(text, message):

@@ -14,6 +14,7 @@ from qmle.errors import QmleError
 from qmle.estimator.accumulate import accumulate
 from qmle.forest import Forest, ForestStack
 from qmle.inference.bootstrap import with_bootstrap
+from qmle.inference.quasar_terms import LazyBatches
 from qmle.inference.smoothing import smooth_theta
 from qmle.io.results.accumulation import (
     Origin,
@@ -61,7 +62,7 @@ def run_estimate(source: Source, settings: Settings, scratch: Path, *, cores: in
     if not settings.bootstrap.realizations:
         return result
     with threadpool_limits(cores):
-        return with_bootstrap(result, map(read_terms, paths))
+        return with_bootstrap(result, LazyBatches(read_terms, paths))
 
 
 @contextmanager

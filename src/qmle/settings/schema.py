@@ -8,7 +8,7 @@ from pydantic import Field, ValidationError, ValidationInfo, field_validator, mo
 from qmle.bins import Bins
 from qmle.errors import QmleError
 from qmle.settings.binning import KBins, ZBins
-from qmle.settings.bootstrap import MAX_BOOTSTRAP_ENTRIES, Bootstrap
+from qmle.settings.bootstrap import Bootstrap
 from qmle.settings.cross_exposure import DEFAULT_REALIZATIONS, CrossExposure, MayBeOff
 from qmle.settings.cuts import Cuts
 from qmle.settings.input import Input
@@ -113,11 +113,6 @@ class Settings(Section):
             raise ValueError(
                 f"window_subdivisions makes a window matrix of {size} × {fine}; the limit is "
                 f"{MAX_WINDOW_ENTRIES} entries. Use fewer subdivisions or fewer bins"
-            )
-        if size * self.bootstrap.realizations > MAX_BOOTSTRAP_ENTRIES:
-            raise ValueError(
-                f"bootstrap.realizations is too large for {size} bins; "
-                f"the limit there is {MAX_BOOTSTRAP_ENTRIES // size}"
             )
         return self
 
