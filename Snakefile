@@ -11,23 +11,30 @@ configfile: f"{workflow.basedir}/config/config.yaml"
 report: "workflow/captions/workflow.rst"
 
 
-# This checks the config, and defines PLAN and RESULTS.
-include: "workflow/rules/plan.smk"
-include: "workflow/rules/paths.smk"
+# This checks the config, and defines CONFIG, RESULTS and RUNS.
+include: "workflow/rules/common.smk"
+include: "workflow/rules/targets.smk"
+# The paper and a survey both estimate with these rules.
 include: "workflow/rules/estimate.smk"
-include: "workflow/rules/survey.smk"
-include: "workflow/rules/measurements.smk"
-include: "workflow/rules/study_table.smk"
-include: "workflow/rules/studies.smk"
-
-
-onstart:
-    if workflow.non_local_exec:
-        refuse_paths_unsafe_on_a_cluster()
 
 
 rule all:
     default_target: True
     input:
-        rules.survey.output if PLAN.has_survey else rules.claims.output,
+        lambda _: SURVEY_TARGETS if CONFIG.survey else rules.claims.output,
     localrule: True
+
+
+if CONFIG.survey:
+
+    include: "workflow/rules/survey.smk"
+
+
+if is_paper_wanted():
+
+    include: "workflow/rules/paper.smk"
+
+
+onstart:
+    if workflow.non_local_exec:
+        refuse_paths_unsafe_on_a_cluster()

@@ -15,6 +15,8 @@ paper:
     marginalize: {log_wavelength_order: 0}
     nyquist_fraction: null
     min_pixels: 20
+    # No study compares results that share quasars, and this spares the work for each single forest.
+    keep_quasar_groups: false
 
   # Repeat n of a run adds n - 1 to the seed.
   mocks:

@@ -6,7 +6,8 @@ name: survey
 survey:
   # Files, folders or lyspeq file lists.
   files: [deltas]
-  files_per_batch: 20
+  # On a cluster, each job uses this many cores of one node.
+  cores_per_job: 1
 
   # DESI's production settings. docs/settings.md lists every key. The name of a settings file or of a
   # lyspeq config may stand here in their place.

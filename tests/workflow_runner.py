@@ -10,8 +10,15 @@ from pathlib import Path
 
 import yaml
 
+from qmle.pipeline.config import read_workflow_config
+
 ROOT = Path(__file__).parents[1]
 TINY_DESI_LITE = {"count": 3000, "redshift_step": 0.2, "z_qso_max": 2.5}
+
+
+def config_of(changes):
+    """The config that these keys give on top of the default one."""
+    return read_workflow_config([ROOT / "config/config.yaml"], changes)
 
 
 class Workflow:
@@ -30,14 +37,24 @@ class Workflow:
     def results(self):
         return self.folder / "results" / self.config["name"]
 
+    def batches(self):
+        """When each accumulation file was written."""
+        estimates = self.results / "estimates"
+        return {str(p.relative_to(estimates)): p.stat().st_mtime_ns for p in estimates.rglob("batch*.npz")}
+
+    def batches_made_by(self, *words, **options):
+        before = self.batches()
+        self.run(*words, **options)
+        return sorted(name for name, time in self.batches().items() if before.get(name) != time)
+
     def start(self, *words, config=None, base=(), **options):
         (self.folder / "my config.yaml").write_text(yaml.safe_dump(config or self.config))
         command = [sys.executable, "-m", "snakemake", *words, "--configfile", *base, "my config.yaml"]
         options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True} | options
         return subprocess.Popen(command, cwd=self.folder, env=self.environment, **options)
 
-    def run(self, *words, fails=False, **options):
-        with self.start(*words, "--cores", "2", **options) as process:
+    def run(self, *words, fails=False, cores=1, **options):
+        with self.start(*words, "--cores", str(cores), **options) as process:
             printed = process.communicate()[0]
         assert bool(process.returncode) == fails, printed[-4000:]
         return printed

@@ -10,7 +10,7 @@ from workflow_runner import ROOT, Workflow
 
 pytestmark = pytest.mark.slow
 
-QUICK = {"base": ["config/quick.yaml"]}
+QUICK = {"base": ["config/quick.yaml"], "cores": 2}
 STUDIES = [
     "independent_runs",
     "bootstrap_errors",

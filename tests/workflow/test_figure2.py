@@ -23,7 +23,7 @@ CONFIG = {
         "mocks": {"desi_lite": TINY_DESI_LITE | {"seed": 1}},
     },
 }
-EVERYTHING = {"mock": 2, "accumulate": 2, "solve": 1, "result": 1, "figure2": 1}
+EVERYTHING = {"accumulate": 2, "solve": 1, "result": 1, "figure2": 1}
 
 
 def changed(**keys):

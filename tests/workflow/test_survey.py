@@ -58,7 +58,8 @@ def test_an_earlier_verdict_of_convergence_does_not_outlive_a_change(tmp_path):
     assert ended_at[0] != ended_at[1]
 
 
-def test_kills_changes_and_damage(tmp_path):
+@pytest.mark.slow
+def test_kills_and_damage(tmp_path):
     deltas = small_survey.write(tmp_path / "deltas", files=4)
     workflow = Workflow(
         tmp_path, {"name": "survey", "survey": {"files": "deltas", "files_per_batch": 1, "settings": KEYS}}
@@ -87,5 +88,43 @@ def test_kills_changes_and_damage(tmp_path):
     assert "Traceback" not in printed
     assert (workflow.results / "power.fits").read_bytes() == earlier
 
-    write_picca(deltas / "delta-2.fits", small_survey.forests(9, seed=2))
-    assert workflow.pending() == {"accumulate": 1, "solve": 1, "result": 1, "survey": 1, "all": 1}
+
+def test_a_file_replaced_under_its_old_size_and_time_reruns_its_batch_alone(tmp_path):
+    deltas = small_survey.write(tmp_path / "deltas", files=2)
+    (tmp_path / "ids.txt").write_text("5\n")
+    keys = KEYS | {"cuts": {"exclude_ids": str(tmp_path / "ids.txt")}}
+    survey = {"files": "deltas", "files_per_batch": 1, "settings": keys}
+    # Nothing of the paper is read, so its faults do no harm.
+    workflow = Workflow(tmp_path, {"name": "survey", "survey": survey, "paper": {"runs": "none at all"}})
+    target = "results/survey/estimates/forest/power.fits"
+    workflow.run(target)
+
+    # The new file holds a copy of the first file's first forest.
+    every = small_survey.forests()
+    overwrite_unnoticed(
+        deltas / "delta-1.fits", lambda path: write_picca(path, [every[0], *small_survey.forests(11, seed=2)])
+    )
+    assert workflow.batches_made_by(target) == ["forest/iteration1/batch1.npz"]
+    result, expected = qmle.read_result(tmp_path / target), qmle.estimate(deltas, keys)
+    assert result.forests == 23
+    assert_same(result, expected)
+    assert result.sums.tally.to_json() == expected.sums.tally.to_json()
+
+    overwrite_unnoticed(tmp_path / "ids.txt", lambda path: path.write_text("4\n"))
+    assert "plan" in workflow.pending(target)
+
+
+def overwrite_unnoticed(path, write):
+    """As `cp -p` would, from a file of the same size and time."""
+    before, other = path.stat(), path.parent.parent / "other"
+    write(other)
+    path.write_bytes(other.read_bytes())
+    os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+    assert (path.stat().st_size, path.stat().st_ino) == (before.st_size, before.st_ino)
+
+
+def test_a_target_of_the_paper_under_a_surveys_config(tmp_path):
+    small_survey.write(tmp_path / "deltas", files=1)
+    workflow = Workflow(tmp_path, {"name": "both", "survey": {"files": "deltas", "settings": KEYS}})
+    pending = workflow.pending("table2", "results/both/estimates/clean/power.fits", "survey")
+    assert (pending["forecast"], pending["index"], pending["result"]) == (3, 1, 2)

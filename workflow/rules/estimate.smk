@@ -1,32 +1,21 @@
-# Every estimate: mock → accumulate → solve → convergence → bootstrap → result.
+# Every estimate: accumulate → solve → convergence → bootstrap → result.
 #
-# Each run has its own mock files, which one seed makes equal. So no run is ever redone for another's sake.
-# Later steps have the higher priority, which keeps few mocks on the disk.
+# A run says where its forests and settings come from by its `job_module` and its `recipe`.
+# Later steps have the higher priority, so that runs finish one after another.
 
 
-rule mock:
-    output:
-        temp(RESULTS / "mocks/{run}/batch{batch}.mocks"),
-    log:
-        RESULTS / "logs/{run}/mock{batch}.log",
-    benchmark:
-        RESULTS / "benchmarks/{run}/mock{batch}.tsv"
-    conda:
-        ENVIRONMENT
-    resources:
-        mem_mb=lambda wildcards, attempt: 600 * attempt,
-        runtime=batch_minutes,
-    params:
-        mocks=lambda wildcards: run_of(wildcards).mocks.model_dump_json(),
-        blocks=lambda wildcards: batch_of(wildcards).members,
-        code=code("mock.py"),
-    script:
-        "../scripts/mock.py"
+include: "estimate_inputs.smk"
+
+
+wildcard_constraints:
+    run=r"[\w.+-]+",
+    iteration=r"[1-9]\d*",
+    batch=r"\d+",
 
 
 rule accumulate:
     input:
-        spectra=spectra,
+        after_the_plan,
         previous=previous_iteration,
         fiducial=fitted_fiducial,
     output:
@@ -38,43 +27,39 @@ rule accumulate:
     priority: 1
     conda:
         ENVIRONMENT
+    threads: batch_cores
     resources:
         mem_mb=batch_memory,
         runtime=batch_minutes,
     params:
-        settings=settings_to_accumulate,
-        files=lambda wildcards: [] if isinstance(run_of(wildcards), MockRun) else batch_of(wildcards).members,
+        module=lambda wildcards: run_of(wildcards).job_module,
+        recipe=lambda wildcards: planned(run_of(wildcards)).recipe,
         digest=lambda wildcards: batch_of(wildcards).digest,
-        # Mocks are gone once they are used, and with them the record of the code that made them.
-        mock_code=lambda wildcards: isinstance(run_of(wildcards), MockRun) and code("mock.py")(wildcards),
-        code=code("accumulate.py"),
+        code=code_of_run("accumulate.py"),
     script:
         "../scripts/accumulate.py"
 
 
 rule solve:
     input:
-        batches=lambda wildcards: accumulated(wildcards.run, wildcards.iteration),
+        batches=accumulated,
         previous=previous_iteration,
         fiducial=fitted_fiducial,
     output:
         RESULTS / "estimates/{run}/iteration{iteration}/power.fits",
     log:
         RESULTS / "logs/{run}/iteration{iteration}/solve.log",
-    benchmark:
-        RESULTS / "benchmarks/{run}/iteration{iteration}/solve.tsv"
     priority: 2
     localrule: True
-    conda:
-        ENVIRONMENT
     params:
-        settings=settings_to_accumulate,
+        module=lambda wildcards: run_of(wildcards).job_module,
+        recipe=lambda wildcards: accumulator_of(wildcards).recipe,
         smoothing=lambda wildcards: run_of(wildcards).settings.smoothing,
-        digests=lambda wildcards: [batch.digest for batch in run_of(wildcards).batches],
-        notes=lambda wildcards: run_of(wildcards).notes,
+        digests=lambda wildcards: [batch.digest for batch in accumulator_of(wildcards).batches],
+        counted=lambda wildcards: accumulator_of(wildcards).tally_digest,
         code=code("solve.py"),
-    script:
-        "../scripts/solve.py"
+    run:
+        light_job("solve.py", input, output, params, log)
 
 
 checkpoint convergence:
@@ -86,33 +71,14 @@ checkpoint convergence:
         RESULTS / "logs/{run}/iteration{iteration}/convergence.log",
     priority: 2
     localrule: True
-    conda:
-        ENVIRONMENT
-    script:
-        "../scripts/convergence.py"
-
-
-rule fit_fiducial:
-    input:
-        estimate_to_fit,
-    output:
-        RESULTS / "estimates/{run}/fiducial.json",
-    log:
-        RESULTS / "logs/{run}/fit_fiducial.log",
-    priority: 2
-    localrule: True
-    conda:
-        ENVIRONMENT
-    params:
-        code=code("fit_fiducial.py"),
-    script:
-        "../scripts/fit_fiducial.py"
+    run:
+        light_job("convergence.py", input, output, params, log)
 
 
 rule bootstrap:
     input:
         result=rules.solve.output[0],
-        batches=lambda wildcards: accumulated(wildcards.run, wildcards.iteration),
+        batches=accumulated,
     output:
         RESULTS / "estimates/{run}/iteration{iteration}/bootstrap.fits",
     log:
@@ -123,7 +89,7 @@ rule bootstrap:
     conda:
         ENVIRONMENT
     resources:
-        mem_mb=run_memory,
+        mem_mb=bootstrap_memory,
         runtime=bootstrap_minutes,
     params:
         bootstrap=lambda wildcards: run_of(wildcards).settings.bootstrap.model_dump(),
@@ -142,10 +108,8 @@ rule result:
         RESULTS / "logs/{run}/result.log",
     priority: 2
     localrule: True
-    conda:
-        ENVIRONMENT
     params:
         iterations=lambda wildcards: run_of(wildcards).settings.iterations,
         code=code("result.py"),
-    script:
-        "../scripts/result.py"
+    run:
+        light_job("result.py", input, output, params, log)

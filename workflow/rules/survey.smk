@@ -1,22 +1,98 @@
-# Your own survey: its forests less its side band, in every output format.
+# Your own survey: index → plan → the rules of estimate.smk → survey_outputs.smk.
+
+from qmle.pipeline.resources import index_seconds, reading_megabytes
+from qmle.pipeline.survey.runs import SurveyPlan
+
+with faults_as_one_line():
+    SURVEY = SurveyPlan(CONFIG.survey, RESULTS)
+    if not IS_JOB:
+        SURVEY.check()
+add_runs(SURVEY.runs)
+
+# The default target.
+SURVEY_TARGETS = []
 
 
-rule survey:
+def survey_cores(wildcards):
+    """For a job on which all others wait."""
+    return SURVEY.cores_per_job if is_on_a_cluster() else local_cores()
+
+
+def made_deltas(wildcards):
+    source = run_of(wildcards).source
+    return source.paths if source.made_by_a_rule else []
+
+
+def notes_of_qsonic(wildcards):
+    return [f"{RESULTS}/qsonic/{Path(folder).name}/notes.json" for folder in made_deltas(wildcards)]
+
+
+def identity_of_files(wildcards):
+    """Snakemake's own test, by the time of modification, misses `cp -p`, `rsync -a` and a changed link."""
+    source = run_of(wildcards).source
+    return "" if IS_JOB or source.made_by_a_rule else source.listing.digest
+
+
+def index_minutes(wildcards, threads, attempt):
+    files, size = (0, 0) if IS_JOB else run_of(wildcards).source.extent()
+    return minutes(index_seconds(files, size) / max(min(threads, files), 1), attempt)
+
+
+rule index:
     input:
-        survey_estimates,
+        made_deltas,
     output:
-        update(RESULTS / "power.fits"),
-        update(RESULTS / "power.ecsv"),
-        update(RESULTS / "p1d_qmle_desi.fits"),
-        report(update(RESULTS / "summary.txt"), caption="../captions/summary.rst", category="Survey"),
-        report(update(RESULTS / "power.png"), caption="../captions/power.rst", category="Survey"),
-        report(update(RESULTS / "correlation.png"), caption="../captions/correlation.rst", category="Survey"),
+        # The last index is kept, so that only new and changed files are read.
+        update(RESULTS / "plans/{run}/index.npz"),
     log:
-        RESULTS / "logs/survey.log",
-    localrule: True
+        RESULTS / "logs/{run}/index.log",
+    benchmark:
+        RESULTS / "benchmarks/{run}/index.tsv"
     conda:
         ENVIRONMENT
+    threads: survey_cores
+    resources:
+        mem_mb=lambda wildcards, threads, attempt: megabytes(reading_megabytes(), threads, attempt),
+        runtime=index_minutes,
     params:
-        code=code("survey.py"),
+        paths=lambda wildcards: list(run_of(wildcards).source.paths),
+        files=identity_of_files,
+        settings=lambda wildcards: run_of(wildcards).reading_settings,
+        code=code("index.py"),
     script:
-        "../scripts/survey.py"
+        "../scripts/index.py"
+
+
+checkpoint plan:
+    input:
+        forests=lambda wildcards: f"{RESULTS}/plans/{run_of(wildcards).indexed_by.name}/index.npz",
+        notes=notes_of_qsonic,
+    output:
+        # The last plan is kept, so that finished batches keep their forests and their numbers.
+        update(RESULTS / "plans/{run}/plan.npz"),
+    log:
+        RESULTS / "logs/{run}/plan.log",
+    priority: 2
+    localrule: True
+    params:
+        run=run_of,
+        settings=lambda wildcards: run_of(wildcards).batch_settings_digest,
+        size=dict(
+            seconds=CONFIG.survey.batch_seconds,
+            cores=CONFIG.survey.cores_per_job,
+            most_files=CONFIG.survey.files_per_batch,
+        ),
+        code=code("plan.py"),
+    run:
+        light_job("plan.py", input, output, params, log)
+
+
+if SURVEY.raw:
+
+    include: "raw.smk"
+
+
+# These rules are local, and their outputs depend on the settings, which a job does not read.
+if not IS_JOB:
+
+    include: "survey_outputs.smk"

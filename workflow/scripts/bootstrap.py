@@ -4,6 +4,7 @@ from pathlib import Path
 from job import logged
 
 from qmle.inference.bootstrap import with_bootstrap
+from qmle.inference.quasar_terms import LazyBatches
 from qmle.io.results.accumulation import read_terms
 from qmle.io.results.power_fits import read_result, write_result
 from qmle.settings.bootstrap import Bootstrap
@@ -11,6 +12,6 @@ from qmle.settings.bootstrap import Bootstrap
 with logged(snakemake):
     result = read_result(snakemake.input.result)
     settings = result.settings.model_copy(update={"bootstrap": Bootstrap(**snakemake.params.bootstrap)})
-    terms = (read_terms(Path(path)) for path in snakemake.input.batches)
+    terms = LazyBatches(read_terms, [Path(path) for path in snakemake.input.batches])
     write_result(with_bootstrap(replace(result, settings=settings), terms), snakemake.output[0])
     print(f"{settings.bootstrap.realizations} realisations of {result.forests} forests")

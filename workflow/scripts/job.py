@@ -6,7 +6,9 @@ import sys
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 _ROOT = Path(__file__).resolve().parents[2]
@@ -14,7 +16,7 @@ if (_ROOT / "src").is_dir():
     sys.path.insert(0, str(_ROOT / "src"))
 else:  # Packaged, as qmle/_workflow.
     sys.path.append(str(_ROOT.parents[1]))
-# A job has one core. BLAS reads this as it loads.
+# Each process of a job has one core. BLAS reads this as it loads.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 from qmle.errors import QmleError  # noqa: E402
@@ -36,8 +38,16 @@ def logged(job: Any) -> Iterator[None]:
 
 
 def settings_of(job: Any) -> Settings:
-    """The job's settings, with the fitted fiducial if it has one."""
-    keys = json.loads(job.params.settings)
-    for path in job.input.get("fiducial", []):
-        keys["fiducial"] = json.loads(Path(path).read_text())
-    return parse_settings(keys)
+    """The settings that the job's params hold as JSON."""
+    return parse_settings(json.loads(job.params.settings))
+
+
+def client_of(job: Any) -> ModuleType:
+    """The module that knows where the forests and settings of the job's run come from."""
+    return import_module(job.params.module)
+
+
+def with_fitted_fiducial(settings: Settings, job: Any) -> Settings:
+    if not job.input.fiducial:
+        return settings
+    return parse_settings(dict(settings) | {"fiducial": json.loads(Path(job.input.fiducial[0]).read_text())})

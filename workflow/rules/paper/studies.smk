@@ -17,7 +17,7 @@ for target, (_, inputs) in STUDIES.items():
         params:
             **study_params(target),
         script:
-            "../scripts/study.py"
+            "../../scripts/study.py"
 
 
 rule download_published:
@@ -32,7 +32,7 @@ rule download_published:
     conda:
         ENVIRONMENT
     script:
-        "../scripts/download_published.py"
+        "../../scripts/download_published.py"
 
 
 rule claims:
@@ -42,7 +42,7 @@ rule claims:
         RESULTS / "claims.ecsv",
         report(
             RESULTS / "claims.html",
-            caption="../captions/claims.rst",
+            caption="../../captions/claims.rst",
             category="Claims",
             labels={"target": "claims"},
         ),
@@ -55,4 +55,4 @@ rule claims:
         note=escaped_note,
         code=code("claims.py"),
     script:
-        "../scripts/claims.py"
+        "../../scripts/claims.py"

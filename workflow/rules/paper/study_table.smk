@@ -18,13 +18,15 @@ def first(*runs):
 
 
 def every_repeat(*runs):
-    return {run: [estimate(repeat) for repeat in PLAN.repeats(run)] for run in runs}
+    return {run: [estimate(repeat) for repeat in PAPER.repeats(run)] for run in runs}
 
 
 def every_iteration(*runs):
     """Converged or not. So no checkpoint is pending, which would keep all mocks on the disk."""
-    iterations = {run: range(1, PLAN.runs[run].settings.iterations + 1) for run in runs}
-    return {run: [solved(repeat, i) for repeat in PLAN.repeats(run) for i in iterations[run]] for run in runs}
+    iterations = {run: range(1, PAPER.runs[run].settings.iterations + 1) for run in runs}
+    return {
+        run: [solved(repeat, i) for repeat in PAPER.repeats(run) for i in iterations[run]] for run in runs
+    }
 
 
 def fft_powers(*runs):
@@ -62,7 +64,7 @@ def study_outputs(target):
     stem = f"{RESULTS}/{'tables' if is_table else 'figures'}/{target}"
     shown = report(
         stem + (".html" if is_table else ".png"),
-        caption=f"../captions/{target}.rst",
+        caption=f"../../captions/{target}.rst",
         category=category,
         labels={"target": target},
     )
@@ -72,7 +74,7 @@ def study_outputs(target):
 
 def escaped_note(wildcards):
     """Snakemake's report shows params as they are, inside a script element."""
-    return html.escape(PLAN.paper.note or "")
+    return html.escape(PAPER.config.note or "")
 
 
 def study_params(target):
@@ -82,7 +84,7 @@ def study_params(target):
         "module": study,
         "paper": lambda _: PAPER_NUMBERS.get(target, {}),
         "mocks": lambda _: {
-            run: PLAN.runs[run].mocks.model_dump_json() for run in inputs if run in PLAN.runs
+            run: PAPER.runs[run].mocks.model_dump_json() for run in inputs if run in PAPER.runs
         },
         "note": escaped_note,
         "code": code("study.py", f"qmle.paper.{study}"),

@@ -1,0 +1,1 @@
+"""A survey as a client of the workflow: config → runs → index → plan → jobs."""

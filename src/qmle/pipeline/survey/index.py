@@ -1,0 +1,138 @@
+"""A few numbers for each forest of a survey, from which its batches are planned.
+
+Each file is read once for this, and again only after it has been replaced.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import astuple, dataclass, fields
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from qmle.digest import digest
+from qmle.errors import QmleError
+from qmle.forest import ForestStack
+from qmle.io.spectra import find_files, on_disk, read_forests
+from qmle.pipeline.identity import file_identity, file_stamp
+from qmle.pipeline.survey.archive import opened_archive, pack, unpack, write_archive
+from qmle.pipeline.workers import run_jobs
+from qmle.preparation.census import Fingerprint
+from qmle.preparation.intake import as_stack
+from qmle.preparation.stacking import geometry_digest
+from qmle.settings import Settings
+from qmle.sums import Tally
+from qmle.units import C_KMS, Array
+
+FOREST = np.dtype(
+    [
+        ("fingerprint", [(field.name, field.type) for field in fields(Fingerprint)]),
+        # Digests of all that the forest holds, and of all but its δ and ID.
+        ("content", np.uint64),
+        ("geometry", np.uint64),
+        # Its unmasked pixels, and the km/s that they span.
+        ("pixels", np.int32),
+        ("length", np.float32),
+    ]
+)
+_READING_KEYS = ("input", "splits", "cross_exposure")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class FileIndex:
+    name: str
+    identity: str
+    stamp: str
+    forests: Array
+    """One row of `FOREST` for each forest, in the file's order."""
+    tally: Tally
+    """What reading the file counted."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Index:
+    files: list[FileIndex]
+    tally: Tally
+    """What finding the files counted."""
+    reader: str
+    """A digest of the settings and the code that read them."""
+
+
+def reading_settings(settings: Settings) -> Settings:
+    """The settings that decide what a file yields, with the others at their defaults."""
+    return Settings().model_copy(update={key: getattr(settings, key) for key in _READING_KEYS})
+
+
+def identity_of(file: Path) -> str:
+    return file_identity(on_disk(file))
+
+
+def stamp_of(file: Path) -> str:
+    return file_stamp(on_disk(file))
+
+
+def update_index(path: Path, sources: Sequence[Path], settings: Settings, reader: str, cores: int) -> int:
+    """Bring the index at `path` up to date, and return how many files had to be read."""
+    found = Tally()
+    files = find_files(sources, found)
+    indexes = {index.name: index for index in _earlier_files(path, reader)}
+    unknown = [
+        file for file in files if str(file) not in indexes or indexes[str(file)].identity != identity_of(file)
+    ]
+    for index in run_jobs(partial(index_file, settings=settings), unknown, min(cores, len(unknown)) or 1):
+        indexes[index.name] = index
+    write_index(path, Index(files=[indexes[str(file)] for file in files], tally=found, reader=reader))
+    return len(unknown)
+
+
+def index_file(file: Path, settings: Settings) -> FileIndex:
+    # Taken before the reading, so that a change during it shows later.
+    identity, stamp = identity_of(file), stamp_of(file)
+    tally = Tally()
+    rows = [_row(as_stack(forest)) for forest in read_forests(file, settings, tally)]
+    return FileIndex(
+        name=str(file), identity=identity, stamp=stamp, forests=np.array(rows, FOREST), tally=tally
+    )
+
+
+def fingerprints(forests: Array) -> Iterator[Fingerprint]:
+    return (Fingerprint(*values) for values in forests["fingerprint"].tolist())
+
+
+def write_index(path: Path, index: Index) -> None:
+    files = [
+        [file.name, file.identity, file.stamp, len(file.forests), file.tally.to_json()]
+        for file in index.files
+    ]
+    header = {"reader": index.reader, "tally": index.tally.to_json(), "files": files}
+    forests = np.concatenate([file.forests for file in index.files])
+    write_archive(path, {"header": pack(header), "forests": forests})
+
+
+def read_index(path: Path) -> Index:
+    with opened_archive(path) as archive:
+        header, forests = unpack(archive["header"]), archive["forests"]
+        files, start = [], 0
+        for name, identity, stamp, count, counts in header["files"]:
+            own = forests[start : start + count]
+            tally = Tally.from_json(counts)
+            files.append(FileIndex(name=name, identity=identity, stamp=stamp, forests=own, tally=tally))
+            start += count
+        return Index(files=files, tally=Tally.from_json(header["tally"]), reader=header["reader"])
+
+
+def _earlier_files(path: Path, reader: str) -> list[FileIndex]:
+    with suppress(QmleError):
+        earlier = read_index(path)
+        if earlier.reader == reader:
+            return earlier.files
+    return []
+
+
+def _row(stack: ForestStack) -> tuple[object, ...]:
+    geometry = geometry_digest(stack)
+    content = digest(geometry, stack.deltas, stack.ids)
+    used = stack.wavelength[(stack.ivar > 0) & (stack.wavelength > 0) & np.isfinite(stack.wavelength)]
+    length = C_KMS * np.log(used.max() / used.min()) if len(used) else 0
+    return astuple(Fingerprint.of(stack)), int(content[:16], 16), int(geometry[:16], 16), len(used), length

@@ -1,0 +1,63 @@
+"""The paper's config, and how its runs are cut into batches."""
+
+import pytest
+from workflow_runner import config_of
+
+from qmle import QmleError
+from qmle.mocks.plan import blocks
+from qmle.pipeline.paper.config import parse_paper
+from qmle.pipeline.paper.runs import PaperPlan
+
+
+def plan_of(changes):
+    return PaperPlan(parse_paper(config_of(changes).paper))
+
+
+def test_repeats_have_their_own_seeds_and_their_own_fitted_fiducial():
+    plan = plan_of({})
+    seeds = [plan.runs[name].mocks.seed for name in plan.repeats("desi_lite")]
+    assert len(set(seeds)) == 9
+    assert plan.runs["tridiagonal"].mocks == plan.runs["desi_lite"].mocks
+    refitted = plan.runs["fiducial_refitted_3"]
+    assert plan.runs[refitted.fiducial_from].mocks == refitted.mocks != plan.runs["fiducial_refitted"].mocks
+
+
+@pytest.mark.parametrize("run", ["desi_lite", "masked", "matrix_cut"])
+def test_batches_cover_the_survey_once_at_equal_cost(run):
+    run = plan_of({"paper": {"batch_seconds": 10}}).runs[run]
+    assert [block for ends in run.members for block in range(*ends)] == list(range(len(blocks(run.mocks))))
+    assert sum(batch.forests for batch in run.batches) == run.mocks.count
+    seconds = [batch.seconds for batch in run.batches]
+    assert len(seconds) > 1
+    assert max(seconds) < 1.5 * min(seconds)
+
+
+def test_the_cost_follows_the_fisher_mode():
+    exact = plan_of(
+        {
+            "paper": {
+                "settings": {"fisher": "exact"},
+                "runs": {"threshold": {"settings": {"fisher": "tridiagonal"}}},
+            }
+        }
+    )
+    assert len(exact.runs["desi_lite"].batches) > 5 * len(plan_of({}).runs["desi_lite"].batches)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"paper": {"settings": {"fishr": "exact"}}}, "paper.settings: .*did you mean fisher"),
+        ({"paper": {"mocks": {"desi_lite": {"count": 0}}}}, "paper.mocks.desi_lite: setting count"),
+        ({"paper": {"mocks": {"desilite": {"count": 5}}}}, "mocks.desilite is used by no run"),
+        ({"paper": {"runs": {"clean": {"mocks": "nothing"}}}}, "runs.clean.mocks must be one of"),
+        ({"paper": {"runs": {"clean": {"repeat": 2}}}}, "did you mean .*repeats"),
+        ({"paper": {"runs": {"a b": {"mocks": "subsample"}}}}, "only letters"),
+        ({"paper": {"runs": {"desi_lite_2": {"mocks": "subsample"}}}}, "two runs would be named desi_lite_2"),
+        ({"paper": {"runs": {"fiducial_none": {"repeats": 2}}}}, "at least as many repeats"),
+        ({"paper": {"forecast_noise": {"sn3": 1}}}, "forecast_noise"),
+    ],
+)
+def test_a_fault_names_its_key(changes, message):
+    with pytest.raises(QmleError, match=message):
+        plan_of(changes)

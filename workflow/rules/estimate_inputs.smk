@@ -1,0 +1,110 @@
+# The files, params and resources of the rules in estimate.smk.
+
+from qmle.pipeline.resources import bootstrap_megabytes, bootstrap_seconds
+
+# Starting a worker costs about this many seconds, so a batch gets no more cores than it can feed.
+LEAST_SECONDS_A_CORE = 3
+
+
+def estimate(run):
+    return f"{RESULTS}/estimates/{run}/power.fits"
+
+
+def solved(run, iteration):
+    return f"{RESULTS}/estimates/{run}/iteration{iteration}/power.fits"
+
+
+def planned(run):
+    """The run, once its batches are known. A survey's wait for its checkpoint, which has ended in a job."""
+    if run.is_planned_by_a_rule and not IS_JOB:
+        checkpoints.plan.get(run=run.name)
+    return run
+
+
+def batch_of(wildcards):
+    batches = planned(run_of(wildcards)).batches
+    if int(wildcards.batch) >= len(batches):
+        sys.exit(f"qmle: error: the run {wildcards.run} has only the batches 0 to {len(batches) - 1}")
+    return batches[int(wildcards.batch)]
+
+
+def accumulator_of(wildcards):
+    """The run whose batches this one solves: itself, unless an earlier run has the same sums."""
+    return planned(run_of(wildcards).accumulated_by(int(wildcards.iteration)))
+
+
+def after_the_plan(wildcards):
+    """No file: a new plan must rerun only the batches whose digests it changes."""
+    planned(run_of(wildcards))
+    return []
+
+
+def accumulated(wildcards):
+    run = accumulator_of(wildcards)
+    folder = f"{RESULTS}/estimates/{run.name}/iteration{wildcards.iteration}"
+    return [f"{folder}/batch{batch}.npz" for batch in range(len(run.batches))]
+
+
+def previous_iteration(wildcards):
+    iteration = int(wildcards.iteration)
+    return [solved(wildcards.run, iteration - 1)] if iteration > 1 else []
+
+
+def fitted_fiducial(wildcards):
+    return [f"{RESULTS}/estimates/{wildcards.run}/fiducial.json"] if run_of(wildcards).fiducial_from else []
+
+
+def last_iteration(wildcards):
+    """The first iteration that has converged, or else the last that is allowed."""
+    most = run_of(wildcards).settings.iterations
+    for iteration in range(1, most):
+        verdict = checkpoints.convergence.get(run=wildcards.run, iteration=iteration).output[0]
+        if Path(verdict).read_text().strip() == "converged":
+            return iteration
+    return most
+
+
+def finished_estimate(wildcards):
+    if run_of(wildcards).settings.bootstrap.realizations:
+        return f"{RESULTS}/estimates/{wildcards.run}/iteration{last_iteration(wildcards)}/bootstrap.fits"
+    return solved(wildcards.run, last_iteration(wildcards))
+
+
+def code_of_run(script):
+    return lambda wildcards: code(script, run_of(wildcards).job_module)(wildcards)
+
+
+def is_on_a_cluster():
+    return IS_JOB or workflow.non_local_exec
+
+
+def batch_cores(wildcards):
+    """On one machine, a run with fewer batches than cores shares out the cores that are left."""
+    run = planned(run_of(wildcards))
+    cores = run.cores_per_job
+    if run.is_planned_by_a_rule and not is_on_a_cluster():
+        can_feed = int(batch_of(wildcards).seconds / LEAST_SECONDS_A_CORE)
+        cores = max(cores, min(local_cores() // len(run.batches), can_feed))
+    return min(cores, max(batch_of(wildcards).forests, 1))
+
+
+def local_cores():
+    return workflow.resource_settings.cores or 1
+
+
+def batch_memory(wildcards, threads, attempt):
+    return megabytes(batch_of(wildcards).megabytes, max(threads, 1), attempt)
+
+
+def batch_minutes(wildcards, threads, attempt):
+    return minutes(batch_of(wildcards).seconds / max(threads, 1), attempt)
+
+
+def bootstrap_memory(wildcards, attempt):
+    largest = max(batch.forests for batch in accumulator_of(wildcards).batches)
+    return megabytes(bootstrap_megabytes(run_of(wildcards).settings, largest), 1, attempt)
+
+
+def bootstrap_minutes(wildcards, attempt):
+    forests = sum(batch.forests for batch in accumulator_of(wildcards).batches)
+    return minutes(bootstrap_seconds(run_of(wildcards).settings, forests), attempt)

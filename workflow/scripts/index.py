@@ -1,0 +1,12 @@
+from pathlib import Path
+
+from job import logged, settings_of
+
+from qmle.digest import digest
+from qmle.pipeline.survey.index import update_index
+
+with logged(snakemake):
+    sources = [Path(path).expanduser() for path in snakemake.params.paths]
+    reader = digest(snakemake.params.settings, snakemake.params.code)
+    read = update_index(Path(snakemake.output[0]), sources, settings_of(snakemake), reader, snakemake.threads)
+    print(f"{read} new or changed files read")
