@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from qmle.errors import QmleError
 
 _Item = TypeVar("_Item")
-_KINDS = ("desi_like", "desi_lite", "desi_raw")
+_KINDS = ("desi_like", "desi_lite", "desi_raw", "high_resolution")
 _MOCK_OPTIONS = ("kind", "count", "seed", "noise", "z_qso_min", "z_qso_max", "varied", "geometries")
 _FORESTS_PER_FILE = 500
 
@@ -23,13 +23,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, metavar="S", help="the same seed gives the same spectra (default: 0)")
     add("--noise", type=float, metavar="SIGMA", help="noise in the flux of a pixel (default: 0.7 for deltas)")
     add("--z-qso-min", type=float, metavar="Z", help="lowest quasar redshift (default: 2.1)")
-    add("--z-qso-max", type=float, metavar="Z", help="highest quasar redshift (default: 4.4)")
+    add("--z-qso-max", type=float, metavar="Z", help="highest quasar redshift (default: 4.4 for DESI)")
     add("--varied", action="store_const", const=True, help="vary desi_lite's noise, masks and resolution")
     add("--geometries", type=int, metavar="N", help="let varied forests share N geometries")
     add("--exposures", type=int, metavar="N", help="write N exposures of each quasar")
     add("--config", type=Path, metavar="FILE", help="YAML file of mock settings, which options override")
     add("--forests-per-file", type=int, metavar="N", help="quasars in a file (default: 500 for deltas)")
-    add("--cores", type=int, metavar="N", help="processes for raw spectra (default: every core)")
+    add("--cores", type=int, metavar="N", help="processes for spectra of flux (default: every core)")
     add("--overwrite", action="store_true", help="replace the mocks of an earlier run in DIR")
 
 
@@ -41,6 +41,8 @@ def run(args: argparse.Namespace) -> int:
     given = _given_settings(args)
     if given.get("kind") == "desi_raw":
         _write_raw(given, args)
+    elif given.get("kind") == "high_resolution":
+        _write_high_resolution(given, args)
     else:
         _write_deltas(given, args)
     return 0
@@ -61,17 +63,7 @@ def _write_deltas(given: dict[str, Any], args: argparse.Namespace) -> None:
     deltas.write_deltas(folder, quasars, args.forests_per_file or _FORESTS_PER_FILE)
     write_yaml(settings, deltas.suitable_settings(survey))
     what = "forests" if survey.exposures is None else f"quasars of {survey.exposures.count} exposures"
-    _report(
-        f"{total} {survey.kind} {what}",
-        folder,
-        "qmle",
-        "estimate",
-        folder,
-        "--config",
-        settings,
-        "--output",
-        "power",
-    )
+    _report(f"{total} {survey.kind} {what}", folder, _estimate_command(folder, settings))
 
 
 def _write_raw(given: dict[str, Any], args: argparse.Namespace) -> None:
@@ -88,7 +80,31 @@ def _write_raw(given: dict[str, Any], args: argparse.Namespace) -> None:
     _in_parallel(partial(desi.write_piece, mocks, folder=folder), mocks.pieces, " files", args.cores)
     desi.write_catalogues(mocks, folder)
     write_yaml(config, desi.suitable_config(mocks, folder))
-    _report(f"{mocks.count} raw DESI spectra", folder, "snakemake", "--cores", "all", "--configfile", config)
+    _report(
+        f"{mocks.count} raw DESI spectra",
+        folder,
+        ["snakemake", "--cores", "all", "--configfile", str(config)],
+    )
+
+
+def _write_high_resolution(given: dict[str, Any], args: argparse.Namespace) -> None:
+    from qmle.mocks.high_resolution.settings import parse_high_resolution_mocks
+    from qmle.pipeline.mock_files import high_resolution
+    from qmle.pipeline.mock_files.folder import claim_folder
+    from qmle.pipeline.mock_files.writing import write_yaml
+
+    if args.forests_per_file is not None:
+        raise QmleError("--forests-per-file: these layouts have one spectrum a file; remove the option")
+    mocks = parse_high_resolution_mocks(given)
+    folder, settings = args.output, args.output / "settings.yaml"
+    claim_folder(folder, mocks, overwrite=args.overwrite)
+    _in_parallel(
+        partial(high_resolution.write_spectrum, mocks, folder=folder), mocks.count, " spectra", args.cores
+    )
+    high_resolution.write_catalogues(mocks, folder)
+    write_yaml(folder / "sideband.yaml", high_resolution.sideband_settings(mocks))
+    write_yaml(settings, high_resolution.suitable_settings(mocks))
+    _report(f"{mocks.count} high-resolution spectra", folder, _estimate_command(folder / "spectra", settings))
 
 
 def _given_settings(args: argparse.Namespace) -> dict[str, Any]:
@@ -128,6 +144,10 @@ def _with_progress(items: Iterable[_Item], total: int, unit: str) -> Iterable[_I
     return tqdm(items, total=total, unit=unit, disable=None, leave=False)
 
 
-def _report(what: str, folder: Path, *command: str | Path) -> None:
+def _estimate_command(spectra: Path, settings: Path) -> list[str]:
+    return ["qmle", "estimate", str(spectra), "--config", str(settings), "--output", "power"]
+
+
+def _report(what: str, folder: Path, command: list[str]) -> None:
     print(f"Wrote {what} to {folder}. Measure their power with")
-    print(f"  {shlex.join(map(str, command))}")
+    print(f"  {shlex.join(command)}")

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qmle.mocks.continua import QuasarContinuum, draw_continuum
 from qmle.mocks.dlas import Dla, draw_dlas
 from qmle.mocks.quasars import redshift_quantiles
-from qmle.mocks.raw.continua import QuasarContinuum, draw_continuum
 from qmle.mocks.raw.optics import RESOLUTIONS
 from qmle.mocks.raw.settings import RawMocks
 from qmle.mocks.raw.troughs import Trough, draw_trough
@@ -52,7 +52,9 @@ def draw_quasars(mocks: RawMocks, piece: int) -> list[Quasar]:
             dec=float(dec[row]),
             petal=int(rngs[Stream.PETAL].integers(mocks.petals.count)),
             resolution=int(rngs[Stream.INSTRUMENT].integers(RESOLUTIONS)),
-            continuum=draw_continuum(mocks, rngs[Stream.CONTINUUM]),
+            continuum=draw_continuum(
+                rngs[Stream.CONTINUUM], mocks.diversity, emission_lines=mocks.emission_lines
+            ),
             dlas=draw_dlas(mocks.dlas, _LOWEST_DLA_REDSHIFT, float(redshifts[row]), rngs[Stream.DLA]),
             trough=draw_trough(mocks.bal, rngs[Stream.BAL]),
         )

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qmle.mocks.continua import MEDIAN_FLUX
 from qmle.mocks.dlas import dla_transmission
 from qmle.mocks.exposures import Visit, share_within_nights, visit
 from qmle.mocks.field import flux_chunks, lay_out
 from qmle.mocks.metals import metal_transmission
 from qmle.mocks.raw import sky
 from qmle.mocks.raw.catalogue import Quasar, draw_quasars
-from qmle.mocks.raw.continua import MEDIAN_FLUX
 from qmle.mocks.raw.optics import ARMS, FINE_STEP_KMS, WAVELENGTH, sampler
 from qmle.mocks.raw.settings import RawMocks
 from qmle.mocks.raw.troughs import trough_transmission

@@ -29,7 +29,7 @@ _RAW = _Footprint(
 )
 _HIGH_RESOLUTION = _Footprint(
     ("settings.yaml", "sideband.yaml", "quasars.csv", "absorbers.csv", "spectra/**/[!.]*", "truth/**/[!.]*"),
-    r"(settings|sideband)\.yaml|(quasars|absorbers|truth/absorbers)\.csv|truth/(power|mean_flux)\.txt"
+    r"(settings|sideband)\.yaml|(quasars|absorbers|truth/absorbers)\.csv|truth/(power|metal_power|mean_flux)\.txt"
     r"|spectra/MOCK\d+(_[fe])?\.fits",
 )
 _FOOTPRINTS = {"desi_raw": _RAW, "high_resolution": _HIGH_RESOLUTION}

@@ -17,7 +17,7 @@ from qmle.units import Array
 
 TRUTH_REDSHIFTS = np.round(np.arange(1.5, 6.001, 0.01), 2)
 _POWER_REDSHIFTS = np.round(np.arange(1.6, 5.401, 0.2), 1)
-_POWER_K = np.geomspace(1e-4, 0.5, 500)
+TRUTH_K = np.geomspace(1e-4, 0.5, 500)
 
 
 @contextmanager
@@ -58,8 +58,8 @@ def write_mean_flux(path: Path, mean_flux: Array) -> None:
 
 def write_true_power(path: Path, metals: Metals | None, *, forest: bool = True) -> None:
     """The three parts of `true_power` in km/s, a row for each z and k."""
-    power = true_power(metals, _POWER_K, _POWER_REDSHIFTS)
-    z, k = np.meshgrid(_POWER_REDSHIFTS, _POWER_K, indexing="ij")
+    power = true_power(metals, TRUTH_K, _POWER_REDSHIFTS)
+    z, k = np.meshgrid(_POWER_REDSHIFTS, TRUTH_K, indexing="ij")
     table = np.stack([z, k, forest * power.forest, power.metals, forest * power.product], axis=-1)
     rows = [" ".join(f"{value:.7g}" for value in row) for row in table.reshape(-1, 5).tolist()]
     write_text(path, ["# z k forest metals product", *rows])

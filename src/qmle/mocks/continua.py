@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qmle.mocks.raw.settings import RawMocks
 from qmle.units import Array
 
 MEDIAN_FLUX = 2.0
@@ -57,11 +56,13 @@ class QuasarContinuum:
         return self.brightness * (rest_wavelength / PIVOT_ANGSTROM) ** self.slope * lines
 
 
-def draw_continuum(mocks: RawMocks, rng: np.random.Generator) -> QuasarContinuum:
+def draw_continuum(
+    rng: np.random.Generator, diversity: float = 1.0, *, emission_lines: bool = True
+) -> QuasarContinuum:
     """`diversity` scales every scatter but that of the brightness."""
     brightness = MEDIAN_FLUX * rng.lognormal(sigma=_LOG_BRIGHTNESS_SCATTER)
-    slope = _SLOPE + mocks.diversity * _SLOPE_SCATTER * rng.standard_normal()
+    slope = _SLOPE + diversity * _SLOPE_SCATTER * rng.standard_normal()
     log_peaks = _COMMON_SCATTER * rng.standard_normal() + _LINE_SCATTER * rng.standard_normal(len(_PEAKS))
     log_width = _WIDTH_SCATTER * rng.standard_normal()
-    peaks = _PEAKS * np.exp(mocks.diversity * log_peaks) if mocks.emission_lines else np.zeros(len(_PEAKS))
-    return QuasarContinuum(brightness, slope, peaks, _WIDTHS * np.exp(mocks.diversity * log_width))
+    peaks = _PEAKS * np.exp(diversity * log_peaks) if emission_lines else np.zeros(len(_PEAKS))
+    return QuasarContinuum(brightness, slope, peaks, _WIDTHS * np.exp(diversity * log_width))

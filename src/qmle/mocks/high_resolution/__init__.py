@@ -1,0 +1,1 @@
+"""Echelle spectra of normalised flux, like those of HIRES and UVES."""
