@@ -1,0 +1,124 @@
+"""The sums over pairs of exposures, with no Q matrix ever formed. See docs/cross-exposure.md, "Method"."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qmle.estimator import fisher
+from qmle.estimator.bands import Bands
+from qmle.estimator.cross_products import Product
+from qmle.estimator.cross_weights import WeightedExposure
+from qmle.estimator.fast import PieceSums
+from qmle.estimator.frame import Cores, Group, band_groups, frame_cores, frame_rows
+from qmle.estimator.stopwatch import Stopwatch
+from qmle.units import Array
+
+_QUASARS_AT_ONCE = 1024
+
+
+@dataclass(frozen=True, eq=False)
+class SharedFrame:
+    """One frame E on the common grid, which serves all exposures."""
+
+    groups: list[Group]
+    rows: Array
+    """Eᵀ, shape (columns, pixels)."""
+    grams: list[Array]
+    """For each exposure, the upper triangle of K = Eᵀ W E."""
+
+    @classmethod
+    def of(
+        cls, bands: Bands, exposures: Sequence[WeightedExposure], accuracy: int, watch: Stopwatch
+    ) -> "SharedFrame":
+        with watch.step("frame and cores"):
+            groups = band_groups(bands, accuracy)
+            rows = frame_rows(replace(bands.geometry, matrix=None), groups)
+        grams = []
+        for exposure in exposures:
+            with watch.step("whitened frame"):
+                whitened = exposure.whiten(rows)
+            with watch.step("frame product"):
+                grams.append(fisher.frame_gram(whitened))
+        return cls(groups, rows, grams)
+
+
+def fast_pair_sums(
+    bands: Bands,
+    signal: Array,
+    products: Sequence[Product],
+    exposures: Sequence[WeightedExposure],
+    frame: SharedFrame,
+    watch: Stopwatch,
+) -> PieceSums:
+    """d = 2 Σ u_Aᵀ q u_B, t = 2 Σ Tr(q W_A s W_B) and F_ab = Σ Tr(q_a W_A q_b W_B), over the pairs.
+
+    `signal` is s in full, on the common grid.
+    """
+    with watch.step("weighted data"):
+        data = [exposure.weighted_data for exposure in exposures]
+        data_pairs = sum(left.T @ right for left, right in (p.factors(data) for p in products))
+    with watch.step("weighted noise and signal"):
+        weights = [exposure.weight_matrix for exposure in exposures]
+        signal_pairs = sum(left @ signal @ right for left, right in (p.factors(weights) for p in products))
+    with watch.step("sums over pairs"):
+        for_d, for_t = _plus_transpose(data_pairs), _plus_transpose(signal_pairs)
+        d, t, _ = bands.traces((for_d, for_t, for_t))
+    with watch.step("frame and cores"):
+        cores = frame_cores(bands.geometry, frame.groups, bands.bins, bands.z_bins)
+    with watch.step("Fisher traces"):
+        halves = sum(_mixed_fisher(*p.factors(frame.grams), frame.groups, cores) for p in products)
+    with watch.step("d of each forest"):
+        each_d = d[None] if len(data[0]) == 1 else _d_of_each(data, products, frame, cores, bands.shape)
+    matrix = _by_z_then_k(2 * halves, bands.shape, bands.shape)
+    return PieceSums(d, np.zeros_like(d), t, matrix, each_d)
+
+
+def fine_pair_fisher(
+    bands: Bands, products: Sequence[Product], frame: SharedFrame, parts: int, fine_z: range
+) -> Array:
+    """F between the bins and `bins.subdivided(parts)`, shape (z, k, fine z, fine k)."""
+    cores = frame_cores(bands.geometry, frame.groups, bands.bins, bands.z_bins)
+    fine = frame_cores(bands.geometry, frame.groups, bands.bins.subdivided(parts), fine_z, parts)
+    total = np.zeros((len(cores.scale), len(fine.scale)))
+    for product in products:
+        left, right = product.factors(frame.grams)
+        total += fisher.cross_fisher(left + right, frame.groups, cores, fine)
+        total -= fisher.cross_fisher(left - right, frame.groups, cores, fine)
+    return _by_z_then_k(total / 2, bands.shape, (len(fine_z), bands.geometry.bands * parts))
+
+
+def _plus_transpose(matrix: Array) -> Array:
+    return matrix + matrix.T
+
+
+def _d_of_each(
+    data: Sequence[Array],
+    products: Sequence[Product],
+    frame: SharedFrame,
+    cores: Cores,
+    shape: tuple[int, int],
+) -> Array:
+    """d of each quasar, shape (quasars, z, k), from its amplitudes a = Eᵀ u.
+
+    2 aᵀ G a′ is half of (a + a′)ᵀ G (a + a′) − (a − a′)ᵀ G (a − a′).
+    """
+    each_d = np.zeros((len(data[0]), len(cores.scale)))
+    for start in range(0, len(each_d), _QUASARS_AT_ONCE):
+        batch = slice(start, start + _QUASARS_AT_ONCE)
+        amplitudes = [frame.rows @ u[batch].astype(np.float32).T for u in data]
+        for product in products:
+            left, right = product.factors(amplitudes)
+            each_d[batch] += fisher.quadratic_forms(left + right, frame.groups, cores) / 2
+            each_d[batch] -= fisher.quadratic_forms(left - right, frame.groups, cores) / 2
+    return each_d.reshape(-1, *shape[::-1]).swapaxes(1, 2)
+
+
+def _mixed_fisher(gram: Array, other: Array, groups: list[Group], cores: Cores) -> Array:
+    return (
+        fisher.full_fisher(gram + other, groups, cores) - fisher.full_fisher(gram - other, groups, cores)
+    ) / 4
+
+
+def _by_z_then_k(matrix: Array, rows: tuple[int, int], columns: tuple[int, int]) -> Array:
+    return matrix.reshape(*rows[::-1], *columns[::-1]).transpose(1, 0, 3, 2)
