@@ -1,0 +1,104 @@
+"""The sums broken down by quasar and by split. Like the sums themselves, these add from batch to batch."""
+
+from collections import Counter
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from qmle.errors import QmleError
+from qmle.settings.splits import most_groups
+from qmle.units import Array
+
+QUASAR_GROUPS = 256
+"""The scatter among this many groups gives an error to 4%. It is part of the file format."""
+
+GroupKey = tuple[str, float | str]
+"""A split's title, then a value of its quantity or the number of an interval."""
+
+
+def hashed_group(ids: Array, groups: int, salt: int) -> Array:
+    """A group for each quasar, from its ID alone, by SplitMix64 (Steele, Lea & Flood 2014).
+
+    Stored results rely on this function: it must never change.
+    """
+    bits = np.asarray(ids, np.int64).view(np.uint64) + np.uint64((salt + 1) * 0x9E3779B97F4A7C15 % 2**64)
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return ((bits ^ (bits >> np.uint64(31))) % np.uint64(groups)).astype(int)
+
+
+@dataclass(frozen=True, eq=False)
+class Filled:
+    """The entries of an array that some forest touches, along its first axis, in single precision."""
+
+    index: Array
+    values: Array
+
+    @classmethod
+    def of(cls, dense: Array, touched: Array) -> "Filled":
+        """`touched` is boolean, with the shape of the leading axes of `dense`, which are flattened."""
+        return cls(np.flatnonzero(touched), dense[touched].astype(np.float32))
+
+    def __add__(self, other: "Filled") -> "Filled":
+        index = np.union1d(self.index, other.index)
+        values = np.zeros((len(index), *self.values.shape[1:]), np.float32)
+        for part in (self, other):
+            values[np.searchsorted(index, part.index)] += part.values
+        return Filled(index, values)
+
+    def dense(self, *leading: int) -> Array:
+        whole = np.zeros((np.prod(leading), *self.values.shape[1:]))
+        whole[self.index] = self.values
+        return whole.reshape(*leading, *self.values.shape[1:])
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class GroupSums:
+    """The sums over one group of a split."""
+
+    forests: int
+    residual: Array
+    """d − b − t, flat."""
+    b: Array
+    fisher: Filled
+    """Of an array (Nz, Nz, Nk, Nk), on and above its diagonal in z."""
+    by_quasar: Filled
+    """As in `Breakdown`."""
+
+    def __add__(self, other: "GroupSums") -> "GroupSums":
+        return GroupSums(**{name: value + getattr(other, name) for name, value in vars(self).items()})
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Breakdown:
+    by_quasar: Filled | None
+    """Of an array (QUASAR_GROUPS, Nz, 2, Nk): the residual and the response, as `ForestTerms` has them."""
+    pixel_moments: Array
+    """Σ w and Σ w Δv² in each z bin, shape (2, Nz), with Δv the pixel's width at the bin's centre."""
+    groups: Mapping[GroupKey, GroupSums]
+    left_out: Counter[tuple[str, str]]
+    """Forests in no group, by the split's title and the reason."""
+
+    def __add__(self, other: "Breakdown") -> "Breakdown":
+        groups = dict(self.groups)
+        for key, sums in other.groups.items():
+            groups[key] = groups[key] + sums if key in groups else sums
+            check_group_count(groups, len(sums.b))
+        both = self.by_quasar is not None and other.by_quasar is not None
+        return Breakdown(
+            by_quasar=self.by_quasar + other.by_quasar if both else None,  # type: ignore[operator]
+            pixel_moments=self.pixel_moments + other.pixel_moments,
+            groups=groups,
+            left_out=self.left_out + other.left_out,
+        )
+
+
+def check_group_count(keys: Collection[GroupKey], bins: int) -> None:
+    if len(keys) <= most_groups(bins):
+        return
+    title, count = Counter(title for title, _ in keys).most_common(1)[0]
+    raise QmleError(
+        f"setting splits: {title} takes {count} values or more, and all splits together may have "
+        f"{most_groups(bins)} groups. Give it `edges`, as in `{{by: {title}, edges: [1, 2]}}`, or remove it"
+    )

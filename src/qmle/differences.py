@@ -1,0 +1,101 @@
+"""What a result keeps for comparisons, and what a comparison finds. See docs/error-budget.md."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from qmle.units import Array
+
+
+@dataclass(frozen=True, eq=False)
+class QuasarShifts:
+    """How far each hashed group of quasars moves the band powers.
+
+    A quasar is in the same group in every result. So the shifts of a difference are the difference of the
+    shifts, whatever the two results share, and the sum of their squares is its variance.
+    """
+
+    shifts: Array
+    """Shape (QUASAR_GROUPS, bins), in km/s."""
+    quasars: Array
+    """The effective number of groups behind each bin. Where there are few, it is that of the quasars."""
+
+    def __sub__(self, other: "QuasarShifts") -> "QuasarShifts":
+        return QuasarShifts(self.shifts - other.shifts, np.minimum(self.quasars, other.quasars))
+
+    @property
+    def error(self) -> Array:
+        return np.sqrt(np.sum(np.square(self.shifts, dtype=float), axis=0))
+
+
+@dataclass(frozen=True)
+class Offset:
+    """The multiple of one shape that best fits a difference."""
+
+    value: float = np.nan
+    error: float = np.nan
+    p_value: float = np.nan
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Difference:
+    """One power less another, in km/s, and the test of whether that is zero."""
+
+    values: Array
+    error: Array
+    used: Array
+    """The bins that enter the test."""
+    chi2: float
+    p_value: float
+    """NaN where no bin can be used."""
+    resampled: bool
+    """Whether the errors come from the quasars' scatter. If not, the two are taken as independent."""
+    amplitude: Offset = Offset()
+    """As a fraction of the smooth power."""
+    noise: Offset = Offset()
+    """As a fraction of the noise power. Only splits have it."""
+
+    @property
+    def bins(self) -> int:
+        """The mean of χ² if the two agree."""
+        return int(self.used.sum())
+
+    @property
+    def offsets(self) -> dict[str, Offset]:
+        """Those that were fitted."""
+        both = {"amplitude": self.amplitude, "noise": self.noise}
+        return {name: offset for name, offset in both.items() if np.isfinite(offset.value)}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SplitGroup:
+    """One group of a split. No side band is subtracted from its power, and no correction is added."""
+
+    label: str
+    forests: int
+    power: Array
+    error: Array
+    difference: Difference
+    """Its power less that of all the split's other groups together."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SplitResult:
+    name: str
+    groups: tuple[SplitGroup, ...]
+    left_out: Mapping[str, int]
+    """Forests in no group, by reason."""
+
+    @property
+    def p_value(self) -> float:
+        """The chance that the worst of this many groups would be as far off."""
+        return self.allowing_for_trials([group.difference.p_value for group in self.groups])
+
+    def allowing_for_trials(self, p_values: list[float]) -> float:
+        """The smallest of one p-value a group, by Šidák's rule. Two groups make but one comparison."""
+        known = [p for p in p_values if np.isfinite(p)]
+        if not known:
+            return np.nan
+        trials = 1 if len(self.groups) == 2 else len(known)
+        return 1.0 if min(known) == 1 else float(-np.expm1(trials * np.log1p(-min(known))))

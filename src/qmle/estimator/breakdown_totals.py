@@ -1,0 +1,166 @@
+"""Running totals by hashed group of quasars and by group of each split, beside those of `Totals`."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qmle.breakdown import (
+    QUASAR_GROUPS,
+    Breakdown,
+    Filled,
+    GroupKey,
+    GroupSums,
+    check_group_count,
+    hashed_group,
+)
+from qmle.estimator.piece import Contribution
+from qmle.forest import ForestStack
+from qmle.preparation.geometry import Geometry
+from qmle.preparation.split_groups import NoGroup, members_by_group
+from qmle.settings import Settings
+from qmle.units import C_KMS, Array
+
+# A step of more than this many pixels spans a mask.
+_LONGEST_SINGLE_STEP = 1.5
+
+
+class BreakdownTotals:
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.bins = settings.bins
+        self.by_quasar = _ByQuasar(self.bins.shape) if settings.keep_quasar_groups else None
+        self.pixel_moments = np.zeros((2, self.bins.shape[0]))
+        self.groups: dict[GroupKey, _GroupTotals] = {}
+        self.left_out: Counter[tuple[str, str]] = Counter()
+
+    def add(self, ids: Array, chunks: Sequence[Contribution], tables: Sequence[ForestStack]) -> None:
+        """Add what `Totals.add` got. `tables` is as in `members_by_group`."""
+        for chunk in chunks:
+            self._add_pixel_widths(chunk, len(ids))
+        if self.by_quasar is None and not self.settings.splits:
+            return
+        quasar_groups = hashed_group(ids, QUASAR_GROUPS, salt=0)
+        parts = [_Part.of(chunk, quasar_groups) for chunk in chunks]
+        if self.by_quasar is not None:
+            self.by_quasar.add(parts)
+        for split in self.settings.splits:
+            try:
+                members = members_by_group(split, ids, tables, self.settings)
+            except NoGroup as reason:
+                self.left_out[split.title, str(reason)] += len(ids)
+                continue
+            for value, chosen in members.items():
+                self._group((split.title, value)).add([part.only(chosen) for part in parts])
+
+    def _group(self, key: GroupKey) -> "_GroupTotals":
+        if key not in self.groups:
+            check_group_count([*self.groups, key], self.bins.size)
+            self.groups[key] = _GroupTotals(self.bins.shape)
+        return self.groups[key]
+
+    def _add_pixel_widths(self, chunk: Contribution, forests: int) -> None:
+        z, _ = chunk.bands.region
+        weight = forests * np.einsum("mnmn->m", chunk.sums.fisher, dtype=float)
+        width = pixel_width_at(self.bins.z_centres[z], chunk.bands.geometry)
+        self.pixel_moments[:, z] += weight, weight * width**2
+
+    def sums(self) -> Breakdown:
+        return Breakdown(
+            by_quasar=None if self.by_quasar is None else self.by_quasar.sums(),
+            pixel_moments=self.pixel_moments,
+            groups={key: totals.sums() for key, totals in self.groups.items()},
+            left_out=self.left_out,
+        )
+
+
+def pixel_width_at(z: Array, geometry: Geometry) -> Array:
+    """Δv in km/s, as a power of 1 + z: −1 on a grid that is even in λ, and 0 on one that is even in ln λ."""
+    steps = np.diff(geometry.v)
+    single = steps < _LONGEST_SINGLE_STEP * geometry.pixel_width
+    if single.sum() < 2:
+        return np.full(len(z), geometry.pixel_width)
+    ln_width = np.log(steps[single])
+    ln_scale = (geometry.v[:-1] + steps / 2)[single] / C_KMS
+    offset = ln_scale - ln_scale.mean()
+    exponent = np.clip(offset @ ln_width / (offset @ offset), -1, 0)
+    return np.exp(ln_width.mean() + exponent * (np.log1p(z) - ln_scale.mean()))
+
+
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """One chunk of some forests that share their geometry."""
+
+    chunk: Contribution
+    quasar_groups: Array
+    residual: Array
+    """d − b − t, shape (forests, z, k)."""
+    response: Array
+    """One forest's F, summed over the z bins of each k band, shape (z, k)."""
+
+    @classmethod
+    def of(cls, chunk: Contribution, quasar_groups: Array) -> "_Part":
+        sums = chunk.sums
+        each_d = sums.d[None] if len(quasar_groups) == 1 else sums.each_d
+        assert each_d is not None
+        return cls(chunk, quasar_groups, each_d - (sums.b + sums.t), np.einsum("mnpn->mn", sums.fisher))
+
+    def only(self, chosen: Array) -> "_Part":
+        return _Part(self.chunk, self.quasar_groups[chosen], self.residual[chosen], self.response)
+
+
+class _ByQuasar:
+    """Memory is taken only where a forest writes."""
+
+    def __init__(self, shape: tuple[int, int]) -> None:
+        nz, nk = shape
+        self.totals = np.zeros((QUASAR_GROUPS, nz, 2, nk))
+        self.touched = np.zeros((QUASAR_GROUPS, nz), bool)
+
+    def add(self, parts: Sequence[_Part]) -> None:
+        for part in parts:
+            z, k = part.chunk.bands.region
+            order = np.argsort(part.quasar_groups)
+            groups, starts, counts = np.unique(part.quasar_groups[order], True, return_counts=True)
+            self.totals[groups, z, 0, k] += np.add.reduceat(part.residual[order], starts)
+            self.totals[groups, z, 1, k] += np.multiply.outer(counts, part.response)
+            self.touched[groups, z] = True
+
+    def sums(self) -> Filled:
+        return Filled.of(self.totals, self.touched)
+
+
+class _GroupTotals:
+    """F is held as blocks of one z bin by one, so that the many which stay zero take no memory."""
+
+    def __init__(self, shape: tuple[int, int]) -> None:
+        nz, nk = shape
+        self.forests = 0
+        self.residual = np.zeros(shape)
+        self.b = np.zeros(shape)
+        self.fisher = np.zeros((nz, nz, nk, nk))
+        self.touched = np.zeros((nz, nz), bool)
+        self.by_quasar = _ByQuasar(shape)
+
+    def add(self, parts: Sequence[_Part]) -> None:
+        forests = len(parts[0].residual)
+        self.forests += forests
+        self.by_quasar.add(parts)
+        for part in parts:
+            z, k = part.chunk.bands.region
+            self.residual[z, k] += part.residual.sum(axis=0)
+            self.b[z, k] += forests * part.chunk.sums.b
+            self.fisher[z, z, k, k] += forests * part.chunk.sums.fisher.swapaxes(1, 2)
+            self.touched[z, z] = True
+
+    def sums(self) -> GroupSums:
+        rows, columns = np.nonzero(np.triu(self.touched))
+        blocks = (self.fisher[rows, columns] + self.fisher[columns, rows].swapaxes(1, 2)) / 2
+        return GroupSums(
+            forests=self.forests,
+            residual=self.residual.ravel(),
+            b=self.b.ravel(),
+            fisher=Filled(rows * len(self.touched) + columns, blocks.astype(np.float32)),
+            by_quasar=self.by_quasar.sums(),
+        )

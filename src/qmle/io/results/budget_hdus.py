@@ -1,0 +1,170 @@
+"""The parts of power.fits that hold the quasars' shifts, the splits and the budget."""
+
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from qmle.budget import Budget, BudgetTerm
+from qmle.differences import Difference, Offset, QuasarShifts, SplitGroup, SplitResult
+from qmle.io.results.json_hdu import json_hdu, read_json
+from qmle.result import Result
+from qmle.units import Array
+
+_POWER_UNIT = "km s-1"
+_CORRECTION = "CORRECTION"
+
+
+def budget_hdus(result: Result) -> list[Any]:
+    hdus = []
+    if result.pixel_widths is not None:
+        hdus.append(_image("PIXEL_WIDTHS", result.pixel_widths, _POWER_UNIT))
+    if result.quasar_shifts is not None:
+        hdus.append(_image("QUASAR_SHIFTS", result.quasar_shifts.shifts, _POWER_UNIT))
+        hdus.append(_image("QUASAR_COUNTS", result.quasar_shifts.quasars, ""))
+    if result.splits:
+        hdus += _split_hdus(result)
+    if result.systematics is not None:
+        hdus += _systematics_hdus(result, result.systematics)
+    return hdus
+
+
+def with_budget_hdus(result: Result, file: Any) -> Result:
+    """Add what an open power.fits holds of these."""
+    shifts = None
+    if "QUASAR_SHIFTS" in file:
+        shifts = QuasarShifts(
+            np.array(file["QUASAR_SHIFTS"].data, np.float32), _floats(file["QUASAR_COUNTS"].data)
+        )
+    return replace(
+        result,
+        pixel_widths=_floats(file["PIXEL_WIDTHS"].data) if "PIXEL_WIDTHS" in file else None,
+        quasar_shifts=shifts,
+        splits=_read_splits(file, result.bins.size) if "SPLITS" in file else (),
+        systematics=_read_systematics(file, result.z) if "SYSTEMATICS" in file else None,
+    )
+
+
+def systematics_cards(budget: Budget | None) -> list[tuple[str, Any, str]]:
+    """Header cards that say which terms were estimated and how, and what correction was added."""
+    if budget is None or not budget.terms:
+        cards: list[tuple[str, Any, str]] = [
+            ("SYSTEMAT", "none estimated", "zeros mean not estimated, not absent")
+        ]
+    else:
+        state = "some estimated" if budget.not_estimated else "all estimated"
+        cards = [("SYSTEMAT", state, "zeros mean not estimated, not absent")]
+        cards.append(("NOTESTIM", " ".join(budget.not_estimated), ""))
+        for number, (name, term) in enumerate(budget.terms.items(), 1):
+            kind = "correlated" if term.correlated else "diagonal"
+            cards.append((f"TERM{number}", _card_text(f"{name}, {kind}: {term.recipe}"), ""))
+    if budget is not None and budget.correction is not None:
+        cards.append(("CORRECT", _card_text(f"added to the power: {budget.correction.recipe}"), ""))
+    return cards
+
+
+def _systematics_hdus(result: Result, budget: Budget) -> list[Any]:
+    terms = dict(budget.terms)
+    if budget.correction is not None:
+        terms[_CORRECTION] = budget.correction
+    columns = [fits.Column("Z", "D", array=result.z), fits.Column("K", "D", "s km-1", array=result.k)]
+    columns += [fits.Column(name, "D", _POWER_UNIT, array=term.values) for name, term in terms.items()]
+    record = {name: {"recipe": term.recipe, "correlated": term.correlated} for name, term in terms.items()}
+    return [
+        fits.BinTableHDU.from_columns(columns, fits.Header(systematics_cards(budget)), name="SYSTEMATICS"),
+        _image("COVARIANCE_SYST", budget.covariance, "km2 s-2"),
+        json_hdu("SYSTEMATICS_RECORD", record),
+    ]
+
+
+def _read_systematics(file: Any, z: Array) -> Budget:
+    table = file["SYSTEMATICS"].data
+    terms = {
+        name: BudgetTerm(values=_floats(table[name]), **record)
+        for name, record in read_json(file, "SYSTEMATICS_RECORD").items()
+    }
+    correction = terms.pop(_CORRECTION, None)
+    return Budget(z=z, terms=terms, correction=correction)
+
+
+def _split_hdus(result: Result) -> list[Any]:
+    """SPLITS has all the bins of each group in turn, in the order of SPLITS_RECORD."""
+    groups = [group for split in result.splits for group in split.groups]
+    powers = {
+        "P": [group.power for group in groups],
+        "ERROR": [group.error for group in groups],
+        "DIFFERENCE": [group.difference.values for group in groups],
+        "DIFFERENCE_ERROR": [group.difference.error for group in groups],
+    }
+    columns = [
+        fits.Column("GROUP", "J", array=np.repeat(np.arange(len(groups)), result.bins.size)),
+        *(fits.Column(name, "D", _POWER_UNIT, array=np.ravel(values)) for name, values in powers.items()),
+        fits.Column("USED", "L", array=np.array([group.difference.used for group in groups], bool).ravel()),
+    ]
+    record = [
+        {"name": split.name, "left_out": split.left_out, "groups": list(map(_group_record, split.groups))}
+        for split in result.splits
+    ]
+    return [fits.BinTableHDU.from_columns(columns, name="SPLITS"), json_hdu("SPLITS_RECORD", record)]
+
+
+def _group_record(group: SplitGroup) -> dict[str, Any]:
+    difference = group.difference
+    return {
+        "label": group.label,
+        "forests": group.forests,
+        "chi2": _stored(difference.chi2),
+        "p_value": _stored(difference.p_value),
+        "resampled": difference.resampled,
+        **{name: asdict(offset) for name, offset in difference.offsets.items()},
+    }
+
+
+def _read_splits(file: Any, bins: int) -> tuple[SplitResult, ...]:
+    table, splits, start = file["SPLITS"].data, [], 0
+    for split in read_json(file, "SPLITS_RECORD"):
+        groups = []
+        for record in split["groups"]:
+            groups.append(_read_group(record, table[start : start + bins]))
+            start += bins
+        splits.append(SplitResult(name=split["name"], groups=tuple(groups), left_out=split["left_out"]))
+    return tuple(splits)
+
+
+def _read_group(record: dict[str, Any], rows: Any) -> SplitGroup:
+    difference = Difference(
+        values=_floats(rows["DIFFERENCE"]),
+        error=_floats(rows["DIFFERENCE_ERROR"]),
+        used=np.array(rows["USED"], bool),
+        chi2=np.nan if record["chi2"] is None else record["chi2"],
+        p_value=np.nan if record["p_value"] is None else record["p_value"],
+        resampled=record["resampled"],
+        amplitude=Offset(**record.get("amplitude", {})),
+        noise=Offset(**record.get("noise", {})),
+    )
+    return SplitGroup(
+        label=record["label"],
+        forests=record["forests"],
+        power=_floats(rows["P"]),
+        error=_floats(rows["ERROR"]),
+        difference=difference,
+    )
+
+
+def _image(name: str, data: Array, unit: str) -> Any:
+    return fits.ImageHDU(data, fits.Header({"BUNIT": unit} if unit else {}), name)
+
+
+def _stored(number: float) -> float | None:
+    """JSON has no NaN."""
+    return number if np.isfinite(number) else None
+
+
+def _floats(data: Array) -> Array:
+    return np.array(data, dtype=float)
+
+
+def _card_text(text: str) -> str:
+    """A card holds printable ASCII only, and users name their files and variants as they like."""
+    return text.encode("unicode_escape").decode("ascii")

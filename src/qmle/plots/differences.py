@@ -1,0 +1,124 @@
+"""The plots of splits and of a comparison."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+
+from qmle.differences import Difference, SplitResult
+from qmle.measurement import Comparison
+from qmle.plots.panels import as_text, blinded_mark, log_k_axis, panels_by_z
+from qmle.plots.style import DIMENSIONLESS_LABEL, K_LABEL, MARKERS, PAGE
+from qmle.result import Result
+from qmle.units import Array
+
+# A split's bins are averaged into this many, or nothing could be seen.
+_POINTS_IN_K = 10
+_SPLIT_INCHES = 2.3
+
+
+def comparison_plot(comparison: Comparison) -> Figure:
+    """For each redshift, both powers above their difference in units of its error."""
+    figure, panels = panels_by_z(comparison.z)
+    figure.set_figheight(1.35 * figure.get_figheight())
+    difference = comparison.difference
+    for z, axes in panels.items():
+        here = comparison.z == z
+        k = comparison.k[here]
+        pulls = _strip_below(axes)
+        sides = (comparison.first, comparison.second)
+        for name, side, marker in zip(comparison.names, sides, MARKERS, strict=False):
+            power, error = (k / np.pi * values[here] for values in (side.power, side.error))
+            axes.errorbar(k, power, error, fmt=marker, ms=2, lw=0.6, label=as_text(name))
+        _frame_precise_points(axes, comparison, here)
+        used = difference.used[here]
+        pulls.axhspan(-2, 2, color="0.9", lw=0)
+        pulls.plot(k[used], (difference.values / difference.error)[here][used], "k.", ms=2)
+    errors = "errors allow for shared quasars" if difference.resampled else "taken as independent"
+    figure.suptitle(f"{blinded_mark(comparison.blinded)}{_verdict(difference)}; {errors}", fontsize=9)
+    figure.supylabel(f"{DIMENSIONLESS_LABEL}, and below it the difference over its error", fontsize=9)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center")
+    return figure
+
+
+def _strip_below(axes: Any) -> Any:
+    """Give the lowest part of a panel to a second one."""
+    grid = axes.get_subplotspec().subgridspec(2, 1, height_ratios=(5, 2), hspace=0)
+    axes.set_subplotspec(grid[0])
+    strip = axes.figure.add_subplot(grid[1], sharex=axes, xlabel=axes.get_xlabel())
+    axes.set_xlabel("")
+    axes.tick_params(labelbottom=False)
+    return strip
+
+
+def _frame_precise_points(axes: Any, comparison: Comparison, here: Array) -> None:
+    """Bins that are all noise would hide the rest."""
+    sides = (comparison.first, comparison.second)
+    heights = np.concatenate(
+        [(s.k / np.pi * (s.power + s.error))[here & (s.power > 3 * s.error)] for s in sides]
+    )
+    if len(heights):
+        axes.set_ylim(0, 1.1 * heights.max())
+
+
+def _verdict(difference: Difference) -> str:
+    return rf"$\chi^2$ = {difference.chi2:.1f} for {difference.bins} bins, p = {difference.p_value:.2g}"
+
+
+def splits_plot(result: Result, smooth: Array) -> Figure:
+    """For each split, the groups' differences from the rest by k, as fractions of the `smooth` power."""
+    figure = Figure((PAGE, 0.4 + _SPLIT_INCHES * len(result.splits)))
+    for split, axes in zip(
+        result.splits, figure.subplots(len(result.splits), squeeze=False)[:, 0], strict=True
+    ):
+        _draw_split(axes, split, result.k, smooth)
+    axes.set_xlabel(K_LABEL)
+    figure.suptitle(f"{blinded_mark(result.blinded)}Each group less the rest, averaged over $z$", fontsize=9)
+    return figure
+
+
+def _draw_split(axes: Any, split: SplitResult, k: Array, smooth: Array) -> None:
+    verdict = f"p = {split.p_value:.2g}" if np.isfinite(split.p_value) else "nothing to test"
+    axes.set(
+        title=f"{as_text(split.name)}: {verdict}",
+        ylabel=r"$\Delta P / P$",
+        xlim=(0.8 * k.min(), 1.25 * k.max()),
+    )
+    log_k_axis(axes)
+    axes.axhline(0, color="0.6", lw=0.6)
+    colours = colormaps["viridis"](np.linspace(0, 0.9, len(split.groups)))
+    spans = []
+    for number, (group, colour) in enumerate(zip(split.groups, colours, strict=True)):
+        centre, mean, error = _averaged(group.difference, k, smooth)
+        nudge = 1 + 0.1 * (number / len(split.groups) - 0.5)
+        label = f"{as_text(group.label)} (p = {group.difference.p_value:.2g})"
+        marker = MARKERS[number % len(MARKERS)]
+        axes.errorbar(centre * nudge, mean, error, fmt=marker, color=colour, lw=0.6, label=label)
+        spans += list(abs(mean) + error)
+    if spans:
+        # Near the Nyquist frequency the errors dwarf all else.
+        limit = 1.1 * min(max(spans), 5 * float(np.median(spans)))
+        axes.set_ylim(-limit, limit)
+    if split.groups:
+        columns = 1 + (len(split.groups) - 1) // 22
+        axes.legend(
+            loc="center left",
+            bbox_to_anchor=(1, 0.5),
+            ncols=columns,
+            fontsize=7 if len(split.groups) < 12 else 4,
+        )
+
+
+def _averaged(difference: Difference, k: Array, smooth: Array) -> tuple[Array, Array, Array]:
+    """Weighted means in even steps of ln k. Their errors ignore correlations, and are only a guide."""
+    used = difference.used & (smooth > 0)
+    step = np.digitize(k[used], np.geomspace(k.min(), k.max(), _POINTS_IN_K + 1)[1:-1])
+    weight = (smooth[used] / difference.error[used]) ** 2
+    total = np.bincount(step, weight)
+    filled = total > 0
+    centre, mean = (
+        np.bincount(step, weight * values)[filled] / total[filled]
+        for values in (k[used], difference.values[used] / smooth[used])
+    )
+    return centre, mean, total[filled] ** -0.5
