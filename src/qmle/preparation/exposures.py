@@ -177,25 +177,31 @@ def _chunks(exposures: list[_Exposure], partners: Array, settings: Settings) -> 
 def _chunk_pixels(exposures: list[_Exposure], grid: CommonGrid, settings: Settings) -> list[list[Array]]:
     """For each chunk, each exposure's good pixels in it.
 
-    The cuts lie on the common grid. There are as many chunks, up to `chunks`, as leave every exposure with
-    `min_pixels` in each one that it reaches, so that no pixel is lost.
+    The cuts lie on the common grid. A chunk that would leave an exposure with under `min_pixels` joins its
+    neighbour, so that no pixel is lost.
     """
     own_good = [np.flatnonzero(each.good) for each in exposures]
     on_grid = [places[good] for places, good in zip(grid.places, own_good, strict=True)]
     good_anywhere = np.bincount(np.concatenate(on_grid), minlength=len(grid.v)) > 0
     wavelength = LYA_ANGSTROM * np.exp(grid.v / C_KMS)
-    most = settings.chunks
-    while most > 1:
-        chunks = cuts.chunk_pixels(wavelength, good_anywhere, settings.model_copy(update={"chunks": most}))
-        starts = [chunk[0] for chunk in chunks[1:]]
-        parts = [
-            np.split(good, np.searchsorted(places, starts))
-            for good, places in zip(own_good, on_grid, strict=True)
-        ]
-        if not any(0 < len(part) < settings.min_pixels for own in parts for part in own):
-            return [list(chunk) for chunk in zip(*parts, strict=True)]
-        most = len(chunks) - 1
-    return [own_good]
+    starts = [chunk[0] for chunk in cuts.chunk_pixels(wavelength, good_anywhere, settings)[1:]]
+    for places in on_grid:
+        starts = _without_short_chunks(starts, places, settings.min_pixels)
+    parts = [
+        np.split(good, places.searchsorted(starts)) for good, places in zip(own_good, on_grid, strict=True)
+    ]
+    return [list(chunk) for chunk in zip(*parts, strict=True)]
+
+
+def _without_short_chunks(starts: list[int], pixels: Array, least: int) -> list[int]:
+    """Those of the cuts `starts` that leave none or at least `least` of the `pixels` in every chunk."""
+    kept, done = [], 0
+    for start, before in zip(starts, pixels.searchsorted(starts).tolist(), strict=True):
+        in_chunk, after = before - done, len(pixels) - before
+        if not (0 < in_chunk < least or 0 < after < least):
+            kept.append(start)
+            done = before
+    return kept
 
 
 def _check_alike(stacks: list[ForestStack], grid: CommonGrid) -> None:

@@ -7,8 +7,8 @@ from pydantic import BeforeValidator, Field, field_validator
 from qmle.settings.section import Section
 from qmle.settings.values import AnyCase, Listed, Numeric
 
-# The bootstrap gives this estimator's only errors. So many realisations give each to 1%.
-DEFAULT_REALIZATIONS = 5000
+# The bootstrap gives the only errors here. So many realisations are not drawn: their limit is computed.
+DEFAULT_REALIZATIONS = 20_000
 
 Card = Literal["night", "fiber", "petal"]
 """Each is also the name of a field of `Forest`."""
