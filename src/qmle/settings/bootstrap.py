@@ -11,7 +11,6 @@ from qmle.settings.values import Integer, is_null
 # More realisations than this are not drawn: the covariance that they tend to is computed directly.
 MOST_DRAWS = 5000
 MAX_REALIZATIONS = 100_000_000
-MAX_BOOTSTRAP_ENTRIES = 200_000_000
 
 
 class Bootstrap(Section):

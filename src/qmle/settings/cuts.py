@@ -2,21 +2,17 @@
 
 from typing import Annotated
 
-from pydantic import field_validator
+from pydantic import Field, field_validator
 
+from qmle.settings.id_list import Ids
 from qmle.settings.section import Section
-from qmle.settings.values import (
-    Finite,
-    Listed,
-    Positive,
-    QuasarId,
-)
+from qmle.settings.values import Finite, Listed, Positive
 
 
 class Cuts(Section):
     min_snr: Finite | None = None
     rest_frame: Annotated[tuple[Positive, Positive], Listed] | None = None
-    exclude_ids: Annotated[tuple[QuasarId, ...], Listed] = ()
+    exclude_ids: Ids = Field(default=(), validate_default=True)  # type: ignore[assignment]
     outlier_sigma: Positive | None = None
 
     @field_validator("rest_frame")

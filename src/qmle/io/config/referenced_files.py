@@ -1,4 +1,4 @@
-"""The files that settings point to: a fiducial power, a mean flux, and IDs to exclude."""
+"""The files that settings point to: a fiducial power and a mean flux."""
 
 import re
 from pathlib import Path
@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from qmle.errors import QmleError
-from qmle.io.text import content_lines, decode, read_bytes, read_text
+from qmle.io.text import decode, read_bytes
 from qmle.io.text_table import TextTable, parse_table
+from qmle.theory.power_table import PowerTable
 from qmle.units import Array
 
 _Z_NAMES = ("z", "redshift")
 _K_NAMES = ("k", "kc")
 _POWER_NAMES = ("p", "power", "pk", "p1d", "p_k", "pest", "plya", "p_fid", "pfid")
 _FLUX_NAMES = ("mean_flux", "meanflux", "flux", "f", "fbar", "f_bar", "f_mean", "mean_f", "fmean")
-_ID_NAMES = ("los_id", "targetid", "thing_id", "id")
 _POWER_UNITS = {"k": ("s/km", "skm-1", "km-1s", "(km/s)-1", "1/(km/s)"), "P": ("km/s", "kms-1")}
 
 
@@ -27,7 +27,7 @@ def read_fiducial(path: Path) -> dict[str, Any]:
         (bands, redshifts), values = _unpack(content, 2, path, "fiducial power")
         _check_length(values, redshifts + bands + redshifts * bands, path, "fiducial power")
         z, k, power = np.split(values, [redshifts, redshifts + bands])
-        return {"z": z.tolist(), "k": k.tolist(), "power": power.reshape(redshifts, bands).tolist()}
+        return _as_settings(PowerTable(z, k, power.reshape(redshifts, bands)), path)
 
     table = parse_table(text, path, (*_Z_NAMES, *_K_NAMES))
     names = _pick(table, {"z": _Z_NAMES, "k": _K_NAMES, "P": _POWER_NAMES})
@@ -47,7 +47,15 @@ def read_fiducial(path: Path) -> dict[str, Any]:
         )
     grid = np.empty((len(z_grid), len(k_grid)))
     grid[row, column] = power
-    return {"z": z_grid.tolist(), "k": k_grid.tolist(), "power": grid.tolist()}
+    return _as_settings(PowerTable(z_grid, k_grid, grid), path)
+
+
+def _as_settings(table: PowerTable, path: Path) -> dict[str, Any]:
+    try:
+        table = table.without_zero_k().thinned()
+    except QmleError as error:
+        raise QmleError(f"{path}: {error}") from None
+    return {"z": table.z.tolist(), "k": table.k.tolist(), "power": table.power.tolist()}
 
 
 def read_mean_flux(path: Path) -> dict[str, Any]:
@@ -63,43 +71,6 @@ def read_mean_flux(path: Path) -> dict[str, Any]:
         z, flux = (_finite(table, name) for name in _pick(table, {"z": _Z_NAMES, "mean_flux": _FLUX_NAMES}))
     order = np.argsort(z)
     return {"z": z[order].tolist(), "flux": flux[order].tolist()}
-
-
-def read_ids(path: Path) -> list[int]:
-    """Whole numbers: one a line, all on one line, or in a table's column of IDs."""
-    text = read_text(path)
-    rows = [
-        (number, cells)
-        for number, line in content_lines(text)
-        if (cells := [cell for cell in re.split(r"[\s,;|\"']+", re.sub(r"\s#.*", "", line)) if cell])
-    ]
-    start = next((i for i, (_, cells) in enumerate(rows) if _may_be_id(cells[0])), len(rows))
-    titles, rows = rows[:start], rows[start:]
-    if any(len(cells) > 1 for _, cells in rows or titles[1:]) and len(titles) + len(rows) > 1:
-        table = parse_table(text, path, _ID_NAMES)
-        if table.lines and (name := next((name for name in _ID_NAMES if name in table.cells), None)):
-            titles, rows = [], [(n, [cell]) for n, cell in zip(table.lines, table.cells[name], strict=True)]
-    for number, cells in titles:
-        if any(re.search(r"\d{5}", cell) for cell in cells):
-            raise QmleError(f"{path}, line {number}: write IDs as bare numbers, or start the line with #")
-    ids = []
-    for number, cells in rows:
-        # Two numbers on a line could be two IDs, an ID and a redshift, or one ID with separators.
-        grouped = all(len(cell) == 3 for cell in cells[1:]) and len(cells[0]) <= 3
-        if len(cells) > 1 and (len(rows) > 1 or grouped):
-            raise QmleError(
-                f"{path}, line {number}: write one ID a line without separators, or head its column TARGETID"
-            )
-        for cell in cells:
-            if not re.fullmatch(r"[+-]?\d+|\d{1,15}\.0+", cell):
-                raise QmleError(f"{path}, line {number}: {cell!r} is not an ID written with all its digits")
-            ids.append(int(cell.partition(".")[0]))
-    return ids
-
-
-def _may_be_id(cell: str) -> bool:
-    """True also for what is left of a lost ID, which must not pass for a title."""
-    return bool(re.match(r"[+-]?\d|#|(nan|inf|infinity|n/?a|null|none)$", cell, re.IGNORECASE))
 
 
 def _pick(table: TextTable, wanted: dict[str, tuple[str, ...]]) -> list[str]:

@@ -9,8 +9,10 @@ from typing import Any
 import yaml
 
 from qmle.errors import QmleError
-from qmle.io.config.lyspeq_config import convert_lyspeq_config, is_lyspeq_config
-from qmle.io.config.referenced_files import read_fiducial, read_ids, read_mean_flux
+from qmle.io.config.id_file import read_ids
+from qmle.io.config.lyspeq_config import convert_lyspeq_config
+from qmle.io.config.lyspeq_keys import is_lyspeq_config
+from qmle.io.config.referenced_files import read_fiducial, read_mean_flux
 from qmle.io.config.yaml_text import parse_yaml
 from qmle.io.text import read_text
 from qmle.settings import Settings, parse_settings
@@ -110,4 +112,6 @@ def _read(reader: Callable[[Path], Any], key: str, name: Any, base: Path) -> Any
     try:
         return reader(Path(base) / os.path.expanduser(str(name)))  # noqa: PTH111 - Path's raises on ~typo
     except QmleError as error:
-        raise QmleError(f"setting {key}: {error}") from None
+        may_be_names = reader is read_ids and str(error).endswith("no such file or folder")
+        hint = "; names of quasars go in brackets, as in [J0100+2802]" if may_be_names else ""
+        raise QmleError(f"setting {key}: {error}{hint}") from None
