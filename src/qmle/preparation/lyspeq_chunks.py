@@ -1,0 +1,52 @@
+"""Chunks as lyspeq 6.1.0 makes and cuts them, for `as_lyspeq`."""
+
+import numpy as np
+
+from qmle.settings import Settings
+from qmle.sums import Tally
+from qmle.units import Array
+
+NO_CHUNK_LEFT = "too short or too sparse for as_lyspeq.max_forest_length and max_pixel_spacing"
+_LEFT_OUT = f"chunks left out as {NO_CHUNK_LEFT}"
+# A chunk must have this share of the longest allowed length ...
+_SHORTEST_SHARE = 0.45
+# ... and more pixels than any estimate can do without.
+_FEWEST_PIXELS = 4
+
+
+def split_by_length(v: Array, good: Array, settings: Settings) -> list[Array]:
+    """The good pixels in the fewest equal chunks that are no longer than `max_forest_length` / `chunks`.
+
+    `v` holds the velocities of the full grid. With `chunks: 1` a forest stays whole, however long.
+    """
+    pixels = np.flatnonzero(good)
+    if settings.chunks == 1:
+        return [pixels]
+    span = v[pixels[-1]] - v[pixels[0]]
+    count = 1 + int(span / _longest(settings))
+    starts = [pixels[0]]
+    while len(starts) < count and starts[-1] < len(v):
+        # Each chunk is measured from its own first pixel, masked or not.
+        starts.append(np.searchsorted(v, v[starts[-1]] + span / count, "right"))
+    return [chunk for chunk in np.split(pixels, np.searchsorted(pixels, starts[1:])) if len(chunk)]
+
+
+def is_worth_keeping(v: Array, settings: Settings) -> bool:
+    """Whether a chunk, whose good pixels have the velocities `v`, is long and dense enough."""
+    if settings.as_lyspeq.max_forest_length is not None and len(v) < _FEWEST_PIXELS:
+        return False
+    length = v[-1] - v[0]
+    is_long = length >= _SHORTEST_SHARE * _longest(settings)
+    return bool(is_long and length / len(v) <= (settings.as_lyspeq.max_pixel_spacing or np.inf))
+
+
+def kept_chunks(v: Array, chunks: list[Array], settings: Settings, tally: Tally, forests: int) -> list[Array]:
+    """A forest that loses some of its chunks is noted. One that loses all is for the caller to count."""
+    kept = [chunk for chunk in chunks if is_worth_keeping(v[chunk], settings)]
+    if 0 < len(kept) < len(chunks):
+        tally.notes[_LEFT_OUT] += forests * (len(chunks) - len(kept))
+    return kept
+
+
+def _longest(settings: Settings) -> float:
+    return (settings.as_lyspeq.max_forest_length or 0) / settings.chunks
