@@ -7,20 +7,37 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
-from qmle.digest import digest
+from qmle.mocks.instrument import FOREST_ANGSTROM
+from qmle.mocks.raw.settings import RawMocks
 from qmle.pipeline.raw.options import DR1_OPTIONS, Options, parse_options
 from qmle.settings.input import MeanFluxTable
 from qmle.settings.section import Section
 from qmle.settings.values import Positive, is_null, to_list, to_number
 
 # DR1's first side band. It holds no Lyα absorption, so it has no mean flux and no damping wings.
-SIDEBAND_RAW: dict[str, Any] = {"rest_frame": [1268, 1380], "mean_flux": None, "dlas": None}
+SIDEBAND_RAW: dict[str, Any] = {
+    "rest_frame": [1268, 1380],
+    "mean_flux": None,
+    "dlas": None,
+    "true_continuum": False,
+}
 SIDEBAND_SETTINGS: dict[str, Any] = {
     "fiducial": {"A": 2.084e-3, "n": -3.075, "alpha": -0.07423, "B": 1.599, "beta": -0.2384, "k1": ".inf"}
 }
 # A fit of order 1 to each forest distorts its longest modes. DR1 marginalises one order more than it fits.
 RAW_SETTINGS: dict[str, Any] = {"marginalize": {"log_wavelength_order": 2}}
 
+_OFF_IN_CALIBRATION = ("calibration", "mean_flux", "dlas", "exposures")
+_NOT_FOR_CALIBRATION = (
+    "flux-calibration",
+    "noise-calibration",
+    "varlss-as-additive-noise",
+    "fiducial-varlss",
+    "dla-dont-mask-metals",
+    "input-continuum-dir",
+    "continuum-model",
+    "true-continuum",
+)
 _SWITCH_WORDS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 
@@ -80,6 +97,22 @@ class Raw(Section):
     calibration: Calibration | None = None
     exposures: Literal["before", "after"] | None = None
     options: Annotated[Options, BeforeValidator(parse_options)] = Field(default_factory=dict)
+    mocks: RawMocks | None = None
+    true_continuum: bool = False
+
+    @classmethod
+    def _expand(cls, value: Any) -> Any:
+        if isinstance(value, Mapping) and not is_null(value.get("mocks")):
+            return {"spectra": "healpix", "quasars": "quasars.fits", **value}
+        return value
+
+    @model_validator(mode="after")
+    def _check_true_continuum(self) -> Self:
+        if self.true_continuum and not (self.mocks and self.mocks.true_deltas):
+            raise ValueError("`true_continuum` needs `mocks` that keep their `true_deltas`")
+        if self.true_continuum and (self.rest_frame != FOREST_ANGSTROM or self.exposures):
+            raise ValueError("`true_continuum` gives only coadds of the default `rest_frame`")
+        return self
 
     @field_validator("surveys", mode="before")
     @classmethod
@@ -145,22 +178,3 @@ class Raw(Section):
             "options": parse_options(options | {"skip-resomat": True}),
         }
         return self.model_copy(update=changes | dict.fromkeys(_OFF_IN_CALIBRATION))
-
-    @property
-    def calibration_name(self) -> str | None:
-        """Runs that need the same calibration give it the same name, and so share it."""
-        run = self.calibration_run
-        return run and f"calibration-{digest(run.model_dump_json())[:8]}"
-
-
-_OFF_IN_CALIBRATION = ("calibration", "mean_flux", "dlas", "exposures")
-_NOT_FOR_CALIBRATION = (
-    "flux-calibration",
-    "noise-calibration",
-    "varlss-as-additive-noise",
-    "fiducial-varlss",
-    "dla-dont-mask-metals",
-    "input-continuum-dir",
-    "continuum-model",
-    "true-continuum",
-)

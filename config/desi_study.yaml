@@ -1,0 +1,45 @@
+# 10,000 raw mock quasars through qsonic to the final table, and what each step does to the power:
+#   snakemake --cores 2 --configfile config/desi_study.yaml
+# docs/desi.md has the results.
+name: desi_study
+
+survey:
+  raw:
+    mocks: {count: 10000, z_qso_min: 2.3, z_qso_max: 3.1, arms: [B], true_deltas: false}
+    mean_flux: mean_flux.txt
+    dlas: dlas.fits
+    bal: true
+    sky_mask: sky_mask.txt
+
+  settings:
+    k_bins:
+      edges: [0, 0.0005, 0.001, 0.002, 0.003, 0.0045, 0.0065, 0.009, 0.012, 0.016, 0.02, 0.025, 0.031, 0.038, 0.046]
+    z_bins: {first: 2.2, width: 0.2, count: 3}
+    # The bands are wide. Inside each they then have the true shape, so that the truth needs no window.
+    fiducial: lognormal
+    chunks: 2
+    noise_smoothing_pixels: 20
+    bootstrap: {realizations: 5000}
+    # The mocks' noise and resolution are known exactly, so the missed DLAs are the whole budget.
+    systematics:
+      dla_completeness: {variant: no_dla_mask, baseline: subset, share: 0.15}
+
+  # The same wavelengths lie in the side bands of nearer quasars.
+  sideband:
+    raw:
+      mocks: {count: 3000, z_qso_min: 1.75, z_qso_max: 2.5, seed: 1}
+
+  # The first 2000 quasars, four times over. Their differences are nearly free of sample variance.
+  variants:
+    subset:
+      raw: {mocks: {count: 2000, true_deltas: true}}
+      sideband: false
+    no_dla_mask:
+      raw: {mocks: {count: 2000, true_deltas: true}, dlas: null}
+      sideband: false
+    all_dlas_masked:
+      raw: {mocks: {count: 2000, true_deltas: true}, dlas: truth/dlas.fits}
+      sideband: false
+    true_continuum:
+      raw: {mocks: {count: 2000, true_deltas: true}, true_continuum: true}
+      sideband: false

@@ -1,0 +1,122 @@
+"""Check everything that a run of qsonic reads, and write its tables in the form that qsonic takes."""
+
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+
+from qmle.errors import QmleError
+from qmle.pipeline.raw.config import Raw
+from qmle.pipeline.raw.coverage import check_calibrators, check_enough, too_few
+from qmle.pipeline.raw.job import Job, write_job
+from qmle.pipeline.raw.layout import Layout
+from qmle.pipeline.raw.masks import read_dlas, read_sky_mask, read_troughs
+from qmle.pipeline.raw.mean_flux import mean_flux_grid
+from qmle.pipeline.raw.options import FILE_OPTIONS, Options, option_words
+from qmle.pipeline.raw.sample import Sample, catalogue_coverage, choose_sample
+from qmle.pipeline.raw.tables import write_table
+
+_LAYOUT_OPTIONS: dict[Layout, Options] = {
+    Layout.HEALPIX: {"save-by-hpx": True},
+    Layout.TILES: {"tile-format": True},
+    Layout.QUICKQUASARS: {"save-by-hpx": True, "mock-analysis": True},
+}
+# Below this, the noise in the calibration's stack is over 1% of a typical spectrum's noise power.
+_AMPLE_CALIBRATORS = 100
+
+
+def prepare_inputs(raw: Raw, folder: Path, calibration: Path | None = None) -> Job:
+    """Fill `folder`. `calibration` is where `raw.calibration_run` will leave its attributes.fits."""
+    folder.mkdir(parents=True, exist_ok=True)
+    sample = choose_sample(raw)
+    coverage, notes = sample.coverage, sample.notes
+    check_enough(coverage)
+    if run := raw.calibration_run:
+        fewest = check_calibrators(catalogue_coverage(run), coverage.observed, run.rest_frame)
+        if fewest < _AMPLE_CALIBRATORS:
+            notes["calibrating quasars where they are fewest, so few that their noise adds to the power"] = (
+                fewest
+            )
+
+    options = _sample_options(raw, sample, folder) | _mask_options(raw, sample, folder, notes)
+    if raw.mean_flux is not None:
+        write_table(folder / "mean_flux.fits", "STATS", mean_flux_grid(raw.mean_flux, coverage.observed))
+        options["fiducial-meanflux"] = ("inputs/mean_flux.fits",)
+    if raw.calibration is not None:
+        file = (raw.calibration.file or str(calibration),)
+        options |= {"flux-calibration": file, "noise-calibration": file}
+    options |= raw.all_options
+
+    links = {"spectra": _absolute(raw.spectra)}
+    for name in FILE_OPTIONS:
+        if isinstance(words := options.get(name), tuple):
+            links[name], options[name] = _absolute(words[0]), (name,)
+            if words[0] != str(calibration) and not Path(links[name]).exists():
+                raise QmleError(f"{words[0]}: no such file or folder, which qsonic needs for --{name}")
+    groups = sample.quasars["TILEID" if sample.layout is Layout.TILES else "HPXPIXEL"]
+    job = Job(
+        words=option_words(options),
+        links=links,
+        observed=coverage.observed,
+        quasars=len(np.unique(sample.quasars["TARGETID"])),
+        spectra=int(sample.spectra.sum()),
+        region_angstrom=float(np.mean(coverage.red - coverage.blue)),
+        groups=len(np.unique(groups)),
+        too_few=too_few(coverage),
+        notes=dict(notes),
+    )
+    write_job(job, folder)
+    return job
+
+
+def _sample_options(raw: Raw, sample: Sample, folder: Path) -> Options:
+    # qsonic adds each exposure's own tile and petal to these columns, and fails if they are there already.
+    columns = {
+        name: column
+        for name, column in sample.quasars.items()
+        if not (raw.exposures and name in ("TILEID", "PETAL_LOC"))
+    }
+    write_table(folder / "quasars.fits", "QSO_CAT", columns)
+    # qsonic fits the variance over the whole range, so wavelengths without spectra are left out of it.
+    low, high = sample.coverage.observed
+    options: Options = {
+        "input-dir": ("spectra",),
+        "catalog": ("inputs/quasars.fits",),
+        "outdir": ("out",),
+        "arms": tuple(sample.arms),
+        "wave1": (str(low),),
+        "wave2": (str(high),),
+        "forest-w1": (str(raw.rest_frame[0]),),
+        "forest-w2": (str(raw.rest_frame[1]),),
+        "exposures": (raw.exposures or "disable",),
+    }
+    if "SURVEY" in columns:
+        options["keep-surveys"] = tuple(np.unique(columns["SURVEY"]).tolist())
+    return options | _LAYOUT_OPTIONS[sample.layout]
+
+
+def _mask_options(raw: Raw, sample: Sample, folder: Path, notes: Counter[str]) -> Options:
+    options: Options = {}
+    ids = sample.quasars["TARGETID"]
+    if raw.dlas is not None:
+        dlas = read_dlas(Path(raw.dlas).expanduser(), sample.catalogue)
+        notes["DLAs masked"] = int(np.isin(dlas["TARGETID"], ids).sum())
+        if notes["DLAs masked"]:
+            write_table(folder / "dlas.fits", "DLACAT", dlas)
+            options["dla-mask"] = ("inputs/dlas.fits",)
+    if raw.bal:
+        troughs = read_troughs(
+            Path(raw.quasars if raw.bal is True else raw.bal).expanduser(), sample.catalogue
+        )
+        notes["quasars whose BAL troughs were masked"] = int(np.isin(troughs["TARGETID"], ids).sum())
+        if notes["quasars whose BAL troughs were masked"]:
+            write_table(folder / "bal.fits", "ZCATALOG", troughs)
+            options["bal-mask-catalog"] = ("inputs/bal.fits",)
+    if raw.sky_mask is not None:
+        (folder / "sky_mask.txt").write_text(read_sky_mask(Path(raw.sky_mask).expanduser()))
+        options["sky-mask"] = ("inputs/sky_mask.txt",)
+    return options
+
+
+def _absolute(name: str) -> str:
+    return str(Path(name).expanduser().absolute())

@@ -1,0 +1,11 @@
+from pathlib import Path
+
+from job import logged
+
+from qmle.pipeline.raw.fitting import fit_continua
+from qmle.pipeline.raw.messages import naming_the_log
+
+with logged(snakemake), naming_the_log(snakemake.log[0]):
+    results = Path(snakemake.output.attributes).parent
+    deltas = snakemake.output.get("deltas")
+    fit_continua(Path(snakemake.input.checked), results, deltas and Path(deltas), snakemake.threads)
