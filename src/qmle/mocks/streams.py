@@ -6,6 +6,8 @@ import numpy as np
 
 from qmle.units import Array
 
+_LOW_31_BITS, _PER_31_BITS = 0x7FFFFFFF, 2.0**-31
+
 
 class Stream(IntEnum):
     PLAN = 0
@@ -36,20 +38,24 @@ def fill_complex_normal(rng: np.random.Generator, sigma: Array | np.float32, out
     """Fill a complex64 array with Gaussians of this σ in both the real and the imaginary part.
 
     The Box-Muller transform vectorises, which makes it three times as fast as `standard_normal`.
-    Its 31-bit radius reaches 6.7σ.
     """
-    bits = rng.bit_generator.random_raw(out.size).view(np.int32).reshape(2, *out.shape)
-    radius = (bits[0] & 0x7FFFFFFF).astype(np.float32)
-    radius += 0.5
-    radius *= 2.0**-31
-    np.log(radius, out=radius)
-    radius *= -2
-    np.sqrt(radius, out=radius)
+    radius_bits, angle_bits = rng.bit_generator.random_raw(out.size).view(np.int32).reshape(2, *out.shape)
+    radius = _box_muller_radius(radius_bits)
     radius *= sigma
-    angle = bits[1].astype(np.float32)
-    angle *= np.pi * 2.0**-31
+    angle = angle_bits.astype(np.float32)
+    angle *= np.pi * _PER_31_BITS
     np.multiply(radius, np.cos(angle), out=out.real)
     np.multiply(radius, np.sin(angle), out=out.imag)
+
+
+def _box_muller_radius(bits: Array) -> Array:
+    """√(−2 ln u) for the uniform u that 31 of these bits give. It reaches 6.7."""
+    values = (bits & _LOW_31_BITS).astype(np.float32)
+    values += 0.5
+    values *= _PER_31_BITS
+    np.log(values, out=values)
+    values *= -2
+    return np.sqrt(values, out=values)
 
 
 def unit_normal(rng: np.random.Generator, rows: int, columns: int) -> Array:
