@@ -31,8 +31,30 @@ _LOOKALIKES = (
     | dict.fromkeys("\ufeff\u200b\x1a", "")
     | {"\u2212": "-", "\u201c": '"', "\u201d": '"', "\u2018": "'", "\u2019": "'"}
 )
+_FORMAT_SUFFIXES = re.compile(r"(\.(fits?|fts|dat|txt|e?csv|tsv|ascii|spec|gz|bz2|xz))+$", re.IGNORECASE)
 # A spreadsheet's failed cell, such as #N/A or #DIV/0!, is no comment.
 _COMMENT = re.compile(r'\s*"?(%|//|!|#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?))')
+
+
+def printable(text: str) -> str:
+    """Text that can be printed and stored, though it holds a file's name with bytes that are not UTF-8."""
+    if text.isprintable():
+        return text
+    escaped = re.sub(r"[\udc80-\udcff]", lambda match: f"\\x{ord(match[0]) - 0xDC00:02x}", text)
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in escaped)
+
+
+@contextmanager
+def printable_refusals() -> Iterator[None]:
+    try:
+        yield
+    except QmleError as error:
+        raise QmleError(printable(str(error))) from None
+
+
+def bare_name(path: Path) -> str:
+    """A file's name without the suffixes of its format. `Path.stem` would cut J0100.5+2802 at its point."""
+    return _FORMAT_SUFFIXES.sub("", path.name)
 
 
 @contextmanager

@@ -4,7 +4,7 @@ import csv
 import re
 import warnings
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from qmle.errors import QmleError
 from qmle.io.text import is_comment
+from qmle.io.text_keywords import keywords_in
 from qmle.units import Array
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
@@ -19,8 +20,11 @@ _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?|[+-]?(nan|inf|i
 _MISSING = frozenset(("", "na", "n/a", "#n/a", "null", "none", "--", "-"))
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+")
 _RULE = re.compile(r"[-=+|:,;\s\"]*")
-_KEYWORD = re.compile(r"[#%\s]*(\w+)\s*[=:]\s*([^\s,;]+(?:,\d+)?)")
-_UNIT = re.compile(r"(.+?)\s*(?:[\[(](.*)[\])])")
+_IN_BRACKETS = re.compile(r"\([^()]*\)|\[[^\[\]]*\]")
+# Stands in for a space that must not part a label. `decode` lets no text hold it.
+_KEPT_SPACE = "\x1a"
+_MOST_TITLE_LINES = 20
+_UNIT = re.compile(r"(.+?)\s*(?:[\[(](.*)[\])]|[_/]?\s*(%))")
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +98,12 @@ def plain_name(label: str) -> str:
     return re.sub(r"\W+", "_", (match[1] if match else label).lower()).strip("_")
 
 
+def label_unit(label: str) -> str:
+    """The unit in a label such as `wave [nm]` or `error %`, or nothing."""
+    match = _UNIT.fullmatch(label.strip())
+    return (match[2] or match[3] or "") if match else ""
+
+
 def parse_table(text: str, path: Path, known: Collection[str]) -> TextTable:
     """Find the separator, the header and the rows. A row that does not fit is refused, never dropped.
 
@@ -115,25 +125,91 @@ def parse_table(text: str, path: Path, known: Collection[str]) -> TextTable:
     elif first_row is not None or _heads_rows(header, rows):
         first_line = header.line + 1
     data = [(n, cells) for n, cells in rows if n >= first_line]
-    _, labels, units = header
-    names = [plain_name(label) or f"unnamed_{i + 1}" for i, label in enumerate(labels)]
+    table = _table(path, header, data)
+    remarks = [(n, line) for n, line in lines if n >= first_line and is_comment(line)] if data else []
+    keywords = keywords_in(line for n, line in (*remarks, *preamble) if n != header.line)
+    return replace(table, keywords=_without_descriptions(keywords, table.cells))
+
+
+def parse_headed_table(text: str, path: Path, keys: Collection[str]) -> TextTable | None:
+    """A table whose cells may all be words, under a header that has a name in `keys`. None if none has."""
+    if text.lstrip().startswith("# %ECSV"):
+        table = _parse_ecsv(text, path)
+        return table if table.cells.keys() & set(keys) else None
+    lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if not _RULE.fullmatch(line)]
+    body = [(n, line) for n, line in lines if not is_comment(line)]
+    # A header in a comment stands last among those above the rows.
+    comments = [
+        (n, line) for n, line in reversed(lines) if is_comment(line) and (not body or n < body[-1][0])
+    ]
+    candidates = [
+        (n, line, mark) for n, line in (*body[:_MOST_TITLE_LINES], *comments) for mark in _SEPARATORS
+    ]
+    unfit = None
+    for number, line, separator in candidates:
+        labels = _labels(line, separator)
+        while labels and not labels[-1]:
+            labels.pop()
+        key = next((i for i, label in enumerate(labels) if plain_name(label) in keys), None)
+        if len(labels) < 2 or key is None:
+            continue
+        units = [label_unit(label) for label in labels]
+        rows = [(n, _split(row, separator)) for n, row in body if n > number]
+        if rows and _is_row_of_units(rows[0][1], key):
+            units = [unit.strip("[]()") for unit in rows.pop(0)[1]]
+        try:
+            return _table(path, _Header(number, labels, units), rows)
+        except QmleError as error:
+            # The line may be a title that happens to hold a key. The widest header is the likeliest.
+            if unfit is None or len(labels) > unfit[0] or (separator != " " and unfit[1] == " "):
+                unfit = (len(labels), separator, error)
+    if unfit is not None:
+        raise unfit[2]
+    return None
+
+
+def _is_row_of_units(cells: list[str], key: int) -> bool:
+    return key < len(cells) and cells[key].lower() in _MISSING and not any(map(_NUMBER.fullmatch, cells))
+
+
+def _table(path: Path, header: _Header, rows: list[tuple[int, list[str]]]) -> TextTable:
+    names = [plain_name(label) or f"unnamed_{i + 1}" for i, label in enumerate(header.labels)]
     for name in names:
-        if data and names.count(name) > 1:
+        if rows and names.count(name) > 1:
             raise QmleError(f"{path}: two columns are named {name}; rename one")
-    for n, cells in data:
+    for n, cells in rows:
         if len(cells) < len(names) or any(cells[len(names) :]):
             raise QmleError(
                 f"{path}, line {n}: {len(cells)} values where the table has {len(names)} columns; "
                 "the file is truncated, or this line needs mending or a leading #"
             )
-    keywords = (_KEYWORD.match(line) for _, line in preamble)
     return TextTable(
         path=path,
-        cells={name: [cells[i] for _, cells in data] for i, name in enumerate(names)},
-        lines=[n for n, _ in data],
-        units={name: unit for name, unit in zip(names, units, strict=False) if unit},
-        keywords={match[1].upper(): match[2].strip("\"'") for match in keywords if match},
+        cells={name: [cells[i] for _, cells in rows] for i, name in enumerate(names)},
+        lines=[n for n, _ in rows],
+        units={name: unit for name, unit in zip(names, header.units, strict=False) if unit},
     )
+
+
+def _without_descriptions(keywords: dict[str, str], names: Collection[str]) -> dict[str, str]:
+    """A line such as `# z: the pixel's redshift` describes a column, and gives no value."""
+    return {
+        key: value
+        for key, value in keywords.items()
+        if key.lower() not in names or _NUMBER.match(value) or " " not in value
+    }
+
+
+def _labels(line: str, separator: str) -> list[str]:
+    bare = re.sub(r"^\s*[#%!/]+ *(columns?:)?", "", line, flags=re.IGNORECASE)
+    if separator == "," and '"' not in bare:
+        bare = _IN_BRACKETS.sub(lambda match: match[0].replace(",", " "), bare)
+    if separator != " ":
+        return _split(bare, separator)
+    # Between spaces, `wavelength [nm]` and `error (per cent)` are still one label each.
+    joined = re.sub(r"(?<=[\w)\]]) +(?=[\[(]|%(\s|$))", "", bare)
+    joined = _IN_BRACKETS.sub(lambda match: match[0].replace(" ", _KEPT_SPACE), joined)
+    return [label.replace(_KEPT_SPACE, " ") for label in _split(joined, " ")]
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -187,10 +263,7 @@ def _find_header(
     best = None
     sure = False
     for number, line in preamble:
-        bare = re.sub(r"^\s*[#%!/]+ *(columns?:)?", "", line, flags=re.IGNORECASE)
-        # Between spaces, `wavelength [nm]` is still one label.
-        joined = re.sub(r"(?<=\w) +(?=[\[(])", "", bare)
-        splits = (_split(joined if mark == " " else bare, mark) for mark in (separator, ",", "|", " "))
+        splits = (_labels(line, mark) for mark in (separator, ",", "|", " "))
         labels = next((labels for labels in splits if len(labels) in widths), None)
         if labels is None or "=" in line or _mostly_numbers(labels):
             continue
@@ -199,7 +272,7 @@ def _find_header(
             continue
         recognised = any(plain_name(label) in known for label in labels)
         if (recognised and not is_comment(line)) or (not sure and (recognised or not is_comment(line))):
-            best = _Header(number, labels, [m[2] if (m := _UNIT.fullmatch(x)) else "" for x in labels])
+            best = _Header(number, labels, [label_unit(label) for label in labels])
             sure = recognised and not is_comment(line)
     return best
 
@@ -211,7 +284,21 @@ def _heads_rows(header: _Header, rows: list[tuple[int, list[str]]]) -> bool:
 
 
 def _are_units(labels: list[str]) -> bool:
-    units = ("angstrom", "angstroms", "aa", "a", "å", "nm", "um", "micron", "s/km", "km/s")
+    units = (
+        "air",
+        "vacuum",
+        "%",
+        "angstrom",
+        "angstroms",
+        "aa",
+        "a",
+        "å",
+        "nm",
+        "um",
+        "micron",
+        "s/km",
+        "km/s",
+    )
     return any(label.strip("[]()").lower() in units for label in labels)
 
 
@@ -229,10 +316,14 @@ def _parse_ecsv(text: str, path: Path) -> TextTable:
     if len(columns) < len(table.colnames):
         raise QmleError(f"{path}: two columns have the same name but for case; rename one")
     values = {name: np.asanyarray(getattr(column, "value", column)) for name, column in columns.items()}
+    units = {
+        plain_name(label): f"{getattr(table[label], 'unit', None) or ''} {label_unit(label)}".strip()
+        for label in table.colnames
+    }
     return TextTable(
         path=path,
         cells={name: [str(value) for value in column.tolist()] for name, column in values.items()},
         lines=list(range(len(lines) - len(table) + 1, len(lines) + 1)),
-        units={name: str(column.unit) for name, column in columns.items() if getattr(column, "unit", None)},
+        units={name: unit for name, unit in units.items() if unit},
         keywords={str(key).upper(): value for key, value in table.meta.items()},
     )

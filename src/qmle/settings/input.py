@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import field_validator, model_validator
 
 from qmle.settings.section import Section, check_increasing
@@ -14,6 +15,11 @@ from qmle.settings.values import (
     Positive,
     to_number,
 )
+from qmle.units import Array
+
+# The 1 + z at which a mean flux curve has the optical depth offset + tau0.
+CURVE_PIVOT = 4.5
+MEAN_FLUX_WORDS = ("measured", "fitted")
 
 
 class Columns(Section):
@@ -57,6 +63,29 @@ class MeanFluxTable(Section):
         return self
 
 
+class MeanFluxCurve(Section):
+    """F̄ = exp(−τ), with τ = offset + tau0 ((1 + z) / 4.5)^beta (Becker et al. 2013).
+
+    A curve that `mean_flux: fitted` made also holds the sample's mean flux in bins of z.
+    """
+
+    tau0: Finite
+    beta: Finite
+    offset: Finite = 0.0
+    z: Annotated[tuple[Finite, ...], Listed] = ()
+    flux: Annotated[tuple[Finite, ...], Listed] = ()
+    error: Annotated[tuple[Positive, ...], Listed] = ()
+
+    def __call__(self, z: Array) -> Array:
+        return np.exp(-self.offset - self.tau0 * ((1 + z) / CURVE_PIVOT) ** self.beta)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not len(self.z) == len(self.flux) == len(self.error):
+            raise ValueError("`z`, `flux` and `error` must have the same length")
+        return self
+
+
 def _check_mean_flux(value: Any) -> float:
     # A little above 1 is possible in side bands, where the continuum's error exceeds the absorption.
     if not isinstance(value, int | float) or not 0 < value <= 1.5:
@@ -67,27 +96,51 @@ def _check_mean_flux(value: Any) -> float:
 class Input(Section):
     """How to read files that do not say it themselves."""
 
-    mean_flux: float | Literal["measured"] | MeanFluxTable | None = None
+    mean_flux: float | Literal["measured", "fitted"] | MeanFluxTable | MeanFluxCurve | None = None
+    flux_limits: Annotated[tuple[Finite, Finite], Listed] | None = None
+    catalogue: str | None = None
+    catalogue_first: bool = False
     wavelength_unit: Annotated[Literal["angstrom", "nm", "micron", "m", "log10"], AnyCase] | None = None
     ivar_of: Annotated[Literal["auto", "delta", "flux"], AnyCase] = "auto"
     columns: Columns = Columns()
+
+    @property
+    def fits_mean_flux(self) -> bool:
+        """True also after the fit, so that a result's settings fit another sample anew."""
+        return self.mean_flux == "fitted" or self.fitted_mean_flux is not None
+
+    @property
+    def fitted_mean_flux(self) -> MeanFluxCurve | None:
+        curve = self.mean_flux
+        return curve if isinstance(curve, MeanFluxCurve) and curve.z else None
 
     @field_validator("mean_flux", mode="before")
     @classmethod
     def _choose_kind(cls, value: Any) -> Any:
         """Choosing here gives one message, where the union would give one for each of its kinds."""
-        if value is None or isinstance(value, MeanFluxTable):
+        if value is None or isinstance(value, MeanFluxTable | MeanFluxCurve):
             return value
         if isinstance(value, Mapping):
-            return MeanFluxTable.model_validate(value)
-        if isinstance(value, str) and value.strip().lower() == "measured":
-            return "measured"
+            kind = MeanFluxCurve if value.keys() & {"tau0", "beta", "offset"} else MeanFluxTable
+            return kind.model_validate(value)
+        if isinstance(value, str) and value.strip().lower() in MEAN_FLUX_WORDS:
+            return value.strip().lower()
         return _check_mean_flux(to_number(value))
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.columns.flux is not None and self.mean_flux is None:
-            raise ValueError("`columns.flux` needs `mean_flux`: a number, a table's file, or `measured`")
+            raise ValueError(
+                "`columns.flux` needs `mean_flux`: `fitted`, `measured`, a number or a table's file"
+            )
+        if self.flux_limits is not None and not self.flux_limits[0] <= 0 < 1 <= self.flux_limits[1]:
+            raise ValueError(
+                "`flux_limits` must enclose 0 and 1, as [-0.25, 1.25] does, or it cuts the forest"
+            )
+        if self.mean_flux is None:
+            self._refuse_unused(["flux_limits"], "`mean_flux`")
+        if self.catalogue is None:
+            self._refuse_unused(["catalogue_first"], "`catalogue`")
         if self.columns.delta is not None and self.mean_flux is not None:
             raise ValueError("`mean_flux` has no effect on `columns.delta`; remove one of them")
         return self

@@ -12,8 +12,10 @@ from qmle.errors import QmleError
 from qmle.identifiers import quasar_id
 from qmle.names import name_key, shortened_keys
 from qmle.settings.section import Section
-from qmle.settings.values import Listed, Positive, to_list, to_number
+from qmle.settings.values import Listed, Positive, is_null, to_list, to_number
 
+FORESTS_WITH_ABSORBERS = "forests of quasars that masks.absorbers lists"
+"""The note under which they are counted."""
 # From a weak line of the forest to beyond the strongest DLA known, in log₁₀ cm⁻².
 LOG_COLUMN_DENSITIES = (12.0, 23.5)
 # No spectrum holds Lyα at a higher redshift.
@@ -24,9 +26,8 @@ _SHORTEST_ANGSTROM = 800.0
 
 def _to_intervals(value: Any) -> Any:
     """One interval may stand alone."""
-    if isinstance(value, str) and not value.lstrip().startswith("[") and value.strip():
-        if value.strip().lower() not in ("none", "null", "~"):
-            raise ValueError("a file is not read here; pass the settings through `load_settings`")
+    if isinstance(value, str) and not is_null(value) and not value.lstrip().startswith("["):
+        raise ValueError("a file is not read here; pass the settings through `load_settings`")
     items = to_list(value)
     is_one = isinstance(items, list | tuple) and len(items) == 2 and np.isscalar(items[0])
     return [items] if is_one and "," not in str(items[0]) else items

@@ -122,6 +122,7 @@ def test_blinding(path):
         ),
         ({"EXPID": "[7 8],[7 8]", "NIGHT": "[5 5],[5 5]", "PETAL": "[2 3]"}, (None, 5, None, None)),
         ({"EXPID": "[0],[0]", "NIGHT": "[0],[0]", "FIBER": "[0]", "PETAL": "[2],[2]"}, (None, None, None, 2)),
+        ({"EXPID": 0, "NIGHT": 0}, (0, 0, None, None)),
         ({"EXPID": "", "NIGHT": -1}, (None, None, None, None)),
     ],
 )

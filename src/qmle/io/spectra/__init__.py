@@ -5,7 +5,7 @@ which `read_forests` understands. Use `on_disk(path)` wherever the file itself i
 """
 
 from qmle.io.spectra.file_lists import on_disk
-from qmle.io.spectra.finding import find_files
-from qmle.io.spectra.reading import read_forests
+from qmle.io.spectra.finding import files_behind, files_in, find_files
+from qmle.io.spectra.reading import read_forests, reading_settings
 
-__all__ = ["find_files", "on_disk", "read_forests"]
+__all__ = ["files_behind", "files_in", "find_files", "on_disk", "read_forests", "reading_settings"]

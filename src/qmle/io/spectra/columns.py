@@ -12,7 +12,7 @@ UNIT_SUFFIXES = ("a", "aa", "å", "ang", "angstrom", "angstroms", "nm", "um", "m
 _WAVELENGTHS = tuple(
     f"{word}{frame}{unit}"
     for word in ("lambda", "wavelength", "wave", "wavelengths", "wav", "wl", "lam", "λ")
-    for frame in ("", "_obs", "_vac")
+    for frame in ("", "_obs", "_vac", "_air")
     for unit in ("", *(f"_{suffix}" for suffix in UNIT_SUFFIXES))
 )
 
@@ -23,7 +23,7 @@ def _noise_names(*words: str) -> tuple[str, ...]:
 
 
 _NAMES = {
-    "wavelength": (*_WAVELENGTHS, *LOG_WAVELENGTHS),
+    "wavelength": (*_WAVELENGTHS, "awav", *LOG_WAVELENGTHS),
     "delta": ("delta_blind", "delta", "delta_f", "deltaf", "delta_flux", "δ"),
     "flux": ("flux", "norm_flux", "flux_norm", "normalized_flux", "normalised_flux", "transmission"),
     "ivar": _noise_names("ivar", "invvar", "inverse_variance"),
@@ -62,7 +62,8 @@ def known_names(named: Columns) -> set[str]:
     return {name for names in _NAMES.values() for name in names}.union(given)
 
 
-def holds_spectrum(names: list[str], named: Columns) -> bool:
+@lru_cache(maxsize=64)
+def holds_spectrum(names: tuple[str, ...], named: Columns) -> bool:
     """True also for a spectrum that lacks a column, which must be refused and not passed over."""
     for role in ("wavelength", *_VALUE_KINDS):
         column = getattr(named, role)
@@ -101,7 +102,8 @@ def assign_roles(names: tuple[str, ...], named: Columns) -> Roles:
     if not noises and "weight" in names:
         raise QmleError(
             f"no noise column IVAR ({listing}). WEIGHT includes the forest's own variance and is not the "
-            "noise; make the deltas again for P1D, so that they have IVAR"
+            "noise. Run picca again with `analysis type = PK 1D` and `save format = BinTableHDU`, so that "
+            "the deltas have IVAR"
         )
     if not noises:
         raise QmleError(f"no noise column ({listing}); name it in `input.columns.error` or `.ivar`")

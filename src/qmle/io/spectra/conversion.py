@@ -1,82 +1,69 @@
 """Give a record's columns and keywords their meaning, and so make a `Forest`."""
 
-import hashlib
-import re
-from typing import Any
-
 import numpy as np
 
 from qmle.errors import QmleError
 from qmle.forest import Forest
 from qmle.io.spectra.columns import Roles, assign_roles
 from qmle.io.spectra.exposures import read_exposure
-from qmle.io.spectra.keywords import as_text, blinding_label, read_cards
+from qmle.io.spectra.keywords import as_text, blinding_label
 from qmle.io.spectra.mean_flux import flux_to_delta
-from qmle.io.spectra.record import ID_KEYS, QSONIC_KEYS, REDSHIFT_KEYS, Record, wanted_cards
-from qmle.io.spectra.wavelengths import check_one_spectrum, check_range, to_angstrom
+from qmle.io.spectra.quasar_facts import Quasar, identify, quasar_cards, quasar_redshift, quasar_resolution
+from qmle.io.spectra.record import QSONIC_KEYS, Record
+from qmle.io.spectra.resolution_matrix import read_matrix
+from qmle.io.spectra.value_units import value_scales
+from qmle.io.spectra.wavelengths import check_one_spectrum, check_range, wavelength_unit
+from qmle.io.text import printable
 from qmle.settings import Settings
-from qmle.settings.values import signed_id
 from qmle.sums import Tally
 from qmle.units import Array
 
 # qsotools and lyspeq mask a pixel by giving it an error of 1e10.
 _LEAST_IVAR = 1e-15
-_FIXED_CURE = "`resolution: {source: fixed, sigma: ...}`, with the Gaussian σ in km/s"
 
 
 def to_forest(record: Record, settings: Settings, tally: Tally) -> Forest:
     """A fault raises `QmleError`, which names the file and the forest."""
     source = record.source
     try:
-        id_ = _quasar_id(record)
-        if id_ is not None:
-            source = f"{source} (ID {id_})"
-        return _convert(record, id_, source, settings, tally)
+        quasar = identify(record, settings, tally)
+        if quasar.id is not None and not record.quasar_name:
+            source = f"{source} (ID {quasar.id})"
+        return _convert(record, quasar, source, settings, tally)
     except QmleError as error:
         # A text table's own messages already begin with its path.
-        message = str(error)
+        message = printable(str(error))
         raise QmleError(message if message.startswith(record.source) else f"{source}: {message}") from None
 
 
-def _convert(record: Record, id_: int | None, source: str, settings: Settings, tally: Tally) -> Forest:
-    options = settings.input
-    roles = assign_roles(tuple(record.columns), options.columns)
-    value = _column(record, roles.value)
-    wavelength = to_angstrom(
-        _column(record, roles.wavelength, len(value)),
-        roles.wavelength,
-        record.units.get(roles.wavelength, ""),
-        options.wavelength_unit,
-    )
-    ivar = _inverse_variance(record, roles, value, tally)
+def _convert(record: Record, quasar: Quasar, source: str, settings: Settings, tally: Tally) -> Forest:
+    roles = assign_roles(tuple(record.columns), settings.input.columns)
+    scales = value_scales(roles, record.units)
+    value = _column(record, roles.value) * scales.value
+    wavelength = _wavelength(record, roles, len(value), settings, tally)
+    ivar = _inverse_variance(record, roles, value, tally) / scales.error**2
     _apply_mask(record, roles, ivar, settings, tally)
-    check_range(wavelength[ivar > 0])
-    check_one_spectrum(wavelength[ivar > 0])
-    z_qso = next(filter(None, (_positive(record.keywords.get(key)) for key in REDSHIFT_KEYS)), None)
+    unmasked = wavelength[ivar > 0]
+    check_range(unmasked)
+    check_one_spectrum(unmasked)
+    z_qso = quasar_redshift(record, quasar, settings, tally)
 
     if roles.value_kind == "flux":
-        flux, ivar = _normalise(record, roles, value, ivar, settings, tally)
-        delta, ivar = flux_to_delta(wavelength, flux, ivar, z_qso, settings)
-    elif options.mean_flux is not None:
-        raise QmleError(
-            "it holds δ, but `input.mean_flux` is set; remove that or, if the values really are flux, "
-            f"set `input: {{columns: {{flux: {roles.value}}}}}`"
-        )
+        flux, ivar = _normalise(record, roles, value, ivar, scales.continuum, settings, tally)
+        delta, ivar = flux_to_delta(wavelength, flux, ivar, z_qso, settings, tally)
     else:
         delta = value
-        if _noise_is_of_flux(record, roles, settings):
-            ivar *= np.nan_to_num(_column(record, roles.continuum or "cont", len(ivar))) ** 2
-            tally.notes["forests whose IVAR is the flux's, and was multiplied by CONT²"] += 1
+        ivar = _noise_of_delta(record, roles, ivar, settings, tally)
     ivar[(ivar > 0) & (ivar < _LEAST_IVAR)] = 0
 
-    sigma, matrix = _resolution(record, ivar, settings, tally)
+    sigma, matrix = _resolution(record, quasar, ivar, settings, tally)
     blinding = blinding_label(record.keywords)
     exposure = read_exposure(record.keywords)
     return Forest(
         wavelength=wavelength,
         delta=delta,
         ivar=ivar,
-        id=id_,
+        id=quasar.id,
         z_qso=z_qso,
         resolution_sigma=sigma,
         resolution_matrix=matrix,
@@ -86,7 +73,7 @@ def _convert(record: Record, id_: int | None, source: str, settings: Settings, t
         night=exposure.night,
         fiber=exposure.fiber,
         petal=exposure.petal,
-        cards=read_cards(record.keywords, wanted_cards(settings)),
+        cards=quasar_cards(record, quasar, settings),
         source=source,
     )
 
@@ -102,6 +89,17 @@ def _column(record: Record, name: str, pixels: int | None = None) -> Array:
     if values.ndim != 1 or pixels not in (None, len(values)):
         raise QmleError(f"the column {name} has the shape {values.shape}, not one value a pixel")
     return values
+
+
+def _wavelength(record: Record, roles: Roles, pixels: int, settings: Settings, tally: Tally) -> Array:
+    stated = record.units.get(roles.wavelength, "")
+    medium, is_vacuum = (as_text(record.keywords.get(key, "")).lower() for key in ("AIRORVAC", "VACUUM"))
+    if medium == "air" or is_vacuum in ("f", "false"):
+        stated += " air"
+    unit = wavelength_unit(roles.wavelength, stated, settings.input.wavelength_unit)
+    if unit.in_air:
+        tally.notes["forests whose wavelengths were brought from air to vacuum"] += 1
+    return unit.to_angstrom(_column(record, roles.wavelength, pixels))
 
 
 def _inverse_variance(record: Record, roles: Roles, value: Array, tally: Tally) -> Array:
@@ -121,7 +119,7 @@ def _apply_mask(record: Record, roles: Roles, ivar: Array, settings: Settings, t
     if roles.mask is None:
         return
     flagged = _column(record, roles.mask, len(ivar))[ivar > 0] != 0
-    if settings.input.columns.mask is not None:
+    if settings.input.columns.mask is not None or record.mask_marks_bad:
         if flagged.any():
             tally.notes["pixels masked by the mask column"] += int(flagged.sum())
         ivar[np.flatnonzero(ivar > 0)[flagged]] = 0
@@ -133,21 +131,40 @@ def _apply_mask(record: Record, roles: Roles, ivar: Array, settings: Settings, t
 
 
 def _normalise(
-    record: Record, roles: Roles, flux: Array, ivar: Array, settings: Settings, tally: Tally
+    record: Record, roles: Roles, flux: Array, ivar: Array, scale: float, settings: Settings, tally: Tally
 ) -> tuple[Array, Array]:
-    if roles.continuum is None:
+    """The flux over the continuum, and its inverse variance. `scale` gives the continuum the flux's unit."""
+    is_named = settings.input.columns.continuum is not None
+    if roles.continuum is None or (record.flux_is_normalised and not is_named):
         return flux, ivar
-    if settings.input.columns.continuum is None:
+    if record.flux_is_normalised is None and not is_named:
         raise QmleError(
             f"the flux may or may not be divided by the column {roles.continuum} already; set `input: "
             f"{{columns: {{continuum: {roles.continuum}}}}}` to divide, or `{{ignore: [{roles.continuum}]}}`"
         )
-    continuum = _column(record, roles.continuum, len(flux))
+    continuum = _column(record, roles.continuum, len(flux)) * scale
     usable = np.isfinite(continuum) & (continuum > 0)
+    if not usable.any() and ivar.any():
+        raise QmleError(
+            f"it has no continuum, for the column {roles.continuum} is nowhere positive; fit one and "
+            "store it there, or leave the file out"
+        )
     if lost := np.count_nonzero(~usable & (ivar > 0)):
         tally.notes["pixels masked because their continuum is not positive"] += int(lost)
     continuum[~usable] = 1
     return flux / continuum, np.where(usable, ivar * continuum**2, 0)
+
+
+def _noise_of_delta(record: Record, roles: Roles, ivar: Array, settings: Settings, tally: Tally) -> Array:
+    if settings.input.mean_flux is not None:
+        raise QmleError(
+            "it holds δ, but `input.mean_flux` is set; remove that or, if the values really are flux, "
+            f"set `input: {{columns: {{flux: {roles.value}}}}}`"
+        )
+    if not _noise_is_of_flux(record, roles, settings):
+        return ivar
+    tally.notes["forests whose IVAR is the flux's, and was multiplied by CONT²"] += 1
+    return ivar * np.nan_to_num(_column(record, roles.continuum or "cont", len(ivar))) ** 2
 
 
 def _noise_is_of_flux(record: Record, roles: Roles, settings: Settings) -> bool:
@@ -173,58 +190,15 @@ def _noise_is_of_flux(record: Record, roles: Roles, settings: Settings) -> bool:
 
 
 def _resolution(
-    record: Record, ivar: Array, settings: Settings, tally: Tally
+    record: Record, quasar: Quasar, ivar: Array, settings: Settings, tally: Tally
 ) -> tuple[float | None, Array | None]:
+    """σ and the matrix. A forest may lack both: the preparation skips and counts it."""
     source = settings.resolution.source
-    sigma = _positive(record.keywords.get("MEANRESO"))
-    matrix = None
-    if source in ("auto", "matrix") and "resomat" in list(record.columns):
-        matrix = _resolution_matrix(record, len(ivar))
-        # qsotools fills RESOMAT with zeros when it has no matrix.
-        if source == "auto" and sigma is not None and ivar.any() and not matrix.any():
-            tally.notes["forests that use MEANRESO because their RESOMAT is all zero"] += 1
-            matrix = None
+    matrix = read_matrix(record, len(ivar), settings)
+    is_needed = matrix is None and source in ("auto", "header")
+    sigma = quasar_resolution(record, quasar, is_needed, settings, tally)
+    # qsotools fills RESOMAT with zeros when it has no matrix.
+    if source == "auto" and sigma is not None and matrix is not None and not matrix.any() and ivar.any():
+        tally.notes["forests that use MEANRESO because their RESOMAT is all zero"] += 1
+        matrix = None
     return sigma, matrix
-
-
-def _resolution_matrix(record: Record, pixels: int) -> Array:
-    cure = f"set `resolution: header`, or {_FIXED_CURE}"
-    if (_positive(record.keywords.get("OVERSAMP")) or 1) > 1:
-        raise QmleError(f"RESOMAT is oversampled (OVERSAMP), which qmle does not read; {cure}")
-    matrix = np.array(record.columns["resomat"], dtype=float, order="C")
-    if matrix.ndim == 1:
-        matrix = matrix[:, None]
-    if matrix.ndim != 2 or len(matrix) != pixels or matrix.shape[1] % 2 == 0:
-        raise QmleError(
-            f"RESOMAT has the shape {matrix.shape}, not an odd number of diagonals a pixel; {cure}"
-        )
-    return matrix
-
-
-def _quasar_id(record: Record) -> int | None:
-    for key in ID_KEYS:
-        text = as_text(record.keywords.get(key, ""))
-        # −1 is SDSS's mark for an object without an ID. Such forests are not one quasar.
-        if text in ("", "-1"):
-            continue
-        if key == "LOS_ID":
-            text = re.sub(r"^(\d+)_\d+$", r"\1", text)  # picca numbers the exposures of a quasar.
-        if re.fullmatch(r"[+-]?\d+|[+-]?\d{1,15}\.0*", text):
-            try:
-                return signed_id(int(text.partition(".")[0]))
-            except ValueError as error:
-                raise QmleError(str(error)) from None
-        if _positive(text) is not None:
-            raise QmleError(f"{key} is {text}, which has lost digits as a float; store it as an integer")
-        # A name, such as J0100+2802, still ties together the spectra of one quasar.
-        return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=8).digest(), signed=True)
-    return None
-
-
-def _positive(value: Any) -> float | None:
-    """None for a value that is absent, blank, or a stand-in such as 0, −1 or NaN."""
-    try:
-        number = float(as_text(value).lower().replace("d", "e"))
-    except ValueError:
-        return None
-    return number if 0 < number < np.inf else None

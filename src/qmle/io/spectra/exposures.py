@@ -3,13 +3,17 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 from qmle.io.spectra.keywords import as_text
 
-_WHOLE_NUMBER = re.compile(r"[+-]?\d+(?=(?:\.0*)?$)")
-# picca joins a value for each arm and exposure, as in "[100 101],[100 101]". A long list ends in "&".
-_LIST_MARKS = re.compile(r"[\s,\[\]&]+")
+_NUMBERED_LOS_ID = re.compile(r"(\d+)_(\d+)")
+_WHOLE_NUMBER = re.compile(r"\+?(\d+)(\.0*)?")
+_DATE = re.compile(r"(\d{4})-(\d\d)-(\d\d)")
+# picca lists the exposures once for each arm, as in "[100 101],[100 101]".
+_FIRST_ARM = re.compile(r"\[([^\]]*)\]")
+_LIST_MARKS = re.compile(r"[\s,\[\]]+")
 
 
 @dataclass(frozen=True)
@@ -22,25 +26,34 @@ class Exposure:
     petal: int | None
 
 
+def without_exposure_number(los_id: str) -> str:
+    """The quasar of picca's `<id>_<n>`, which is its exposure n."""
+    match = _NUMBERED_LOS_ID.fullmatch(los_id)
+    return match[1] if match else los_id
+
+
 def read_exposure(keywords: Mapping[str, Any]) -> Exposure:
-    number, night, fiber = (_one_value(keywords, key) for key in ("EXPID", "NIGHT", "FIBER"))
-    petal = _one_value(keywords, "PETAL_LOC" if "PETAL_LOC" in keywords else "PETAL")
-    if number == 0 and night == 0:
-        # picca's stand-ins for the columns that a coadd lacks.
+    numbered = _NUMBERED_LOS_ID.fullmatch(as_text(keywords.get("LOS_ID", "")))
+    place = int(numbered[2]) if numbered else None
+    keys = ("EXPID", "NIGHT", "FIBER", "PETAL_LOC" if "PETAL_LOC" in keywords else "PETAL")
+    number, night, fiber, petal = (_one_value(as_text(keywords.get(key, "")), place) for key in keys)
+    if number == 0 and night == 0 and _FIRST_ARM.match(as_text(keywords["EXPID"])):
+        # picca's stand-ins for the columns that its input lacked.
         return Exposure(number=None, night=None, fiber=fiber or None, petal=petal)
     return Exposure(number=number, night=night, fiber=fiber, petal=petal)
 
 
-def _one_value(keywords: Mapping[str, Any], key: str) -> int | None:
-    """The number that the card holds, once or many times over. Negative ones stand for "unknown"."""
-    if key not in keywords:
-        return None
-    words = set(_LIST_MARKS.split(as_text(keywords[key]))) - {""}
+@lru_cache(maxsize=1024)
+def _one_value(text: str, place: int | None) -> int | None:
+    """The number that a card holds, once or many times over. Negative ones stand for "unknown".
+
+    picca gives a single exposure the lists of all the quasar's exposures, and its `place` in them.
+    Only `cross_exposure` needs these cards, and it refuses a forest that lacks one.
+    """
+    words = set(_LIST_MARKS.split(text)) - {""}
+    if place is not None and len(words) > 1 and (arm := _FIRST_ARM.match(text)):
+        words = set(arm[1].split()[place : place + 1])
     if len(words) != 1:
         return None
-    (word,) = words
-    if key == "NIGHT":
-        word = re.sub(r"^(\d{4})-(\d\d)-(\d\d)$", r"\1\2\3", word)
-    match = _WHOLE_NUMBER.match(word)
-    # Only `cross_exposure` needs these cards, and it refuses a forest that lacks one.
-    return int(match[0]) if match and int(match[0]) >= 0 else None
+    match = _WHOLE_NUMBER.fullmatch(_DATE.sub(r"\1\2\3", words.pop()))
+    return int(match[1]) if match else None

@@ -7,7 +7,7 @@ from itertools import groupby
 from pathlib import Path
 
 from qmle.errors import QmleError
-from qmle.io.text import content_lines, read_text
+from qmle.io.text import content_lines, printable, read_text
 from qmle.sums import Tally
 
 _SELECTION = re.compile(r"(.+)\[(\d{1,7}(?:-\d{1,7})?(?:,\d{1,7}(?:-\d{1,7})?)*)\]")
@@ -63,7 +63,8 @@ def read_file_list(path: Path, folders: Sequence[Path], tally: Tally) -> list[Pa
                 "the list is truncated, or the count needs mending"
             )
         if count < len(entries):
-            tally.notes[f"entries of {path.name} left out, beyond the count in its first line"] += (
+            name = printable(path.name)
+            tally.notes[f"entries of {name} left out, beyond the count in its first line"] += (
                 len(entries) - count
             )
         entries = entries[:count]

@@ -1,14 +1,16 @@
 """From the paths that a user gives to the files to read, each once."""
 
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
 from pathlib import Path
 
 from qmle.errors import QmleError
-from qmle.io.spectra.file_lists import join_selection, read_file_list, split_selection
+from qmle.io.spectra.file_lists import join_selection, on_disk, read_file_list, split_selection
+from qmle.io.spectra.release_images import is_flux_half, is_half_of_pair, other_half
 from qmle.io.spectra.sniffing import HEAD_BYTES, Kind, is_companion, kind_of, may_hold_spectra
-from qmle.io.text import open_bytes, read_bytes
+from qmle.io.text import open_bytes, printable, printable_refusals, read_bytes
+from qmle.settings import Settings
 from qmle.sums import Tally
 
 # A file, the HDUs wanted from it (None for all), and its first bytes.
@@ -25,8 +27,9 @@ def find_files(paths: Sequence[Path], tally: Tally) -> list[Path]:
         raise QmleError("no input; give at least one file, folder or file list")
     originals = _Originals()
     selections: dict[Path, frozenset[int] | None] = {}
-    for path in paths:
-        for file, hdus, head in _expand(Path(path), tally):
+    with printable_refusals():
+        found = (item for path in paths for item in _expand(Path(path), tally))
+        for file, hdus, head in _each_pair_once(found):
             twin = originals.find(file, head)
             if twin not in selections:
                 selections[file] = hdus
@@ -36,6 +39,31 @@ def find_files(paths: Sequence[Path], tally: Tally) -> list[Path]:
                 tally.notes["files given more than once, or identical to another, and read once"] += 1
             selections[twin] = None if earlier is None or hdus is None else earlier | hdus
     return [join_selection(file, hdus) for file, hdus in selections.items()]
+
+
+def files_behind(path: Path) -> list[Path]:
+    """The files on disk that reading a path from `find_files` opens: NAME_f.fits brings NAME_e.fits."""
+    file = on_disk(path)
+    if is_flux_half(file) and is_half_of_pair(file, _head(file)) and other_half(file).exists():
+        return [file, other_half(file)]
+    return [file]
+
+
+def files_in(settings: Settings) -> list[Path]:
+    """The files that reading opens because the settings name them."""
+    return [] if settings.input.catalogue is None else [Path(settings.input.catalogue)]
+
+
+def _each_pair_once(found: Iterable[_Found]) -> Iterator[_Found]:
+    """NAME_f.fits stands for a pair of images, whether one half was given or both."""
+    halves: set[Path] = set()
+    for file, hdus, head in found:
+        if hdus is not None or not is_half_of_pair(file, head) or not other_half(file).exists():
+            yield file, hdus, head
+        elif other_half(file).resolve() not in halves:
+            halves.add(file.resolve())
+            flux = file if is_flux_half(file) else other_half(file)
+            yield flux, None, _head(flux)
 
 
 class _Originals:
@@ -124,4 +152,4 @@ def _expand_folder(folder: Path, tally: Tally) -> Iterator[_Found]:
 
 
 def _some(paths: list[Path]) -> str:
-    return ", ".join(path.name for path in paths[:5]) + (", ..." if len(paths) > 5 else "")
+    return ", ".join(printable(path.name) for path in paths[:5]) + (", ..." if len(paths) > 5 else "")

@@ -1,4 +1,4 @@
-"""Open a FITS file only if it is whole, and read its headers quickly."""
+"""Open a FITS file only if it is whole, and read its headers and plain tables quickly."""
 
 import errno
 import io
@@ -13,40 +13,117 @@ from pathlib import Path
 from typing import IO, Any
 
 import fitsio
+import numpy as np
 
 from qmle.errors import QmleError
+from qmle.io.spectra.fits_header import Header, parse_cards, read_header
+from qmle.io.spectra.keywords import as_number
 from qmle.io.text import open_bytes
+from qmle.io.text_table import label_unit, plain_name
+from qmle.units import Array
 
-_CARD_BYTES = 80
-_VALUE = re.compile(rb"=\s*(?:'([^']*)'|([^/]*))")
+# Floats and integers, which lie in the file as NumPy would hold them.
+_PLAIN_FORM = re.compile(r"([1-9]\d*)?[DEKJI]")
+# The offsets by which FITS stores integers of the other signedness.
+_ZEROS_OF_UNSIGNED = frozenset((0, -(2**7), 2**15, 2**31, 2**63))
+# ESO's mark for wavelengths in air.
+_AIR_UCD = "obs.atmos"
 
 
-@dataclass(frozen=True)
+class DamagedFits(QmleError):
+    """A file that cfitsio cannot follow to its end."""
+
+
+@dataclass(frozen=True, eq=False)
+class TableFormat:
+    """What the tables of a file usually share."""
+
+    labels: list[str]
+    names: list[str]
+    units: dict[str, str]
+    array_columns: int
+    """How many columns have an array in each cell."""
+    plain_row: np.dtype[Any] | None
+    """The bytes of a row, if they need no conversion."""
+    is_scaled: bool = False
+
+
 class FitsFile:
-    hdus: list[Any]
-    wanted_keys: frozenset[str]
-    _bytes: IO[bytes]
+    def __init__(self, path: Path, hdus: list[Any], wanted_keys: frozenset[str], raw: IO[bytes]) -> None:
+        self.path = path
+        self.hdus = hdus
+        self.wanted_keys = wanted_keys
+        self._raw = raw
+        self._formats: dict[tuple[bytes, ...], TableFormat] = {}
 
-    def keywords(self, number: int) -> dict[str, str]:
-        """The cards in `wanted_keys` and the units, as text.
+    def is_image(self, number: int) -> bool:
+        return bool(self.hdus[number].get_exttype() == "IMAGE_HDU")
 
-        fitsio parses every card of a header, which costs more than reading the forest itself.
-        """
+    def header(self, number: int) -> Header:
         offsets = self.hdus[number].get_offsets()
-        self._bytes.seek(offsets["header_start"])
-        header = self._bytes.read(offsets["data_start"] - offsets["header_start"])
-        found = {}
-        for start in range(0, len(header), _CARD_BYTES):
-            key = header[start : start + 8].rstrip().upper()
-            if key == b"END":
-                break
-            if key == b"HIERARCH":
-                key = header[start + 8 : start + _CARD_BYTES].partition(b"=")[0].strip().upper()
-            if key.decode("latin-1") in self.wanted_keys or key.startswith((b"TUNIT", b"BUNIT")):
-                value = _VALUE.search(header, start + 8, start + _CARD_BYTES)
-                if value:
-                    found[key.decode("latin-1")] = (value[1] or value[2] or b"").decode("latin-1").strip()
-        return found
+        self._raw.seek(offsets["header_start"])
+        return read_header(self._raw.read(offsets["data_start"] - offsets["header_start"]), self.wanted_keys)
+
+    def table_format(self, number: int, header: Header) -> TableFormat:
+        if header.format_cards not in self._formats:
+            with refusing_damage(self.path):
+                self._formats[header.format_cards] = _table_format(self.hdus[number], header)
+        return self._formats[header.format_cards]
+
+    def read_columns(self, number: int, table: TableFormat) -> dict[str, Array]:
+        """The columns by their plain names. They may be read-only, and in the file's byte order."""
+        hdu = self.hdus[number]
+        with refusing_damage(self.path):
+            if table.is_scaled:
+                rows = self._read_by_astropy(number)
+            elif table.plain_row is None:
+                rows = hdu.read(vstorage="object")
+            else:
+                # Three times as fast as through fitsio, which works out the format anew for each table.
+                self._raw.seek(hdu.get_offsets()["data_start"])
+                content = self._raw.read(hdu.get_nrows() * table.plain_row.itemsize)
+                rows = np.frombuffer(content, table.plain_row)
+        return {name: rows[label] for name, label in zip(table.names, rows.dtype.names, strict=True)}
+
+    def _read_by_astropy(self, number: int) -> Any:
+        """fitsio returns noise for a table with scaled integers, and gives no error."""
+        from astropy.io import fits  # Slow to import, and few runs need it.
+
+        offsets = self.hdus[number].get_offsets()
+        self._raw.seek(offsets["header_start"])
+        content = self._raw.read(offsets["data_end"] - offsets["header_start"])
+        return fits.BinTableHDU.fromstring(content, uint=True).data
+
+
+def _table_format(hdu: Any, header: Header) -> TableFormat:
+    cards = parse_cards(header.format_cards)
+    labels = hdu.get_colnames()
+    names = [plain_name(label) for label in labels]
+    units = {}
+    for number, (name, label) in enumerate(zip(names, labels, strict=True), 1):
+        medium = "air" if _AIR_UCD in cards.get(f"TUCD{number}", "") else ""
+        parts = (cards.get(f"TUNIT{number}", ""), label_unit(label), medium)
+        units[name] = " ".join(filter(None, parts))
+    if len(set(labels)) < len(labels):
+        return TableFormat(labels, names, units, array_columns=0, plain_row=None)
+
+    row = np.dtype(hdu.get_rec_dtype(vstorage="object")[0])
+    is_binary = hdu.get_exttype() == "BINARY_TBL"
+    is_plain = (
+        is_binary
+        and not any(key.startswith(("TSCAL", "TZERO")) for key in cards)
+        and all(_PLAIN_FORM.fullmatch(cards.get(f"TFORM{n + 1}", "")) for n in range(len(labels)))
+    )
+    array_columns = sum(row[n].shape != () or row[n].hasobject for n in range(len(row)))
+    return TableFormat(
+        labels, names, units, array_columns, row if is_plain else None, is_binary and _is_scaled(cards)
+    )
+
+
+def _is_scaled(cards: dict[str, str]) -> bool:
+    scales = {as_number(value) for key, value in cards.items() if key.startswith("TSCAL")}
+    zeros = {as_number(value) for key, value in cards.items() if key.startswith("TZERO")}
+    return not (scales <= {1} and zeros <= _ZEROS_OF_UNSIGNED)
 
 
 @contextmanager
@@ -71,12 +148,18 @@ def open_fits(path: Path, wanted_keys: frozenset[str]) -> Iterator[FitsFile]:
         end = hdus[-1].get_offsets()["data_end"] if hdus else 0
         if end != size or not hdus:
             where = f"in HDU {len(hdus) - (end > size)}" if hdus else "in a header"
-            raise QmleError(f"{path}: the FITS file is truncated or damaged {where}; copy or make it again")
-        try:
-            yield FitsFile(hdus, wanted_keys, raw)
-        except (OSError, ValueError) as error:
-            reason = str(error).strip().split("\n")[0]
-            raise QmleError(f"{path}: the FITS file is damaged ({reason}); copy or make it again") from None
+            raise DamagedFits(f"{path}: the FITS file is truncated or damaged {where}; copy or make it again")
+        with refusing_damage(path):
+            yield FitsFile(path, hdus, wanted_keys, raw)
+
+
+@contextmanager
+def refusing_damage(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, ValueError) as error:
+        reason = str(error).strip().split("\n")[0]
+        raise QmleError(f"{path}: the FITS file is damaged ({reason}); copy or make it again") from None
 
 
 def _unpack(source: IO[bytes], plain: Path, path: Path) -> None:

@@ -1,14 +1,20 @@
 """The layouts of FITS files: a table a forest, a row a forest, or picca's images."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from qmle.errors import QmleError
 from qmle.io.spectra.columns import holds_spectrum, names_values
-from qmle.io.spectra.fits_file import FitsFile, open_fits
+from qmle.io.spectra.fits_file import DamagedFits, FitsFile, TableFormat, open_fits
+from qmle.io.spectra.fits_header import parse_cards
 from qmle.io.spectra.grouping import split_by_id
-from qmle.io.spectra.record import QSONIC_KEYS, Record
+from qmle.io.spectra.record import ID_KEYS, QSONIC_KEYS, Record, RecordLoader, loaded
+from qmle.io.spectra.release_images import has_spectral_image, is_release_image, read_release_image
+from qmle.io.spectra.release_tables import as_release_table, read_irregular_release_table
+from qmle.io.text import bare_name
 from qmle.io.text_table import plain_name
 from qmle.settings.input import Columns
 from qmle.sums import Tally
@@ -19,80 +25,125 @@ _COMPANION_EXTENSIONS = frozenset(
     ("stack_deltas", "stack", "var_func", "rejection_log", "chi2_cat", "power", "p1d", "p1d_blind")
 )
 _IMAGE_ROWS_AT_ONCE = 256
+# A wavelength, a value and a noise.
+_FEWEST_ARRAYS_IN_A_ROW = 3
 
 
 def read_fits(
-    path: Path, wanted: Collection[int] | None, named: Columns, keys: frozenset[str], tally: Tally
-) -> Iterator[Record]:
-    """The spectra in the `wanted` HDUs, or in all."""
-    with open_fits(path, keys) as file:
-        extensions = {hdu.get_extname().lower(): number for number, hdu in enumerate(file.hdus)}
-        images = {
-            name: number
-            for name, number in extensions.items()
-            if file.hdus[number].get_exttype() == "IMAGE_HDU"
-        }
-        if wanted is not None and max(wanted) >= len(file.hdus):
-            raise QmleError(
-                f"{path}: HDU {max(wanted)} is asked for, but the last is {len(file.hdus) - 1}; "
-                "the file is truncated, or the file list is out of date"
-            )
-        if wanted is None and images.keys() & {"delta", "delta_blind"}:
-            yield from _read_images(file, path, images, extensions.get("metadata"))
-        elif not extensions.keys() & _COMPANION_EXTENSIONS or _has_values(file):
-            yield from _read_tables(file, path, wanted, named, tally)
+    path: Path,
+    head: bytes,
+    wanted: Collection[int] | None,
+    named: Columns,
+    keys: frozenset[str],
+    tally: Tally,
+) -> Iterator[RecordLoader]:
+    """The spectra in the `wanted` HDUs, or in all, with the cards in `keys`."""
+    if wanted is None and is_release_image(path, head):
+        yield partial(read_release_image, path, keys)
+        return
+    try:
+        with open_fits(path, keys) as file:
+            if wanted is None and has_spectral_image(head) and not _has_spectra(file, named):
+                yield partial(read_release_image, path, keys)
+            else:
+                yield from _read_hdus(file, wanted, named, tally)
+    except DamagedFits:
+        record = read_irregular_release_table(path, keys)
+        if record is None:
+            raise
+        yield loaded(record)
+
+
+def _read_hdus(
+    file: FitsFile, wanted: Collection[int] | None, named: Columns, tally: Tally
+) -> Iterator[RecordLoader]:
+    if wanted is not None and max(wanted) >= len(file.hdus):
+        raise QmleError(
+            f"{file.path}: HDU {max(wanted)} is asked for, but the last is {len(file.hdus) - 1}; "
+            "the file is truncated, or the file list is out of date"
+        )
+    extensions = {hdu.get_extname().lower(): number for number, hdu in enumerate(file.hdus)}
+    images = {name: number for name, number in extensions.items() if file.is_image(number)}
+    if wanted is None and images.keys() & {"delta", "delta_blind"}:
+        yield from _read_images(file, images, extensions.get("metadata"))
+    elif not extensions.keys() & _COMPANION_EXTENSIONS or _has_values(file):
+        yield from _read_tables(file, wanted, named, tally)
 
 
 def _has_values(file: FitsFile) -> bool:
-    tables = (hdu for hdu in file.hdus if hdu.get_exttype() != "IMAGE_HDU")
-    return any(names_values(plain_name(label)) for hdu in tables for label in hdu.get_colnames())
+    return any(names_values(name) for names in _column_names(file) for name in names)
+
+
+def _has_spectra(file: FitsFile, named: Columns) -> bool:
+    return any(holds_spectrum(names, named) for names in _column_names(file))
+
+
+def _column_names(file: FitsFile) -> Iterator[tuple[str, ...]]:
+    for number, hdu in enumerate(file.hdus):
+        if not file.is_image(number):
+            yield tuple(map(plain_name, hdu.get_colnames()))
 
 
 def _read_tables(
-    file: FitsFile, path: Path, wanted: Collection[int] | None, named: Columns, tally: Tally
-) -> Iterator[Record]:
-    primary = file.keywords(0)
-    numbers = [
-        n for n in (sorted(wanted) if wanted else range(len(file.hdus))) if n or file.hdus[0].has_data()
-    ]
+    file: FitsFile, wanted: Collection[int] | None, named: Columns, tally: Tally
+) -> Iterator[RecordLoader]:
+    primary = file.header(0).keywords
+    numbers = sorted(wanted) if wanted else list(range(len(file.hdus)))
+    if numbers[0] == 0 and not file.hdus[0].has_data():
+        del numbers[0]
     others: list[str] = []
-    labels: list[str] = []
-    names: list[str] = []
-    is_spectrum = False
     for number in numbers:
-        hdu = file.hdus[number]
-        if hdu.get_exttype() == "IMAGE_HDU":
+        if file.is_image(number):
             others.append("an image")
             continue
-        if hdu.get_colnames() != labels:
-            labels = hdu.get_colnames()
-            names = [plain_name(label) for label in labels]
-            is_spectrum = holds_spectrum(names, named)
-        if not is_spectrum:
-            power = "k" in names and "pk" in names
-            others.append("picca's FFT power spectra" if power else f"the columns {', '.join(labels)}")
-            continue
-        source = f"{path}, HDU {number}"
-        if len(set(names)) < len(names):
-            raise QmleError(f"{source}: two columns have the same name; rename one")
-        keywords = primary | file.keywords(number)
-        units = {name: keywords.get(f"TUNIT{i}", "") for i, name in enumerate(names, 1)}
-        data = hdu.read(vstorage="object")
-        columns = {name: data[label] for name, label in zip(names, data.dtype.names, strict=True)}
-        record = Record(
-            source=source, layout=_layout(names, keywords), columns=columns, units=units, keywords=keywords
-        )
-        if sum(column.ndim > 1 or column.dtype == object for column in columns.values()) >= 3:
-            yield from _split_rows(record, file.wanted_keys)
+        header = file.header(number)
+        table = file.table_format(number, header)
+        if holds_spectrum(tuple(table.names), named):
+            yield from _read_table(file, number, table, primary | header.keywords)
+        elif "k" in table.names and "pk" in table.names:
+            others.append("picca's FFT power spectra")
         else:
-            yield from split_by_id(record, columns, file.wanted_keys)
+            others.append(f"the columns {', '.join(table.labels)}")
     if others and len(others) == len(numbers):
         raise QmleError(
-            f"{path}: it holds {others[-1]}, not spectra; leave it out. If it does hold spectra, they must "
-            "be tables, and `input.columns` must name their wavelength, flux or delta, and error"
+            f"{file.path}: it holds {others[-1]}, not spectra; leave it out. If it does hold spectra, they "
+            "must be tables, and `input.columns` must name their wavelength, flux or delta, and error"
         )
     if others:
         tally.notes["HDUs passed over because they hold no spectrum"] += len(others)
+
+
+def _read_table(
+    file: FitsFile, number: int, table: TableFormat, keywords: dict[str, str]
+) -> Iterator[RecordLoader]:
+    source = f"{file.path}, HDU {number}"
+    if len(set(table.names)) < len(table.names):
+        raise QmleError(f"{source}: two columns have the same name; rename one")
+    key_columns = [name for name in table.names if name.upper() in file.wanted_keys]
+
+    def whole_table() -> Record:
+        return Record(
+            source=source,
+            layout=_layout(table.names, keywords),
+            columns=file.read_columns(number, table),
+            units=table.units,
+            keywords=keywords,
+            file_name=bare_name(file.path),
+        )
+
+    def one_spectrum() -> Record:
+        record = whole_table()
+        return next(split_by_id(record, record.columns, file.wanted_keys), record) if key_columns else record
+
+    if table.array_columns >= _FEWEST_ARRAYS_IN_A_ROW:
+        records = _split_rows(whole_table(), file.wanted_keys)
+    elif any(name.upper() in ID_KEYS for name in key_columns):
+        record = whole_table()
+        records = split_by_id(record, record.columns, file.wanted_keys)
+    else:
+        yield one_spectrum
+        return
+    yield from map(loaded, records)
 
 
 def _layout(names: list[str], keywords: dict[str, str]) -> str:
@@ -105,51 +156,56 @@ def _layout(names: list[str], keywords: dict[str, str]) -> str:
     return "picca 3D tables" if "weight" in names else "FITS table"
 
 
-def _row_keywords(columns: dict[str, Array], row: int, keys: frozenset[str]) -> dict[str, Any]:
+def _row_keywords(columns: Mapping[str, Array], row: int, keys: frozenset[str]) -> dict[str, Any]:
     return {name.upper(): values[row] for name, values in columns.items() if name.upper() in keys}
 
 
-def _split_rows(record: Record, keys: frozenset[str]) -> Iterator[Record]:
+def _split_rows(table: Record, keys: frozenset[str]) -> Iterator[Record]:
     """A table whose cells are whole arrays has one spectrum in each row."""
-    arrays = {name: c for name, c in record.columns.items() if c.ndim > 1 or c.dtype == object}
-    scalars = {name: c for name, c in record.columns.items() if name not in arrays}
-    for row in range(len(next(iter(arrays.values())))):
-        yield Record(
-            source=f"{record.source}, row {row + 1}",
+    arrays = {name: c for name, c in table.columns.items() if c.ndim > 1 or c.dtype == object}
+    scalars = {name: c for name, c in table.columns.items() if name not in arrays}
+    rows = len(next(iter(arrays.values())))
+    for row in range(rows):
+        record = replace(
+            table,
+            source=f"{table.source}, row {row + 1}",
             layout="FITS table with a spectrum a row",
             columns={name: column[row] for name, column in arrays.items()},
-            units=record.units,
-            keywords={**record.keywords, **_row_keywords(scalars, row, keys)},
+            keywords={**table.keywords, **_row_keywords(scalars, row, keys)},
         )
+        yield as_release_table(record) if rows == 1 else record
 
 
-def _read_images(
-    file: FitsFile, path: Path, images: dict[str, int], metadata: int | None
-) -> Iterator[Record]:
+def _read_images(file: FitsFile, images: dict[str, int], metadata: int | None) -> Iterator[RecordLoader]:
     """A shared wavelength grid, one image row a forest with NaN beyond its ends, and a METADATA table."""
     shapes = {name: tuple(file.hdus[number].get_dims()) for name, number in images.items()}
     shape = shapes.get("delta_blind") or shapes.get("delta")
     if not shape or 0 in shape:
         return
     grids = {name: file.hdus[images[name]].read() for name in ("lambda", "loglam") if name in images}
-    keywords = file.keywords(0)
+    units = {name: parse_cards(file.header(n).format_cards).get("BUNIT", "") for name, n in images.items()}
+    keywords = file.header(0).keywords
     catalogue: dict[str, Array] = {}
     if metadata is not None:
-        table = file.hdus[metadata].read()
-        catalogue = {label.lower(): table[label] for label in table.dtype.names}
-        keywords |= file.keywords(metadata)
+        header = file.header(metadata)
+        table = file.table_format(metadata, header)
+        catalogue = file.read_columns(metadata, table)
+        keywords |= header.keywords
+        units = table.units | units
     if len(shape) != 2 or not grids or any(len(column) != shape[0] for column in catalogue.values()):
-        raise QmleError(f"{path}: the DELTA image needs a LAMBDA image, and a row for each row of METADATA")
+        raise QmleError(
+            f"{file.path}: the DELTA image needs a LAMBDA image, and a row for each row of METADATA"
+        )
     planes = {name: file.hdus[number] for name, number in images.items() if shapes[name] == shape}
-    units = {name: file.keywords(number).get("BUNIT", "") for name, number in images.items()}
     for start in range(0, shape[0], _IMAGE_ROWS_AT_ONCE):
         stop = min(start + _IMAGE_ROWS_AT_ONCE, shape[0])
         block = {name: hdu[start:stop, :] for name, hdu in planes.items()}
         for row in range(start, stop):
-            yield Record(
-                source=f"{path}, row {row + 1}",
+            record = Record(
+                source=f"{file.path}, row {row + 1}",
                 layout="picca 3D images",
                 columns=grids | {name: plane[row - start] for name, plane in block.items()},
                 units=units,
                 keywords=keywords | _row_keywords(catalogue, row, file.wanted_keys),
             )
+            yield loaded(record)

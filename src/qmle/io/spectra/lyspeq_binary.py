@@ -7,6 +7,7 @@ import numpy as np
 
 from qmle.errors import QmleError
 from qmle.io.spectra.record import Record
+from qmle.io.text import bare_name
 from qmle.units import resolution_sigma
 
 # Pixels, z_qso, (dec, RA), resolving power, (S/N, pixel width, four wavelength limits).
@@ -40,6 +41,7 @@ def read_lyspeq_binary(content: bytes, path: Path) -> Record:
     return Record(
         source=str(path),
         layout="lyspeq binary",
+        file_name=bare_name(path),
         columns={"lambda": wavelength, "delta": delta, "error": error},
         keywords={"Z": z_qso, "MEANRESO": resolution_sigma(resolving_power) if resolving_power > 0 else ""},
     )

@@ -7,19 +7,28 @@ import numpy as np
 
 from qmle.errors import QmleError
 from qmle.settings import Settings
-from qmle.settings.input import MeanFluxTable
+from qmle.settings.input import MeanFluxCurve, MeanFluxTable
+from qmle.sums import Tally
 from qmle.units import Array, redshift
+
+# A pixel beyond `input.flux_limits` by this many errors is a spike. Noise alone gives one in 30,000.
+_SPIKE_ERRORS = 4.0
+# A normalised flux has its median below this, and some pixels above the other.
+_HIGHEST_MEDIAN = 1.5
+_FAINTEST_PEAK = 1e-6
+# The error of a median, over that of a mean.
+_MEDIAN_ERROR = 1.25
 
 
 def flux_to_delta(
-    wavelength: Array, flux: Array, ivar: Array, z_qso: float | None, settings: Settings
+    wavelength: Array, flux: Array, ivar: Array, z_qso: float | None, settings: Settings, tally: Tally
 ) -> tuple[Array, Array]:
-    """δ and its inverse variance. Only pixels that the estimator will keep enter a mean or a check."""
+    """δ and its inverse variance. Only pixels inside the z bins and cuts enter a mean, a check or a count."""
     given = settings.input.mean_flux
     if given is None:
         raise QmleError(
-            "it holds flux, which needs a mean flux to become δ; set `input: {mean_flux: ...}` to a number, "
-            "to the file of a table of z and mean flux, or to `measured`"
+            "it holds flux, which needs a mean flux to become δ; set `input: {mean_flux: ...}` to `fitted`, "
+            "to `measured`, to a number, or to the file of a table of z and mean flux"
         )
     z = redshift(wavelength)
     low, high = settings.bins.z_range
@@ -27,25 +36,48 @@ def flux_to_delta(
     if settings.cuts.rest_frame is not None and z_qso is not None:
         blue, red = settings.cuts.rest_frame
         kept &= (wavelength >= blue * (1 + z_qso)) & (wavelength <= red * (1 + z_qso))
-    if not kept.any():
-        return flux - 1, ivar  # The estimator skips this forest, and says why.
+    if kept.any() and given != "measured":
+        _check_normalised(flux[kept], ivar[kept])
+    if settings.input.flux_limits is not None:
+        spikes = kept & _is_spike(flux, ivar, settings.input.flux_limits)
+        if spikes.any():
+            tally.notes["pixels masked as spikes beyond input.flux_limits"] += int(spikes.sum())
+        ivar = np.where(spikes, 0, ivar)
+        kept &= ~spikes
+    # The estimator skips a forest without pixels, and says why. Until the fit is made, F̄ is 1.
+    if not kept.any() or given == "fitted":
+        return flux - 1, ivar
 
     mean: float | Array
-    if given == "measured":
-        # Unweighted: the noise is lower in absorption, so weights would pull the mean down.
-        mean = float(flux[kept].mean())
-        if mean <= 0:
-            raise QmleError(f"its mean flux is {mean:.3g}; leave it out, or give `input.mean_flux` a value")
+    if isinstance(given, MeanFluxTable):
+        mean = _interpolate(given, z, kept)
+    elif isinstance(given, MeanFluxCurve):
+        mean = given(np.clip(z, z[kept].min(), z[kept].max()))
+    elif isinstance(given, str):
+        mean = _own_mean(flux[kept])
     else:
-        _check_normalised(flux[kept], ivar[kept])
-        mean = _interpolate(given, z, kept) if isinstance(given, MeanFluxTable) else given
+        mean = given
     return flux / mean - 1, ivar * mean**2
+
+
+def _is_spike(flux: Array, ivar: Array, limits: tuple[float, float]) -> Array:
+    beyond = np.maximum(limits[0] - flux, flux - limits[1])
+    with np.errstate(invalid="ignore"):
+        return beyond * np.sqrt(ivar) > _SPIKE_ERRORS
+
+
+def _own_mean(flux: Array) -> float:
+    # Unweighted: the noise is lower in absorption, so weights would pull the mean down.
+    mean = float(flux.mean())
+    if mean <= 0:
+        raise QmleError(f"its mean flux is {mean:.3g}; leave it out, or give `input.mean_flux` a value")
+    return mean
 
 
 def _check_normalised(flux: Array, ivar: Array) -> None:
     level = np.median(flux)
-    scatter = 1.25 / np.sqrt(np.median(ivar) * len(flux))
-    if level - 5 * scatter > 1.5 or np.abs(flux).max() < 1e-6:
+    scatter = _MEDIAN_ERROR / np.sqrt(np.median(ivar) * len(flux))
+    if level - 5 * scatter > _HIGHEST_MEDIAN or np.abs(flux).max() < _FAINTEST_PEAK:
         raise QmleError(
             f"its median flux is {level:.3g}, so it is not divided by the continuum; "
             "normalise it, or name the continuum in `input.columns.continuum`"

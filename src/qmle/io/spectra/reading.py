@@ -1,6 +1,8 @@
 """Stream the forests of one file, whatever its layout."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 
 from qmle.errors import QmleError
@@ -11,47 +13,82 @@ from qmle.io.spectra.file_lists import split_selection
 from qmle.io.spectra.fits_layouts import read_fits
 from qmle.io.spectra.grouping import split_by_id
 from qmle.io.spectra.lyspeq_binary import read_lyspeq_binary
-from qmle.io.spectra.record import KEYWORDS, Record, wanted_cards
+from qmle.io.spectra.record import KEYWORDS, Record, RecordLoader, loaded, wanted_cards
 from qmle.io.spectra.sniffing import HEAD_BYTES, Kind, kind_of
-from qmle.io.text import content_lines, read_bytes, read_text
+from qmle.io.text import bare_name, content_lines, printable, printable_refusals, read_bytes, read_text
 from qmle.io.text_table import NumericColumns, parse_table
 from qmle.settings import Settings
 from qmle.sums import Tally
 
+# The sections that can change what `read_forests` yields or counts.
+_READ_SECTIONS = ("input", "z_bins", "resolution", "cuts", "masks", "splits")
 
-def read_forests(path: Path, settings: Settings, tally: Tally) -> Iterator[Forest]:
-    """The forests in the file's own rows, masked ones included. A truncated file yields none, and raises."""
-    for record in read_records(path, settings, tally):
+
+def read_forests(
+    path: Path, settings: Settings, tally: Tally, positions: Collection[int] | None = None
+) -> Iterator[Forest]:
+    """The forests in the file's own rows, masked ones included. A truncated file yields none, and raises.
+
+    `positions` chooses forests by their place in the file, from 0. The others are not read where each has
+    a table of its own, and what is counted once a file is then not counted.
+    """
+    for record in read_records(path, settings, tally, positions):
         yield to_forest(record, settings, tally)
 
 
-def read_records(path: Path, settings: Settings, tally: Tally) -> Iterator[Record]:
-    file, hdus = split_selection(Path(path))
+def reading_settings(settings: Settings) -> Settings:
+    """Settings that read every file as these do, with all else at its default."""
+    kept = {name: getattr(settings, name) for name in _READ_SECTIONS}
+    return Settings().model_copy(update=kept)
+
+
+def read_records(
+    path: Path, settings: Settings, tally: Tally, positions: Collection[int] | None = None
+) -> Iterator[Record]:
+    with printable_refusals():
+        if positions is None:
+            loaders = _counting_empty_files(_loaders(Path(path), settings, tally), tally)
+        else:
+            loaders = _chosen(_loaders(Path(path), settings, Tally()), frozenset(positions))
+        for load in loaders:
+            record = load()
+            source = printable(record.source)
+            yield record if source == record.source else replace(record, source=source)
+
+
+def _counting_empty_files(loaders: Iterator[RecordLoader], tally: Tally) -> Iterator[RecordLoader]:
+    empty = True
+    for load in loaders:
+        empty = False
+        yield load
+    if empty:
+        tally.notes["files with no forests"] += 1
+
+
+def _chosen(loaders: Iterator[RecordLoader], positions: frozenset[int]) -> Iterator[RecordLoader]:
+    up_to_last = islice(loaders, max(positions, default=-1) + 1)
+    return (load for position, load in enumerate(up_to_last) if position in positions)
+
+
+def _loaders(path: Path, settings: Settings, tally: Tally) -> Iterator[RecordLoader]:
+    file, hdus = split_selection(path)
     head = read_bytes(file, HEAD_BYTES)
     kind = kind_of(head)
     keys = KEYWORDS | wanted_cards(settings)
-    records: Iterator[Record]
     if kind is Kind.FITS:
-        records = read_fits(file, hdus, settings.input.columns, keys, tally)
-    elif kind is Kind.UNKNOWN:
+        return read_fits(file, head, hdus, settings.input.columns, keys, tally)
+    if kind is Kind.UNKNOWN:
         problem = "is truncated, or is" if head else "has no bytes, so it is truncated or"
         raise QmleError(
             f"{file}: it {problem} not a FITS file, lyspeq spectrum or text table; check the file"
         )
-    elif hdus is not None:
+    if hdus is not None:
         raise QmleError(f"{path}: only a FITS file has HDUs to select")
-    elif kind is Kind.LYSPEQ_BINARY:
-        records = iter([read_lyspeq_binary(read_bytes(file), file)])
-    elif kind is Kind.FILE_LIST:
+    if kind is Kind.FILE_LIST:
         raise QmleError(f"{file}: this is a list of files, where a file of spectra is needed")
-    else:
-        records = _read_text_table(file, settings, keys)
-    empty = True
-    for record in records:
-        empty = False
-        yield record
-    if empty:
-        tally.notes["files with no forests"] += 1
+    if kind is Kind.LYSPEQ_BINARY:
+        return iter([loaded(read_lyspeq_binary(read_bytes(file), file))])
+    return map(loaded, _read_text_table(file, settings, keys))
 
 
 def _read_text_table(path: Path, settings: Settings, keys: frozenset[str]) -> Iterator[Record]:
@@ -65,9 +102,10 @@ def _read_text_table(path: Path, settings: Settings, keys: frozenset[str]) -> It
             columns=NumericColumns(table),
             units=table.units,
             keywords=table.keywords,
+            file_name=bare_name(path),
         )
         yield from split_by_id(record, table.cells, keys)
-    elif len(content_lines(text)) > 1 or not holds_spectrum(list(table.cells), settings.input.columns):
+    elif len(content_lines(text)) > 1 or not holds_spectrum(tuple(table.cells), settings.input.columns):
         raise QmleError(
             f"{path}: this text has no rows of wavelength, flux or delta, and error; leave it out"
         )

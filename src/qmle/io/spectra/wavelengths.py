@@ -1,6 +1,9 @@
-"""Bring a wavelength column to observed Å, and refuse one that cannot be that."""
+"""Bring a wavelength column to observed Å in vacuum, and refuse one that cannot be that."""
 
 import re
+import warnings
+from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -11,21 +14,82 @@ from qmle.units import LYA_ANGSTROM, Array
 # Lyα at z = 15. Spectra in nm fall below LYA_ANGSTROM, and those in pm or in ln λ above this.
 _LONGEST_ANGSTROM = 20_000.0
 _ANGSTROMS_IN = (
-    dict.fromkeys(("nm", "nanometer", "nanometre"), 10.0)
+    dict.fromkeys(("", "a", "aa", "å", "ang", "angs", "angstrom", "ångström", "angström", "angstroem"), 1.0)
+    | dict.fromkeys(("nm", "nanometer", "nanometre"), 10.0)
     | dict.fromkeys(("um", "µm", "μm", "micron", "micrometer", "micrometre"), 1e4)
-    | {"m": 1e10, "cm": 1e8}
+    | dict.fromkeys(("m", "meter", "metre"), 1e10)
+    | {"cm": 1e8}
 )
+# Words that may stand with a unit and change nothing, and marks for no unit.
+_PLAIN_WORDS = re.compile(
+    r"\b(in|obs|observed|observer|frame|vac|vacuum|helio\w*|bary\w*|none|unknown)\b|^-+$"
+)
+_LOGARITHM = re.compile(r"\blog(_?10)?")
+# Air absorbs below this, so such a wavelength is padding.
+_SHORTEST_IN_AIR = 2000.0
 
 
-def to_angstrom(values: Array, name: str, stated_unit: str, chosen_unit: str | None) -> Array:
-    """`chosen_unit`, from the settings, overrides what the file states. The default is Å."""
-    suffix = name.rpartition("_")[2]
-    unit = chosen_unit or stated_unit.lower() or (suffix if suffix in UNIT_SUFFIXES else "")
-    # picca's images keep log10 λ under the name LAMBDA, and say so in the unit.
-    if name in LOG_WAVELENGTHS or unit.startswith("log"):
+@dataclass(frozen=True)
+class WavelengthUnit:
+    angstroms: float
+    is_log: bool
+    in_air: bool
+
+    def to_angstrom(self, values: Array) -> Array:
         with np.errstate(over="ignore"):
-            values = 10**values
-    return values * _ANGSTROMS_IN.get(re.sub(r"^log(10)?|[\s()]|s$", "", unit), 1.0)
+            wavelength = self.angstroms * (10**values if self.is_log else values)
+        return air_to_vacuum(wavelength) if self.in_air else wavelength
+
+
+@lru_cache(maxsize=64)
+def wavelength_unit(name: str, stated: str, chosen: str | None) -> WavelengthUnit:
+    """From a column's name and unit. `chosen`, from the settings, overrides the length. The default is Å."""
+    words = re.sub(r"[()\[\],;]", " ", stated.lower())
+    name_parts = name.split("_")
+    if re.search(r"\b(rest|restframe|rf)\b", words) or {"rest", "restframe", "rf"} & set(name_parts):
+        raise QmleError(
+            f"the column {name} is in the rest frame; multiply it by 1 + z, and label it observed"
+        )
+    in_air = "air" in words.split() or "air" in name_parts or name == "awav"
+    # picca's images keep log10 λ under the name LAMBDA, and say so in the unit.
+    is_log = name in LOG_WAVELENGTHS or _LOGARITHM.search(words if chosen is None else chosen) is not None
+    if chosen is not None:
+        return WavelengthUnit(_ANGSTROMS_IN.get(chosen, 1.0), is_log, in_air)
+    length = _PLAIN_WORDS.sub("", re.sub(r"\bair\b", "", _LOGARITHM.sub("", words)).strip()).strip(" -")
+    if not length and name_parts[-1] in UNIT_SUFFIXES:
+        length = name_parts[-1]
+    angstroms = _ANGSTROMS_IN.get(length) or _ANGSTROMS_IN.get(length.removesuffix("s") or "?")
+    angstroms = angstroms or _by_astropy(stated) or _by_astropy(length)
+    if angstroms is None:
+        raise QmleError(
+            f"the column {name} is in {stated!r}, which is no length that qmle knows; set "
+            "`input: {wavelength_unit: ...}` to angstrom, nm, micron, m or log10"
+        )
+    return WavelengthUnit(angstroms, is_log, in_air)
+
+
+def _by_astropy(unit: str) -> float | None:
+    """For the rarer spellings, such as `10**-10 m` and `0.1nm`."""
+    from astropy import units  # Slow to import, and few runs need it.
+
+    for standard in ("generic", "cds"):
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                return float(units.Unit(unit, format=standard).to(units.AA))
+        except (ValueError, TypeError):
+            continue
+    return None
+
+
+def air_to_vacuum(wavelength: Array) -> Array:
+    """In Å, by the IAU's refractive index of standard air (Morton 2000, equation 8)."""
+    vacuum = wavelength
+    # The index is a function of the vacuum wavelength. Each round gains five digits.
+    for _ in range(2):
+        wavenumber_squared = (1e4 / np.maximum(vacuum, _SHORTEST_IN_AIR)) ** 2
+        resonances = 2.406147e-2 / (130 - wavenumber_squared) + 1.5998e-4 / (38.9 - wavenumber_squared)
+        vacuum = wavelength * (1 + 8.34254e-5 + resonances)
+    return vacuum
 
 
 def check_range(wavelength: Array) -> None:
