@@ -1,0 +1,104 @@
+"""Average fine pixels into wider ones, so that the estimator's model of a pixel stays true.
+
+Each fine pixel goes whole into one bin, so the noise of the bins is independent. A bin stands at the
+weighted centre of its pixels, which need not be its middle: beside a mask, or where the two widths
+are not in a whole ratio, a regular grid would move large-scale power to small scales.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qmle.errors import QmleError
+from qmle.forest import ForestStack
+from qmle.preparation.unusable import TOO_FEW_PIXELS, Unusable
+from qmle.settings import Settings
+from qmle.sums import Tally
+from qmle.units import C_KMS, LYA_ANGSTROM, Array, velocity
+
+# Pixels whose variance is within this factor of the least in their bin weigh the same. Photon noise is
+# lower in absorption, and weights that followed it would pull each bin towards its darkest pixel.
+# The variance of a bin is at most an eighth above the least possible.
+_EQUAL_WEIGHT_RATIO = 2.0
+# Pixels that are within this share of the asked width already have it.
+_SAME_WIDTH = 0.01
+# The variance of a top hat of unit width.
+_TOP_HAT_VARIANCE = 1 / 12
+
+
+@dataclass(frozen=True, eq=False)
+class Rebinned:
+    stack: ForestStack
+    good: Array
+    pixel_width: float | None
+    """In km/s. None for a forest that was left as it is."""
+
+
+def rebinned(stack: ForestStack, good: Array, settings: Settings, tally: Tally) -> Rebinned:
+    """The `good` pixels of a stack in wavelength order, in bins of `rebin` km/s. Empty bins are left out."""
+    width = settings.rebin
+    if width is None:
+        return Rebinned(stack, good, None)
+    pixels = np.flatnonzero(good)
+    fine_width = float(np.median(np.diff(velocity(stack.wavelength[pixels[0] : pixels[-1] + 1]))))
+    if fine_width > (1 - _SAME_WIDTH) * width:
+        tally.notes["forests not rebinned, because their pixels are as wide as `rebin` or wider"] += len(
+            stack
+        )
+        return Rebinned(stack, good, None)
+    if stack.resolution_matrix is not None:
+        raise QmleError(
+            f"{stack.source}: a resolution matrix cannot be rebinned; remove `rebin`, "
+            "or set `resolution: header`"
+        )
+
+    v = velocity(stack.wavelength[pixels])
+    variance = 1 / stack.ivar[pixels]
+    bins = _Bins(v, width, fine_width)
+    weight = 1 / np.maximum(variance, _EQUAL_WEIGHT_RATIO * bins.to_pixels(bins.least(variance)))
+    weight /= bins.to_pixels(bins.sum(weight))
+    centre = bins.sum(weight * v)
+    spread = bins.sum(weight * (v - bins.to_pixels(centre)) ** 2)
+    sigma = _matching_sigma(stack.resolution_sigma or 0.0, fine_width, bins.to_pixels(spread).mean(), width)
+
+    if len(centre) < settings.min_pixels:
+        raise Unusable(f"{TOO_FEW_PIXELS} after `rebin`")
+    tally.notes["forests rebinned"] += len(stack)
+    coarse = replace(
+        stack,
+        wavelength=LYA_ANGSTROM * np.exp(centre / C_KMS),
+        deltas=bins.sum(weight * stack.deltas[:, pixels]),
+        ivar=1 / bins.sum(weight**2 * variance),
+        resolution_sigma=sigma,
+    )
+    return Rebinned(coarse, np.ones(len(centre), dtype=bool), width)
+
+
+def _matching_sigma(sigma: float, fine_width: float, spread: float, width: float) -> float:
+    """The σ with which a pixel of `width` has the second moment of a bin's true window.
+
+    That window is the spectrograph's, the fine pixel's, and the `spread` of the fine pixels about their
+    bin's centre, in (km/s)². For n pixels of equal weight the last two make a top hat of n fine widths.
+    """
+    true_variance = sigma**2 + _TOP_HAT_VARIANCE * fine_width**2 + spread
+    return float(np.sqrt(max(true_variance - _TOP_HAT_VARIANCE * width**2, 0.0)))
+
+
+class _Bins:
+    """Runs of neighbouring pixels. Arrays have the pixels, or the bins, along their last axis."""
+
+    def __init__(self, v: Array, width: float, fine_width: float) -> None:
+        # The first bin begins with the first pixel. No centre then lies on an edge for a whole ratio.
+        number = np.floor((v - v[0] + fine_width / 2) / width + 1e-6)
+        self._starts = np.flatnonzero(np.diff(number, prepend=-1))
+        self._counts = np.diff(self._starts, append=len(v))
+
+    def sum(self, values: Array) -> Array:
+        return np.add.reduceat(values, self._starts, axis=-1)
+
+    def least(self, values: Array) -> Array:
+        return np.minimum.reduceat(values, self._starts, axis=-1)
+
+    def to_pixels(self, values: Array) -> Array:
+        """Each bin's value, for each of its pixels."""
+        return np.repeat(values, self._counts)

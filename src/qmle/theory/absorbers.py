@@ -1,0 +1,46 @@
+"""The damped Lyman lines of a strong absorber."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qmle.units import C_KMS, LYA_ANGSTROM, Array
+
+# Below 10¹⁸ cm⁻² a line's black core is set by its Doppler width, near 30 km/s, and not by its wings.
+_LEAST_HALF_WIDTH_KMS = 100.0
+
+
+@dataclass(frozen=True)
+class LymanLine:
+    rest_angstrom: float
+    oscillator_strength: float
+    decay_rate: float
+    """Γ in 1/s."""
+
+    def wing_strength(self, log_nhi: float) -> float:
+        """a in Å², such that τ = a / Δλ² in the absorber's frame: a = N r_e f Γ λ⁴ / (4π c)."""
+        electron_radius_cm = 2.8179403e-13
+        column_per_angstrom = 10**log_nhi * electron_radius_cm * 1e-8
+        light_angstrom_per_s = C_KMS * 1e13
+        atom = self.oscillator_strength * self.decay_rate * self.rest_angstrom**4
+        return column_per_angstrom * atom / (4 * np.pi * light_angstrom_per_s)
+
+    def centre(self, z: float) -> float:
+        return self.rest_angstrom * (1 + z)
+
+    def equivalent_width(self, z: float, log_nhi: float) -> float:
+        """In observed Å: 2 √(π a) (1 + z), which for Lyα is 7.3 Å √(N / 10²⁰ cm⁻²) (1 + z)."""
+        damped = 2 * np.sqrt(np.pi * self.wing_strength(log_nhi))
+        least = 2 * self.rest_angstrom * _LEAST_HALF_WIDTH_KMS / C_KMS
+        return float(max(damped, least) * (1 + z))
+
+    def wing_depth(self, wavelength: Array, z: float, log_nhi: float) -> Array:
+        """τ of a Lorentzian in frequency. It holds outside the Doppler core."""
+        offset = self.rest_angstrom * (1 - self.centre(z) / wavelength)
+        with np.errstate(divide="ignore"):
+            return self.wing_strength(log_nhi) / offset**2
+
+
+# Atomic data of Morton (2003).
+LYMAN_ALPHA = LymanLine(LYA_ANGSTROM, 0.4164, 6.265e8)
+LYMAN_BETA = LymanLine(1025.7223, 0.07912, 1.897e8)
