@@ -99,19 +99,24 @@ def _d_of_each(
     cores: Cores,
     shape: tuple[int, int],
 ) -> Array:
-    """d of each quasar, shape (quasars, z, k), from its amplitudes a = Eᵀ u.
-
-    2 aᵀ G a′ is half of (a + a′)ᵀ G (a + a′) − (a − a′)ᵀ G (a − a′).
-    """
-    each_d = np.zeros((len(data[0]), len(cores.scale)))
-    for start in range(0, len(each_d), _QUASARS_AT_ONCE):
+    """d = 2 Σ a_Aᵀ G a_B of each quasar, with the amplitudes a = Eᵀ u. Shape (quasars, z, k)."""
+    each_d = []
+    for start in range(0, len(data[0]), _QUASARS_AT_ONCE):
         batch = slice(start, start + _QUASARS_AT_ONCE)
         amplitudes = [frame.rows @ u[batch].astype(np.float32).T for u in data]
-        for product in products:
-            left, right = product.factors(amplitudes)
-            each_d[batch] += fisher.quadratic_forms(left + right, frame.groups, cores) / 2
-            each_d[batch] -= fisher.quadratic_forms(left - right, frame.groups, cores) / 2
-    return each_d.reshape(-1, *shape[::-1]).swapaxes(1, 2)
+        forms = [_bilinear_forms(*product.factors(amplitudes), frame.groups, cores) for product in products]
+        each_d.append(2 * np.sum(forms, axis=0))
+    return np.concatenate(each_d).reshape(-1, *shape[::-1]).swapaxes(1, 2)
+
+
+def _bilinear_forms(left: Array, right: Array, groups: list[Group], cores: Cores) -> Array:
+    """aᵀ G a′ for each core, and each column a of `left` with a′ of `right`. Shape (quasars, cores)."""
+    forms = []
+    for group, block in zip(groups, cores.blocks, strict=True):
+        own = right[group.columns]  # (columns, quasars)
+        applied = (block.reshape(-1, len(own)) @ own).reshape(len(block), *own.shape)
+        forms.append(np.einsum("acq,cq->aq", applied, left[group.columns]))
+    return np.concatenate(forms).T * cores.scale
 
 
 def _mixed_fisher(gram: Array, other: Array, groups: list[Group], cores: Cores) -> Array:
