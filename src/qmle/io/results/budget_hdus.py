@@ -1,12 +1,12 @@
 """The parts of power.fits that hold the quasars' shifts, the splits and the budget."""
 
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 from astropy.io import fits
 
-from qmle.budget import Budget, BudgetTerm
+from qmle.budget import DESI_COLUMNS, Budget, BudgetTerm
 from qmle.differences import Difference, Offset, QuasarShifts, SplitGroup, SplitResult
 from qmle.io.results.json_hdu import json_hdu, read_json
 from qmle.result import Result
@@ -46,9 +46,31 @@ def with_budget_hdus(result: Result, file: Any) -> Result:
     )
 
 
-def systematics_cards(budget: Budget | None) -> list[tuple[str, Any, str]]:
+@dataclass(frozen=True, kw_only=True, eq=False)
+class DesiSystematics:
+    """A budget as DESI's layout has it: zero for terms not estimated, and in bins without a power."""
+
+    columns: dict[str, Array]
+    error: Array
+    covariance: Array
+    cards: list[tuple[str, Any, str]]
+
+
+def desi_systematics(result: Result) -> DesiSystematics:
+    budget = result.systematics or Budget(z=result.z, terms={})
+    # cup1d looks all of DESI's columns up by name.
+    columns = dict.fromkeys(DESI_COLUMNS, np.zeros(result.bins.size))
+    return DesiSystematics(
+        columns=columns | {name: np.nan_to_num(term.values) for name, term in budget.terms.items()},
+        error=np.nan_to_num(budget.error),
+        covariance=np.nan_to_num(budget.covariance),
+        cards=_cards(budget),
+    )
+
+
+def _cards(budget: Budget) -> list[tuple[str, Any, str]]:
     """Header cards that say which terms were estimated and how, and what correction was added."""
-    if budget is None or not budget.terms:
+    if not budget.terms:
         cards: list[tuple[str, Any, str]] = [
             ("SYSTEMAT", "none estimated", "zeros mean not estimated, not absent")
         ]
@@ -59,7 +81,7 @@ def systematics_cards(budget: Budget | None) -> list[tuple[str, Any, str]]:
         for number, (name, term) in enumerate(budget.terms.items(), 1):
             kind = "correlated" if term.correlated else "diagonal"
             cards.append((f"TERM{number}", _card_text(f"{name}, {kind}: {term.recipe}"), ""))
-    if budget is not None and budget.correction is not None:
+    if budget.correction is not None:
         cards.append(("CORRECT", _card_text(f"added to the power: {budget.correction.recipe}"), ""))
     return cards
 
@@ -72,7 +94,7 @@ def _systematics_hdus(result: Result, budget: Budget) -> list[Any]:
     columns += [fits.Column(name, "D", _POWER_UNIT, array=term.values) for name, term in terms.items()]
     record = {name: {"recipe": term.recipe, "correlated": term.correlated} for name, term in terms.items()}
     return [
-        fits.BinTableHDU.from_columns(columns, fits.Header(systematics_cards(budget)), name="SYSTEMATICS"),
+        fits.BinTableHDU.from_columns(columns, fits.Header(_cards(budget)), name="SYSTEMATICS"),
         _image("COVARIANCE_SYST", budget.covariance, "km2 s-2"),
         json_hdu("SYSTEMATICS_RECORD", record),
     ]

@@ -33,6 +33,8 @@ _SYSTEMATIC = ("error_syst", "e_syst", "syst", "sys", "systematic")
 _PD13 = ("nz", "nk", "z", "k", "p", "stat", "noise", "metals", "syst")
 # VizieR describes each column on a line of its own, with its Fortran format.
 _VIZIER_COLUMN = re.compile(r"^#\s+(\S.*?)\s+\([AIFE]\d+(?:\.\d+)?\)\s", re.MULTILINE)
+# A line such as `# k1: Lower edge of k bin` may have as many words as the table has columns.
+_GLOSSARY = re.compile(r'[\s"]*[#%]\s*(?!columns?:)\w+\s*:', re.IGNORECASE)
 _LABEL = re.compile(r"\[(.*)\]$")
 _HIGHEST_Z = 10
 _CURE = "Name its columns in order, as in `--columns z,k,P,error`, with kP/pi for that, and - for one to skip"
@@ -53,8 +55,9 @@ def read_power(path: Path, columns: Sequence[str] = ()) -> Result | Measurement:
 
 def _named_table(text: str, path: Path, columns: Sequence[str]) -> TextTable:
     labels = list(columns) or [re.sub(r" \((.*)\)$", r"[\1]", x) for x in _VIZIER_COLUMN.findall(text)]
-    if labels and not text.lstrip().startswith("# %ECSV"):
-        text = "\n".join("" if is_comment(line) else line for line in text.split("\n"))
+    if not text.lstrip().startswith("# %ECSV"):
+        is_no_header = is_comment if labels else _GLOSSARY.match
+        text = "\n".join("" if is_no_header(line) else line for line in text.split("\n"))
     table = parse_table(text, path, (*_Z, *_K))
     if not table.lines:
         raise QmleError(f"{path}: it has no rows of numbers")
