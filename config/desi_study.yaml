@@ -29,13 +29,16 @@ survey:
     raw:
       mocks: {count: 3000, z_qso_min: 1.75, z_qso_max: 2.5, seed: 1}
 
-  # The first 2000 quasars, four times over. Their differences are nearly free of sample variance.
+  # The first 2000 quasars, five times over. Their differences are nearly free of sample variance.
   variants:
     subset:
       raw: {mocks: {count: 2000, true_deltas: true}}
       sideband: false
     no_dla_mask:
       raw: {mocks: {count: 2000, true_deltas: true}, dlas: null}
+      sideband: false
+    no_bal_or_sky_mask:
+      raw: {mocks: {count: 2000, true_deltas: true}, bal: false, sky_mask: null}
       sideband: false
     all_dlas_masked:
       raw: {mocks: {count: 2000, true_deltas: true}, dlas: truth/dlas.fits}

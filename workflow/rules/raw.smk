@@ -31,12 +31,12 @@ def calibration_of_fit(wildcards):
 
 
 def qsonic_memory(wildcards, input, threads, attempt):
-    job = read_job(Path(input.checked))
+    job = read_job(Path(input.job))
     return attempt * job.megabytes(job.processes(threads))
 
 
 def qsonic_minutes(wildcards, input, threads, attempt):
-    job = read_job(Path(input.checked))
+    job = read_job(Path(input.job))
     return minutes(job.seconds(job.processes(threads)), attempt)
 
 
@@ -49,7 +49,8 @@ rule raw_inputs:
     input:
         mocks_of_fit,
     output:
-        directory(QSONIC / "{fit}/inputs"),
+        tables=directory(QSONIC / "{fit}/inputs"),
+        job=QSONIC / "{fit}/job.json",
     log:
         RESULTS / "logs/{fit}/raw_inputs.log",
     wildcard_constraints:
@@ -69,7 +70,8 @@ rule raw_inputs:
 
 rule qsonic:
     input:
-        checked=f"{QSONIC}/{{fit}}/inputs",
+        tables=QSONIC / "{fit}/inputs",
+        job=QSONIC / "{fit}/job.json",
         calibration=calibration_of_fit,
     output:
         deltas=directory(RESULTS / "deltas/{fit}"),
@@ -141,3 +143,10 @@ rule true_deltas:
         ENVIRONMENT
     script:
         "../scripts/true_deltas.py"
+
+
+STUDY_VARIANTS = ("subset", "no_dla_mask", "no_bal_or_sky_mask", "all_dlas_masked", "true_continuum")
+
+if "forest" in RAW.mocks and "sideband" in RUNS and CONFIG.survey.variants.keys() >= set(STUDY_VARIANTS):
+
+    include: "raw_study.smk"

@@ -8,4 +8,4 @@ from qmle.pipeline.raw.messages import naming_the_log
 with logged(snakemake), naming_the_log(snakemake.log[0]):
     results = Path(snakemake.output.attributes).parent
     deltas = snakemake.output.get("deltas")
-    fit_continua(Path(snakemake.input.checked), results, deltas and Path(deltas), snakemake.threads)
+    fit_continua(results, deltas and Path(deltas), snakemake.threads)

@@ -9,7 +9,7 @@ from qmle.pipeline.raw.messages import naming_the_log
 with logged(snakemake), naming_the_log(snakemake.log[0]):
     raw = Raw.model_validate_json(snakemake.params.raw)
     calibration = next(map(Path, snakemake.params.calibration), None)
-    job = prepare_inputs(raw, Path(snakemake.output[0]), calibration)
+    job = prepare_inputs(raw, Path(snakemake.output.job).parent, calibration)
     print(
         f"{job.spectra} spectra of {job.quasars} quasars, from {job.observed[0]:g} to {job.observed[1]:g} Å"
     )

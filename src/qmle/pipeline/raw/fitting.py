@@ -33,14 +33,14 @@ _SCHEDULER_VARIABLES = ("SLURM_", "SLURMD_", "PMI_", "PMIX_")
 _EMPTY_FITS_BYTES = 2880
 
 
-def fit_continua(inputs: Path, results: Path, deltas: Path | None, cores: int) -> dict[str, int]:
-    """Run the job in `inputs`, and count what became of its quasars.
+def fit_continua(results: Path, deltas: Path | None, cores: int) -> dict[str, int]:
+    """Run the job that `prepare_inputs` left in `results`, and count what became of its quasars.
 
     The delta files go to the new folder `deltas`, if one is given. qsonic's attributes.fits and
     continuum_chi2_catalog.fits go to `results`, with the counts as notes.json. Its output is printed.
     """
     require_qsonic()
-    job = read_job(inputs)
+    job = read_job(results / "job.json")
     for name in ("flux", "noise"):
         if file := job.links.get(f"{name}-calibration"):
             check_calibration_file(Path(file), job.observed, noise=name == "noise")
@@ -49,7 +49,7 @@ def fit_continua(inputs: Path, results: Path, deltas: Path | None, cores: int) -
     shutil.rmtree(scratch, ignore_errors=True)
     scratch.mkdir(parents=True)
     try:
-        for name, target in (job.links | {"inputs": inputs.absolute()}).items():
+        for name, target in (job.links | {"inputs": results.absolute() / "inputs"}).items():
             (scratch / name).symlink_to(target)
         printed = _run(job, scratch, results.parent / ".compiled", cores)
         out = scratch / "out"

@@ -25,8 +25,9 @@ _LAYOUT_OPTIONS: dict[Layout, Options] = {
 _AMPLE_CALIBRATORS = 100
 
 
-def prepare_inputs(raw: Raw, folder: Path, calibration: Path | None = None) -> Job:
-    """Fill `folder`. `calibration` is where `raw.calibration_run` will leave its attributes.fits."""
+def prepare_inputs(raw: Raw, results: Path, calibration: Path | None = None) -> Job:
+    """Write inputs/ and job.json in `results`. `calibration` is the file that `raw.calibration_run` makes."""
+    folder = results / "inputs"
     folder.mkdir(parents=True, exist_ok=True)
     sample = choose_sample(raw)
     coverage, notes = sample.coverage, sample.notes
@@ -65,7 +66,7 @@ def prepare_inputs(raw: Raw, folder: Path, calibration: Path | None = None) -> J
         too_few=too_few(coverage),
         notes=dict(notes),
     )
-    write_job(job, folder)
+    write_job(job, results / "job.json")
     return job
 
 

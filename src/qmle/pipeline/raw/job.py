@@ -4,7 +4,6 @@ import json
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
-JOB_FILE = "job.json"
 _PIXEL_ANGSTROM = 0.8
 # A process holds its libraries, and 10,000 subsamples of the variance in each 120 Å, four times over.
 _PROCESS_MEGABYTES = 500
@@ -48,10 +47,10 @@ class Job:
         return _SET_UP_SECONDS + _SECONDS_A_SPECTRUM * self.spectra / processes
 
 
-def write_job(job: Job, folder: Path) -> None:
-    (folder / JOB_FILE).write_text(json.dumps(asdict(job), indent=1), encoding="utf-8")
+def write_job(job: Job, path: Path) -> None:
+    path.write_text(json.dumps(asdict(job), indent=1), encoding="utf-8")
 
 
-def read_job(folder: Path) -> Job:
-    keys = json.loads((folder / JOB_FILE).read_text(encoding="utf-8"))
+def read_job(path: Path) -> Job:
+    keys = json.loads(path.read_text(encoding="utf-8"))
     return Job(**keys | {"observed": tuple(keys["observed"])})
