@@ -3,7 +3,7 @@
 This shares no numerics with the package, so that tests can hold the package against it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -41,11 +41,29 @@ class Model:
     templates: np.ndarray
 
 
+def with_margins(forest):
+    """With masked pixels beyond both ends, as far as the resolution's wings hold 0.1% of the light."""
+    kernel, half = forest.resolution_matrix.mean(axis=0), forest.resolution_matrix.shape[1] // 2
+    margin = sum(np.maximum(kernel[:half], kernel[::-1][:half])[: n + 1].sum() > 1e-3 for n in range(half))
+    ln, steps = np.log(forest.wavelength), np.arange(1, margin + 1)
+    return replace(
+        forest,
+        wavelength=np.exp(
+            np.r_[ln[0] - (ln[1] - ln[0]) * steps[::-1], ln, ln[-1] + (ln[-1] - ln[-2]) * steps]
+        ),
+        ivar=np.pad(forest.ivar, margin),
+        resolution_matrix=np.pad(forest.resolution_matrix, ((margin, margin), (0, 0)), "edge"),
+    )
+
+
 def model(forest, settings, bins=None):
     """For a forest that lies inside the z bins, starts and ends unmasked, and has no removed rows."""
     bins = bins or settings.bins
+    own_good, width = forest.ivar > 0, np.median(np.diff(C * np.log(forest.wavelength)))
+    if forest.resolution_matrix is not None and not settings.resolution.fold_above_nyquist:
+        forest = with_margins(forest)
     v, good, size = C * np.log(forest.wavelength / LYA), forest.ivar > 0, len(forest.ivar)
-    width, (i, j) = np.median(np.diff(v)), np.triu_indices(size)
+    i, j = np.triu_indices(size)
     lag, z = v[j] - v[i], np.sqrt(forest.wavelength[i] * forest.wavelength[j]) / LYA - 1
     response = np.eye(size)
     if forest.resolution_matrix is not None:
@@ -79,7 +97,7 @@ def model(forest, settings, bins=None):
     templates = (v[good, None] / C) ** np.arange(0 if order is None else order + 1)
     in_wavelength = np.arange(1, (settings.marginalize.wavelength_order or 0) + 1)
     templates = np.c_[templates, (forest.wavelength[good, None] / LYA) ** in_wavelength]
-    return Model(good, q, observed(signal), np.diag(1 / forest.ivar[good]), templates)
+    return Model(own_good, q, observed(signal), np.diag(1 / forest.ivar[good]), templates)
 
 
 def weight(m, settings, theta=None):

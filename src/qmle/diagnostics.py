@@ -12,6 +12,8 @@ CHI2_EDGES = np.geomspace(0.01, 100, 161)
 """Of χ² over its degrees of freedom. The end bins take all that lies beyond."""
 REST_EDGES = LYA_ANGSTROM + 4.0 * np.arange(-100, 200)
 """In Å. One edge is the Lyα line."""
+MOST_SIGNAL = 4.0
+"""Healthy data hold up to this many times the fiducial: twice for its amplitude, and twice for its shape."""
 # About 10 Å, in which a sky line still stands out.
 _OBSERVED_STEP = 0.0025
 _MOST_OBSERVED_BINS = 1500
@@ -28,7 +30,7 @@ def observed_edges(bins: Bins) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """The weighted mean of δ in some bins.
+    """A weighted mean in some bins, such as that of δ.
 
     Pixels of one forest are correlated, so the error comes from the scatter between forests. In a bin,
     a forest has the weight W = Σ w and the sum S = Σ w δ.
@@ -78,7 +80,8 @@ class Rating:
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Diagnostics:
     profiles: dict[str, Profile]
-    """`all` pixels in one bin, by `z` bin, by `observed` wavelength and by `rest` wavelength."""
+    """Of δ: `all` pixels in one bin, by `z` bin, by `observed` wavelength and by `rest` wavelength.
+    `noise` has one bin, for the logarithm of each forest's excess of noise."""
     chi2_counts: Array
     """Forests in each bin of `CHI2_EDGES`."""
     worst: tuple[Rating, ...] = ()

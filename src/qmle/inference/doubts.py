@@ -6,9 +6,10 @@ docs/checks.md gives the reason for each limit.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtr, stdtrit
 
 from qmle.bins import Bins
-from qmle.diagnostics import REST_EDGES, Diagnostics, Profile, observed_edges
+from qmle.diagnostics import MOST_SIGNAL, REST_EDGES, Diagnostics, Profile, observed_edges
 from qmle.result import Result
 from qmle.settings.model import Fiducial
 from qmle.sums import Tally
@@ -18,12 +19,18 @@ from qmle.wording import counted
 
 # Thousands of bins are tried, so that nothing less is news.
 _SIGNIFICANCE = 5.0
+# The error of a mean has a floor from theory, which is worth so many degrees of freedom.
+_LEAST_DEGREES = 10
 # The noise's variance may be off by this share without a warning. Real pipelines are off by a few per cent.
 _NOISE_TOLERANCE = 0.04
-# The signal may be this many times the fiducial's: twice for its amplitude, and twice for its shape.
-_MOST_SIGNAL = 4.0
+# Where a forest's noise is correlated, as in BOSS, single bands hold up to half as much again.
+_MOST_NOISE_IN_BANDS = 2.0
 # The noise is tested in the bins where it is above each of these multiples of the signal.
 _NOISE_DOMINANCE = (0.0, 1.0, 4.0, 16.0)
+_NOISE_CURE = (
+    "Check that IVAR is the inverse variance of δ's noise, and not its σ, its variance or that of the flux; "
+    "see `input.columns` and `input.ivar_of`."
+)
 
 
 @dataclass(frozen=True)
@@ -51,6 +58,7 @@ def data_warnings(tally: Tally, diagnostics: Diagnostics | None, bins: Bins) -> 
     if diagnostics is not None:
         warnings += _of_the_mean(diagnostics.profiles, bins)
         warnings += _of_the_rest_frame(diagnostics.profiles["rest"])
+        warnings += _of_the_excess_noise(diagnostics.profiles["noise"])
     return warnings
 
 
@@ -126,6 +134,21 @@ def _of_the_rest_frame(profile: Profile) -> list[str]:
     ]
 
 
+def _of_the_excess_noise(profile: Profile) -> list[str]:
+    """The excess must be common to the forests, and so stand out from their scatter."""
+    ln_ratio = profile.mean[0]
+    # That scatter is itself measured, so the limit is Student's.
+    degrees = max(profile.weight[0] - 1, _LEAST_DEGREES)
+    significance = -stdtrit(degrees, ndtr(-_SIGNIFICANCE))
+    if not ln_ratio > _NOISE_TOLERANCE + significance * profile.error(least_scatter=0)[0]:
+        return []
+    return [
+        "The stated noise is too low: near the Nyquist frequency, where no signal is left, the data hold at "
+        f"least {np.exp(ln_ratio):.3g} times its power. So P is too high, unless it is measured with "
+        f"`cross_exposure`. {_NOISE_CURE}"
+    ]
+
+
 def _of_the_noise(result: Result) -> list[str]:
     """On average d = b + t. Whatever the true power is, d is at least b, and at most b and a few t."""
     sums = result.sums
@@ -143,16 +166,14 @@ def _of_the_noise(result: Result) -> list[str]:
         allowance = np.exp(_NOISE_TOLERANCE + _SIGNIFICANCE * relative_error)
         if seen * allowance < noise:
             return [
-                f"The stated noise is too high for the data, which hold {seen / noise:.2g} of its power, "
-                "so P is too low or negative. Check that IVAR is the inverse variance of δ's noise, and not "
-                "its σ, its variance or that of the flux; see `input.columns` and `input.ivar_of`."
+                f"The stated noise is too high for the data, which hold {seen / noise:.2g} of its power. "
+                f"So P is too low or negative. {_NOISE_CURE}"
             ]
-        if seen > allowance * (noise + _MOST_SIGNAL * pool @ signal):
+        if seen > allowance * (_MOST_NOISE_IN_BANDS * noise + MOST_SIGNAL * pool @ signal):
             return [
-                f"The stated noise is probably too low: the data hold {seen / (noise + pool @ signal):.3g} "
-                "times the power of it and the fiducial together, so P is too high. Check that IVAR is the "
-                "inverse variance of δ's noise (see `input.columns` and `input.ivar_of`), and look for "
-                "spikes. If the noise is right, the resolution is overstated or the fiducial is far too low."
+                f"The data hold {seen / (noise + pool @ signal):.3g} times the power of the stated noise and "
+                "the fiducial together. The noise is too low, there are spikes or outliers, the resolution "
+                f"is overstated, or the fiducial is far too low. {_NOISE_CURE}"
             ]
     return []
 

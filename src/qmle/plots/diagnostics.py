@@ -33,7 +33,7 @@ def diagnostics_plot(result: Result, noise_power: Array, total_power: Array) -> 
     panels["observed"].set(xlabel="observed wavelength [Å]", ylabel=r"mean $\delta$")
     panels["rest"].set(xlabel="rest wavelength [Å]", ylabel=r"mean $\delta$")
     panels["z"].bar(result.bins.z_centres, result.sums.chunks_by_z, 0.9 * result.bins.z_width)
-    panels["z"].set(xlabel="$z$", ylabel="forests or chunks centred there")
+    panels["z"].set(xlabel="$z$", ylabel="forests or chunks")
     _draw_noise(panels["noise"], result, noise_power, total_power)
     verdict = (
         f"{counted(len(result.warnings), 'warning')}: see summary.txt" if result.warnings else "no warning"

@@ -20,6 +20,7 @@ from qmle.diagnostics import (
 )
 from qmle.forest import ForestStack
 from qmle.preparation.geometry import Piece
+from qmle.preparation.noise_level import noise_excess
 from qmle.preparation.pixel_faults import PixelFaults, expected_variance, find_pixel_faults
 from qmle.settings import Settings
 from qmle.sums import Tally
@@ -32,7 +33,7 @@ _SPIKES = (
 )
 _FILLS = (
     "pixels that repeat one value of δ, which noise never does. They are probably fill values where there "
-    "are no data, and bias the power. Give them IVAR = 0, or give worst_forests.txt to cuts.exclude_ids"
+    "are no data, and bias the power. Give them IVAR = 0, or mask these outliers with `cuts.outlier_sigma`"
 )
 _TOO_ROUGH = (
     "forests with a χ² far above what their noise and the fiducial allow. They hold spikes or a bad "
@@ -70,7 +71,7 @@ class DataChecks:
         self._tally = tally
         self._bins = settings.bins
         self._observed_edges = observed_edges(self._bins)
-        sizes = {"all": 1, "z": self._bins.shape[0]}
+        sizes = {"all": 1, "noise": 1, "z": self._bins.shape[0]}
         sizes |= {"observed": len(self._observed_edges) - 1, "rest": len(REST_EDGES) - 1}
         self._moments = {name: np.zeros((6, size)) for name, size in sizes.items()}
         self._chi2_counts = np.zeros(len(CHI2_EDGES) - 1)
@@ -90,6 +91,7 @@ class DataChecks:
         # A spike has its own warning, and would swamp the mean.
         ordinary = deltas[faults.spikes == 0] if faults.spikes.any() else deltas
         self._add_profiles(ordinary, wavelength, noise, 1 / variance, stack.z_qso)
+        self._add_noise(max(pieces, key=lambda piece: len(piece.geometry.v)))
         if inverses:
             self._rate(stack.source, pieces, inverses, faults)
 
@@ -125,6 +127,13 @@ class DataChecks:
             total = s.sum(axis=0)
             moments = [count * w, total, count * w**2, w * total, np.einsum("fb,fb->b", s, s), count * n]
             self._moments[name][:, touched] += moments
+
+    def _add_noise(self, piece: Piece) -> None:
+        excess = noise_excess(piece, slice(_MOST_RATED), self._settings.fiducial)
+        if excess is not None:
+            count, total = len(excess.ln_ratio), excess.ln_ratio.sum()
+            squares = excess.ln_ratio @ excess.ln_ratio
+            self._moments["noise"][:, 0] += [count, total, count, total, squares, count * excess.variance]
 
     def _rate(
         self, source: str, pieces: Sequence[Piece], inverses: Sequence[Array], faults: PixelFaults

@@ -7,6 +7,7 @@ import numpy as np
 from qmle.errors import QmleError
 from qmle.forest import ForestStack
 from qmle.preparation.outliers import is_ordinary
+from qmle.preparation.pixel_faults import LEAST_NOISE, is_fill
 from qmle.preparation.unusable import TOO_FEW_PIXELS, Unusable
 from qmle.settings import Settings
 from qmle.settings.cuts import Cuts
@@ -38,6 +39,9 @@ def good_pixels(stack: ForestStack, settings: Settings, tally: Tally) -> Array:
         ordinary = is_ordinary(stack, settings, cuts.outlier_sigma)
         tests.append(("pixels masked as outliers", "nothing but outliers", ordinary))
 
+    if cuts.outlier_sigma is not None:
+        tests.append(("pixels masked as fill values", "nothing but fill values", ~_fill_values(stack)))
+
     good, counts = stack.ivar > 0, {}
     for note, reason, passes in tests:
         counts[note] = int((good & ~passes).sum()) * len(stack)
@@ -65,6 +69,13 @@ def chunk_pixels(wavelength: Array, good: Array, settings: Settings) -> list[Arr
         if min(map(len, chunks)) >= settings.min_pixels:
             return chunks
     return [pixels]
+
+
+def _fill_values(stack: ForestStack) -> Array:
+    """None in a forest that is mostly one value: that is a test or a forecast, and keeps its warning."""
+    searched = (stack.ivar > 0) & (stack.ivar < 1 / LEAST_NOISE)
+    fills = is_fill(stack.deltas[:1], searched)[0]
+    return np.asarray(fills & (2 * fills.sum() < searched.sum()))
 
 
 def _in_rest_frame(stack: ForestStack, limits: tuple[float, float]) -> Array:

@@ -14,7 +14,7 @@ _MEDIAN_OF_HALF_NORMAL = 0.6745
 # Noise that is written with three digits repeats a value so often in under one pixel of 10⁹.
 _LEAST_RUN = 6
 # With less noise than this variance, saturated pixels of a mock may well be equal.
-_LEAST_NOISE = 1e-3**2
+LEAST_NOISE = 1e-3**2
 # Scattered fill values show where this many pixels, and this share of them, hold the same usual one.
 _USUAL_FILLS, _LEAST_SCATTERED, _LEAST_SCATTERED_SHARE = (0.0, -1.0), 10, 0.03
 # Of a large stack, so many forests are searched for fill values. Those come from a writer, and so in many.
@@ -52,18 +52,23 @@ def find_pixel_faults(
         roughness = max(np.median(sizes[row]) / _MEDIAN_OF_HALF_NORMAL, 1)
         spikes[row] = np.count_nonzero(sizes[row] > limit * roughness)
     fills = np.zeros(len(deltas), int)
-    fills[:_MOST_SEARCHED] = _count_fills(deltas[:_MOST_SEARCHED].compress(noise > _LEAST_NOISE, axis=1))
+    fills[:_MOST_SEARCHED] = np.count_nonzero(is_fill(deltas[:_MOST_SEARCHED], noise > LEAST_NOISE), axis=1)
     return PixelFaults(peak, spikes, fills)
 
 
-def _count_fills(deltas: Array) -> Array:
-    pixels = deltas.shape[1]
-    counts = np.zeros(len(deltas), int)
-    for value in _USUAL_FILLS:
-        found = np.count_nonzero(deltas == value, axis=1)
-        counts += found * (found >= max(_LEAST_SCATTERED, _LEAST_SCATTERED_SHARE * pixels))
-    repeats = deltas[:, 1:] == deltas[:, :-1]
+def is_fill(deltas: Array, searched: Array) -> Array:
+    """Which of the `searched` pixels hold a fill value, shape (forests, pixels)."""
+    values = deltas.compress(searched, axis=1)
+    found = np.zeros(values.shape, bool)
+    least = max(_LEAST_SCATTERED, _LEAST_SCATTERED_SHARE * values.shape[1])
+    for usual in _USUAL_FILLS:
+        equal = values == usual
+        found |= equal & (np.count_nonzero(equal, axis=1, keepdims=True) >= least)
+    repeats = values[:, 1:] == values[:, :-1]
     for row in np.flatnonzero(np.count_nonzero(repeats, axis=1) >= _LEAST_RUN - 1):
         lengths = np.diff(np.flatnonzero(np.r_[True, ~repeats[row], True]))
-        counts[row] = max(counts[row], lengths[lengths >= _LEAST_RUN].sum())
-    return counts
+        found[row] |= np.repeat(lengths >= _LEAST_RUN, lengths)
+    fills = np.zeros(deltas.shape, bool)
+    if found.any():
+        fills[:, searched] = found
+    return fills
