@@ -37,8 +37,11 @@ def estimate(
     if cores < 1:
         raise QmleError("cores must be at least 1")
     checked = _checked(settings)
+    source = _source(spectra, checked, cores)
+    if isinstance(source, FileSource):
+        checked = source.settings
     with tempfile.TemporaryDirectory(prefix="qmle-") as scratch:
-        return run_estimate(_source(spectra, checked), checked, Path(scratch), cores=cores, progress=progress)
+        return run_estimate(source, checked, Path(scratch), cores=cores, progress=progress)
 
 
 def read_spectra(paths: PathLike | Iterable[PathLike], settings: SettingsLike = None) -> list[Forest]:
@@ -54,10 +57,10 @@ def _checked(settings: SettingsLike) -> Settings:
     return load_settings(settings or {}, Path())
 
 
-def _source(spectra: Any, settings: Settings) -> Source:
+def _source(spectra: Any, settings: Settings, cores: int = 1) -> Source:
     items: list[Any] = [spectra] if isinstance(spectra, str | os.PathLike | Forest) else list(spectra)
     if all(isinstance(item, Forest) for item in items):
         return ListSource(items)
     if all(isinstance(item, str | os.PathLike) for item in items):
-        return FileSource([Path(item) for item in items], settings)
+        return FileSource([Path(item) for item in items], settings, cores)
     raise QmleError("spectra must be either paths or `qmle.Forest` objects")

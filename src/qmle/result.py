@@ -8,6 +8,7 @@ import numpy as np
 from qmle.bins import Bins
 from qmle.errors import QmleError
 from qmle.settings import Settings
+from qmle.settings.input import MeanFluxCurve
 from qmle.sums import Sums
 from qmle.units import Array
 
@@ -97,6 +98,11 @@ class Result:
     def blinding(self) -> str:
         """The spectra's own label, such as "desi_y3". Empty if they gave none."""
         return self.sums.blinding
+
+    @property
+    def mean_flux(self) -> MeanFluxCurve | None:
+        """The curve of `input.mean_flux: fitted`, to be called with z. It also holds the sample's points."""
+        return self.settings.input.fitted_mean_flux
 
     @property
     def empty(self) -> Array:

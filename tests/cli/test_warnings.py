@@ -37,7 +37,7 @@ def test_from_the_warning_to_its_cure(spiked, tmp_path, capsys):
     assert "cuts.outlier_sigma" in result.warnings[0]
     assert warning_lines(printed.out) == list(result.warnings)
     assert warning_lines((output / "summary.txt").read_text()) == list(result.warnings)
-    assert "10/10" in printed.err
+    assert "0/10 [00:00<?" in printed.err
     assert (output / "diagnostics.png").read_bytes().startswith(b"\x89PNG")
     assert not list(output.glob(".*"))
 

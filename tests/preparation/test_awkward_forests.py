@@ -187,7 +187,7 @@ def test_a_z_bin_that_a_few_pixels_touch_is_right_or_lost_and_spoils_no_other(re
 )
 def test_refusals_name_the_forest_and_the_cure(change, keys, message):
     with pytest.raises(QmleError, match=f"^my forest: .*{message}"):
-        sums_of(change(forest_of(source="my forest")), **keys)
+        qmle.estimate([change(forest_of(source="my forest"))], dense.SMALL | keys)
 
 
 def test_sizes_above_the_limits_are_refused():

@@ -47,11 +47,10 @@ def run(args: argparse.Namespace) -> int:
     from qmle.pipeline.summary import summary
     from qmle.pipeline.workers import usable_cores
 
-    source = FileSource(paths, settings)
+    cores = args.cores or usable_cores()
+    source = FileSource(paths, settings, cores)
     with _scratch_folder(args.output) as scratch:
-        result = run_estimate(
-            source, settings, scratch, cores=args.cores or usable_cores(), progress=not args.quiet
-        )
+        result = run_estimate(source, source.settings, scratch, cores=cores, progress=not args.quiet)
         write_outputs(result, args.output)
     print(summary(result))
     print(f"Wrote {args.output / 'power.fits'}, with plots and other formats beside it.")

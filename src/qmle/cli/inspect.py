@@ -12,10 +12,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from qmle.errors import QmleError
-    from qmle.inference.solve import why_no_forest
     from qmle.io.config.settings_file import read_config
     from qmle.io.spectra import find_files
     from qmle.pipeline.inspection import Inspector, count_lines
+    from qmle.pipeline.mean_flux import with_fitted_mean_flux
     from qmle.pipeline.summary import warning_lines
     from qmle.settings import Settings
     from qmle.sums import Tally
@@ -35,7 +35,7 @@ def run(args: argparse.Namespace) -> int:
     total = Tally()
     files = find_files(paths, total) if paths or not errors else []
 
-    inspector = Inspector(settings)
+    inspector = Inspector(with_fitted_mean_flux(settings, files, despite_refusals=True))
     forests = used = 0
     for file in files:
         inspection = inspector.inspect(file)
@@ -47,9 +47,6 @@ def run(args: argparse.Namespace) -> int:
             used += inspection.used
             total += inspection.tally
     total += inspector.across_files()
-    # Bins that miss the forests are worth a look, and no error. A resolution that none has is one.
-    if used == 0 and total.skipped.keys() & total.examples.keys():
-        errors.append(why_no_forest(total, settings))
 
     print(f"Total\n  files       {len(files)}\n  refused     {len(errors)}")
     print("\n".join([f"  forests     {forests}, of which {used} would be used", *count_lines(total)]))

@@ -5,14 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from qmle.estimator.cross_piece import cross_contributions
 from qmle.estimator.piece import Contribution, contribution_of
 from qmle.estimator.stopwatch import Stopwatch
 from qmle.estimator.totals import Totals
 from qmle.estimator.weights import Weights
 from qmle.forest import Forest, ForestStack
 from qmle.preparation.checks import DataChecks
+from qmle.preparation.exposures import PairedQuasars, count_lost, count_used, prepare_quasars
 from qmle.preparation.geometry import Piece
 from qmle.preparation.prepare import prepare_groups
+from qmle.preparation.quasars import Quasars, merge_equal_quasars, neighbouring_exposures
 from qmle.preparation.stacking import stack_equal_geometries
 from qmle.settings import Settings
 from qmle.sums import Sums, Tally
@@ -32,11 +35,16 @@ def accumulate(
 ) -> Sums:
     """Sum over forests. `theta`, shape (Nz, Nk), is the last iteration's smoothed estimate.
 
-    `tally` may hold the reader's counts, and is added to.
+    `tally` may hold the reader's counts, and is added to. Under `cross_exposure`, the exposures of a
+    quasar must follow each other.
     """
     accumulator = Accumulator(settings, theta, tally=tally, watch=watch)
-    for stack in stack_equal_geometries(forests):
-        accumulator.add_stack(stack)
+    if settings.cross_exposure is None:
+        for stack in stack_equal_geometries(forests):
+            accumulator.add_stack(stack)
+    else:
+        for quasars in merge_equal_quasars(neighbouring_exposures(forests)):
+            accumulator.add_quasars(quasars)
     return accumulator.sums()
 
 
@@ -84,6 +92,25 @@ class Accumulator:
             self.checks.add(stack, pieces, inverses)
         self.add_chunks(ids, chunks, stack)
 
+    def add_quasars(self, quasars: Quasars) -> None:
+        """Add the pairs of their exposures."""
+        with self.watch.step("masks and cuts"):
+            groups = list(prepare_quasars(quasars, self.settings, self.tally))
+        for paired in groups:
+            self._add_pairs(paired)
+
+    def _add_pairs(self, quasars: PairedQuasars) -> None:
+        try:
+            chunks, exposures = cross_contributions(quasars, self.settings, self.theta, self.watch)
+        except np.linalg.LinAlgError:
+            count_lost(quasars.exposures, NOT_POSITIVE, self.tally)
+            return
+        with self.watch.step("checks"):
+            for each in exposures:
+                self.checks.add(each.stack, each.pieces, each.inverses, repeats=len(exposures))
+        count_used(quasars, self.tally)
+        self.add_chunks(quasars.ids, chunks, quasars.most_blinded)
+
     def add_chunks(self, ids: Array, chunks: Sequence[Contribution], stack: ForestStack) -> None:
         """Add what the forests `ids` of `stack` contribute."""
         with self.watch.step("totals"):
@@ -92,7 +119,7 @@ class Accumulator:
         self.blinding = self.blinding or stack.blinding
         if any(chunk.eased for chunk in chunks):
             self.tally.notes["forests weighted with less of a negative θ, to keep C positive"] += len(ids)
-        if self.settings.chunks > 1:
+        if self.settings.chunks > 1 or self.settings.chunk_length:
             self.tally.notes["chunks made"] += len(ids) * len(chunks)
 
     def sums(self) -> Sums:

@@ -10,6 +10,7 @@ from scipy.special import ndtr, stdtrit
 
 from qmle.bins import Bins
 from qmle.diagnostics import MOST_SIGNAL, REST_EDGES, Diagnostics, Profile, observed_edges
+from qmle.inference.mask_warnings import mask_warnings
 from qmle.result import Result
 from qmle.settings.model import Fiducial
 from qmle.sums import Tally
@@ -66,6 +67,7 @@ def all_warnings(result: Result) -> tuple[str, ...]:
     sums = result.sums
     return (
         *data_warnings(sums.tally, sums.diagnostics, result.bins),
+        *mask_warnings(result.settings, sums.tally),
         *_of_the_noise(result),
         *_of_the_bins(result),
     )
@@ -163,7 +165,7 @@ def _of_the_noise(result: Result) -> list[str]:
             continue
         # Var(d) = 4F where C is right, and scales with the square of the data's variance.
         relative_error = 2 * np.sqrt(abs(pool @ sums.fisher @ pool)) / (noise + pool @ sums.t)
-        allowance = np.exp(_NOISE_TOLERANCE + _SIGNIFICANCE * relative_error)
+        allowance = np.exp(_NOISE_TOLERANCE + _SIGNIFICANCE * min(relative_error, 10))
         if seen * allowance < noise:
             return [
                 f"The stated noise is too high for the data, which hold {seen / noise:.2g} of its power. "

@@ -7,6 +7,7 @@ from scipy import linalg
 
 from qmle.errors import QmleError
 from qmle.inference.doubts import all_warnings
+from qmle.pair_reasons import why_no_pair
 from qmle.result import Result, Window
 from qmle.settings import Settings
 from qmle.sums import Sums, Tally
@@ -108,6 +109,8 @@ def _window(sums: Sums, settings: Settings, inverse: Array, measured: Array) -> 
 def why_no_forest(tally: Tally, settings: Settings) -> str:
     if not tally.skipped:
         return "the input holds no forest. `qmle inspect` shows what is in each file"
+    if (no_pair := why_no_pair(tally)) is not None:
+        return no_pair
     reasons = "; ".join(f"{count} skipped: {reason}" for reason, count in tally.skipped.most_common())
     commonest = tally.skipped.most_common(1)[0][0]
     if commonest in tally.examples:  # Such a reason names its own cure.

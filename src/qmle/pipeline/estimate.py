@@ -12,7 +12,7 @@ from tqdm import tqdm
 from qmle.digest import digest
 from qmle.errors import QmleError
 from qmle.estimator.accumulate import accumulate
-from qmle.forest import Forest, ForestStack
+from qmle.forest import ForestStack
 from qmle.inference.bootstrap import with_bootstrap
 from qmle.inference.quasar_terms import LazyBatches
 from qmle.inference.smoothing import smooth_theta
@@ -25,6 +25,7 @@ from qmle.io.results.accumulation import (
 )
 from qmle.pipeline.batching import cut_into_batches
 from qmle.pipeline.iteration import solve_files, weights_digest
+from qmle.pipeline.quasars import by_quasar, keep_quasars_whole
 from qmle.pipeline.source_digest import source_digest
 from qmle.pipeline.sources import Source, without_copies
 from qmle.pipeline.workers import run_jobs
@@ -48,9 +49,9 @@ def run_estimate(source: Source, settings: Settings, scratch: Path, *, cores: in
     while result is None or not (result.converged or result.iteration == settings.iterations):
         iteration = 1 if result is None else result.iteration + 1
         reading = Tally()
-        forests = without_copies(source, settings, reading)
+        batches = _batches(source, settings, reading, scratch)
         with _progress_bar(source, iteration, shown=progress) as advance:
-            paths = _accumulate_all(forests, settings, result, scratch, cores, advance)
+            paths = _accumulate_all(batches, settings, result, scratch, cores, advance)
         try:
             with threadpool_limits(cores):
                 result = solve_files(paths, settings, result, reading)
@@ -63,6 +64,16 @@ def run_estimate(source: Source, settings: Settings, scratch: Path, *, cores: in
         return result
     with threadpool_limits(cores):
         return with_bootstrap(result, LazyBatches(read_terms, paths))
+
+
+def _batches(
+    source: Source, settings: Settings, reading: Tally, scratch: Path
+) -> Iterator[list[ForestStack]]:
+    forests = without_copies(source, settings, reading)
+    if settings.cross_exposure is None:
+        return cut_into_batches(stack_equal_geometries(forests), settings)
+    first_reading = without_copies(source, settings, Tally())
+    return keep_quasars_whole(cut_into_batches(by_quasar(first_reading, forests, scratch), settings))
 
 
 @contextmanager
@@ -84,7 +95,7 @@ def _progress_bar(source: Source, iteration: int, *, shown: bool) -> Iterator[Ca
 
 
 def _accumulate_all(
-    forests: Iterable[Forest | ForestStack],
+    batches: Iterable[list[ForestStack]],
     settings: Settings,
     previous: Result | None,
     scratch: Path,
@@ -96,8 +107,8 @@ def _accumulate_all(
     recipe = accumulation_settings(settings).model_dump_json(), source_digest("qmle.estimator.accumulate")
     paths: list[Path] = []
 
-    def batches() -> Iterator[_Batch]:
-        for number, stacks in enumerate(cut_into_batches(stack_equal_geometries(forests), settings)):
+    def unfinished() -> Iterator[_Batch]:
+        for number, stacks in enumerate(batches):
             spectra = digest(number, *(x for s in stacks for x in (geometry_digest(s), s.deltas, s.ids)))
             paths.append(scratch / f"{number:05d}-{digest(spectra, weights, *recipe)}.npz")
             if _forests_in(paths[-1]) is not None:
@@ -106,7 +117,7 @@ def _accumulate_all(
                 yield _Batch(stacks, paths[-1], Origin(batch=number, spectra=spectra, weights=weights))
 
     theta = None if previous is None else smooth_theta(previous)
-    for count in run_jobs(partial(_accumulate_batch, settings=settings, theta=theta), batches(), cores):
+    for count in run_jobs(partial(_accumulate_batch, settings=settings, theta=theta), unfinished(), cores):
         advance(count)
     return paths
 

@@ -15,6 +15,7 @@ from qmle.preparation.census import Census, Fingerprint
 from qmle.preparation.checks import DataChecks
 from qmle.preparation.intake import as_stack
 from qmle.preparation.prepare import prepare_groups
+from qmle.preparation.spectrograph import is_fault_of_resolution
 from qmle.settings import Settings
 from qmle.settings.model import Resolution
 from qmle.sums import Tally
@@ -109,6 +110,9 @@ class Inspector:
                     found.refusal = found.refusal or str(error)
         except QmleError as error:
             found.refusal = found.refusal or str(error)
+        faults = [reason for reason in found.tally.skipped if is_fault_of_resolution(reason)]
+        if faults and not found.used and found.refusal is None:
+            found.refusal = f"{found.tally.examples[faults[0]]}: {faults[0]}"
         return found
 
     def across_files(self) -> Tally:

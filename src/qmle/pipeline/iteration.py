@@ -6,6 +6,7 @@ from pathlib import Path
 
 from qmle.digest import digest
 from qmle.inference.cross_errors import with_interim_errors
+from qmle.inference.quasar_terms import LazyBatches
 from qmle.inference.solve import solve
 from qmle.io.results.accumulation import read_terms, total_of
 from qmle.result import Result
@@ -28,4 +29,8 @@ def solve_files(
     """`tally` holds what was left out before the batches were made. `spectra` is as in `total_of`."""
     sums = total_of(paths, settings, weights_digest(previous), spectra)
     result = solve(replace(sums, tally=sums.tally + tally), settings, previous)
-    return result if settings.cross_exposure is None else with_interim_errors(result, map(read_terms, paths))
+    return (
+        result
+        if settings.cross_exposure is None
+        else with_interim_errors(result, LazyBatches(read_terms, paths))
+    )

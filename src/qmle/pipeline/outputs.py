@@ -14,6 +14,7 @@ from qmle.io.results.power_fits import write_result
 from qmle.io.results.worst_forests import write_worst_forests
 from qmle.pipeline.summary import summary
 from qmle.plots.diagnostics import diagnostics_plot
+from qmle.plots.mean_flux import mean_flux_plot
 from qmle.plots.overview import correlation_plot, power_plot
 from qmle.plots.style import house_style
 from qmle.result import Result
@@ -33,6 +34,7 @@ def write_outputs(result: Result, folder: Path) -> None:
             (folder / "lyspeq").mkdir(exist_ok=True)
             for stale in (folder / "lyspeq").glob("qmle_it*.txt"):
                 stale.unlink()
+            (folder / "mean_flux.png").unlink(missing_ok=True)
             for path in sorted(staging.rglob("*.*"), key=lambda path: path.name == "power.fits"):
                 shutil.move(path, folder / path.relative_to(staging))
     except OSError as error:
@@ -52,6 +54,8 @@ def _write_all(result: Result, folder: Path) -> None:
         diagnostics_plot(result, parts.noise, parts.raw).savefig(folder / "diagnostics.png")
         power_plot(result).savefig(folder / "power.png")
         correlation_plot(result).savefig(folder / "correlation.png")
+        if result.mean_flux is not None:
+            mean_flux_plot(result.mean_flux).savefig(folder / "mean_flux.png")
 
 
 def _power_parts(result: Result) -> PowerParts:

@@ -7,6 +7,7 @@ from typing import Protocol
 from qmle.forest import Forest, ForestStack
 from qmle.io.spectra import find_files, on_disk, read_forests
 from qmle.io.spectra.reading import read_records
+from qmle.pipeline.mean_flux import with_fitted_mean_flux
 from qmle.preparation.census import Census, Fingerprint
 from qmle.preparation.intake import as_stack
 from qmle.settings import Settings
@@ -33,10 +34,11 @@ class ListSource:
 
 
 class FileSource:
-    def __init__(self, paths: Sequence[Path], settings: Settings) -> None:
-        self._settings = settings
+    def __init__(self, paths: Sequence[Path], settings: Settings, cores: int = 1) -> None:
         self._passed_over = Tally()
         self.files = find_files(paths, self._passed_over)
+        self.settings = with_fitted_mean_flux(settings, self.files, cores)
+        """The estimate must use these, which hold the mean flux if that is fitted."""
         self._bytes = {file: on_disk(file).stat().st_size for file in self.files}
         self._counts: dict[Path, int] = {}
 
@@ -44,7 +46,7 @@ class FileSource:
         tally.notes.update(self._passed_over.notes)
         for file in self.files:
             count = 0
-            for forest in read_forests(file, self._settings, tally):
+            for forest in read_forests(file, self.settings, tally):
                 count += 1
                 yield forest
             self._counts[file] = count
@@ -53,7 +55,7 @@ class FileSource:
         """The files that are still to come hold as many forests a byte as those that were read."""
         if not self._counts:
             first = self.files[0]
-            self._counts[first] = sum(1 for _ in read_records(first, self._settings, Tally()))
+            self._counts[first] = sum(1 for _ in read_records(first, self.settings, Tally()))
         read = sum(self._bytes[file] for file in self._counts)
         return round(sum(self._counts.values()) * sum(self._bytes.values()) / max(read, 1))
 

@@ -28,6 +28,10 @@ def summary(result: Result) -> str:
     if result.sideband_power is not None:
         lacking = np.isnan(result.sideband_power) & np.isfinite(result.theta)
         lines += [f"Side band subtracted. Bins that it lacks: {lacking.sum()}", *_named(lacking, bins)]
+    if (curve := result.mean_flux) is not None:
+        lines.append(
+            f"Mean flux: fitted, offset {curve.offset:.4f}, tau0 {curve.tau0:.4f}, beta {curve.beta:.3f}"
+        )
     if result.bootstrap is not None:
         lines.append(
             f"Bootstrap: {result.settings.bootstrap.realizations} realisations over quasars, F fixed"

@@ -51,6 +51,8 @@ _MOST_NOISE, _MOST_SIGNAL, _LEAST_NOISE, _SIGNIFICANCE = 2.0, 10.0, 0.5, 6.0
 # A forest's own χ² costs more than all its share of the estimate once it shares a geometry. So of a large
 # stack, only so many are rated: the highest peaks, and as many others as they come.
 _MOST_RATED = 128
+# A pixel with this variance in C has no weight, and so is no degree of freedom.
+_WEIGHTLESS_NOISE = 1e7
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,8 +79,13 @@ class DataChecks:
         self._chi2_counts = np.zeros(len(CHI2_EDGES) - 1)
         self._ratings: list[Rating] = []
 
-    def add(self, stack: ForestStack, pieces: Sequence[Piece], inverses: Sequence[Array] = ()) -> None:
-        """`pieces` are the chunks of some forests of `stack`. Without each one's C⁻¹, there is no χ²."""
+    def add(
+        self, stack: ForestStack, pieces: Sequence[Piece], inverses: Sequence[Array] = (), *, repeats: int = 1
+    ) -> None:
+        """`pieces` are the chunks of some forests of `stack`. Without each one's C⁻¹, there is no χ².
+
+        `repeats` is the number of exposures that share the signal of each, and so are not independent.
+        """
         v = np.concatenate([piece.geometry.v[piece.geometry.good] for piece in pieces])
         noise = np.concatenate([piece.geometry.noise[piece.geometry.good] for piece in pieces])
         deltas = _unmasked_deltas(pieces)
@@ -90,7 +97,7 @@ class DataChecks:
         self._tally.doubt(_FILLS, int(faults.fills.sum()), stack.source)
         # A spike has its own warning, and would swamp the mean.
         ordinary = deltas[faults.spikes == 0] if faults.spikes.any() else deltas
-        self._add_profiles(ordinary, wavelength, noise, 1 / variance, stack.z_qso)
+        self._add_profiles(ordinary, wavelength, noise, 1 / variance, stack.z_qso, repeats)
         self._add_noise(max(pieces, key=lambda piece: len(piece.geometry.v)))
         if inverses:
             self._rate(stack.source, pieces, inverses, faults)
@@ -103,7 +110,7 @@ class DataChecks:
         )
 
     def _add_profiles(
-        self, deltas: Array, wavelength: Array, noise: Array, weight: Array, z_qso: float | None
+        self, deltas: Array, wavelength: Array, noise: Array, weight: Array, z_qso: float | None, repeats: int
     ) -> None:
         z = wavelength / LYA_ANGSTROM - 1
         bin_of_pixel = {
@@ -125,8 +132,8 @@ class DataChecks:
             touched, starts = np.unique(index[runs], return_index=True)
             s, w, n = (np.add.reduceat(values, starts, axis=-1) for values in (sums, weights, noises))
             total = s.sum(axis=0)
-            moments = [count * w, total, count * w**2, w * total, np.einsum("fb,fb->b", s, s), count * n]
-            self._moments[name][:, touched] += moments
+            squares = repeats * np.array([count * w**2, w * total, np.einsum("fb,fb->b", s, s)])
+            self._moments[name][:, touched] += [count * w, total, *squares, count * n]
 
     def _add_noise(self, piece: Piece) -> None:
         excess = noise_excess(piece, slice(_MOST_RATED), self._settings.fiducial)
@@ -201,9 +208,10 @@ def _fit(pieces: Sequence[Piece], inverses: Sequence[Array], rows: Array, settin
         projected = 1 + marginalize.log_wavelength_order + (marginalize.wavelength_order or 0)
     chi2, of_noise, degrees = np.zeros(len(rows)), 0.0, 0
     for piece, inverse in zip(pieces, inverses, strict=True):
-        good, deltas = piece.geometry.good, piece.deltas[rows].astype(inverse.dtype)
+        geometry, good = piece.geometry, piece.geometry.good
+        deltas = piece.deltas[rows].astype(inverse.dtype)
         with np.errstate(over="ignore", invalid="ignore"):
             chi2 += np.einsum("fi,fi->f", deltas @ inverse, deltas)
-        of_noise += float(inverse.diagonal()[good] @ piece.geometry.noise[good])
-        degrees += int(good.sum()) - projected
+        of_noise += float(inverse.diagonal()[good] @ np.minimum(geometry.noise, geometry.weight_noise)[good])
+        degrees += int(np.sum(good & (geometry.weight_noise < _WEIGHTLESS_NOISE))) - projected
     return _Fit(chi2, of_noise, max(degrees, 1))

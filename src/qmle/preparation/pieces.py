@@ -8,7 +8,7 @@ from qmle.errors import QmleError
 from qmle.forest import ForestStack
 from qmle.numerics.resolution import transpose
 from qmle.preparation.geometry import Geometry, Piece
-from qmle.preparation.noise_smoothing import smoothed_noise
+from qmle.preparation.noise_smoothing import weighting_noise
 from qmle.settings import Settings
 from qmle.settings.limits import MAX_PIXELS
 from qmle.units import Array, redshift, velocity
@@ -25,20 +25,20 @@ _LEAST_NOISE_WITHOUT_MARGINS = 0.07**2
 _LEAST_WEIGHT_NOISE = 0.02**2
 
 
-def piece_of(stack: ForestStack, chunk: Array, settings: Settings) -> Piece:
-    """`chunk` lists the good pixels of a stack that lies on its full grid."""
+def piece_of(stack: ForestStack, chunk: Array, settings: Settings, pixel_width: float | None = None) -> Piece:
+    """`chunk` lists the good pixels of a stack that lies on its full grid, or rebinned to `pixel_width`."""
     span = np.arange(chunk[0], chunk[-1] + 1)
     # With a matrix, masked pixels stay, because their light spreads into the good ones.
     pixels = chunk if stack.resolution_matrix is None else span
     _check_size(stack, pixels, settings)
-    pixel_width = float(np.median(np.diff(velocity(stack.wavelength[span]))))
+    pixel_width = pixel_width or float(np.median(np.diff(velocity(stack.wavelength[span]))))
     good = np.isin(pixels, chunk, kind="table")
     noise = 1 / np.where(good, stack.ivar[pixels], 1.0)
     geometry = Geometry(
         v=velocity(stack.wavelength[pixels]),
         good=good,
         noise=noise,
-        weight_noise=smoothed_noise(noise, pixels, good, settings.noise_smoothing_pixels),
+        weight_noise=weighting_noise(noise, pixels, good, settings),
         pixel_width=pixel_width,
         sigma=stack.resolution_sigma or 0.0,
         bands=_bands_used(np.pi / pixel_width, settings, stack.source),
@@ -103,7 +103,7 @@ def _check_size(stack: ForestStack, pixels: Array, settings: Settings) -> None:
     if len(pixels) > MAX_PIXELS:
         raise QmleError(
             f"{stack.source}: {len(pixels)} pixels in one piece; the limit is {MAX_PIXELS}. "
-            "Split it with `chunks`, or rebin it"
+            "Split it with `chunks` or `chunk_length`, or set `rebin`"
         )
     bins = settings.bins
     crossed = len(bins.z_bins_touched(*redshift(stack.wavelength[pixels[[0, -1]]])))

@@ -5,15 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from qmle.forest import ForestStack
-from qmle.preparation import cuts, spectrograph
+from qmle.preparation import cuts, lyspeq_chunks, masks, spectrograph
 from qmle.preparation.geometry import Piece
 from qmle.preparation.intake import as_stack
 from qmle.preparation.pieces import piece_of
 from qmle.preparation.pixel_grid import in_wavelength_order, on_full_grid
+from qmle.preparation.rebinning import rebinned
 from qmle.preparation.unusable import TOO_FEW_PIXELS, Unusable
 from qmle.settings import Settings
 from qmle.sums import Tally
-from qmle.units import Array
+from qmle.units import Array, velocity
 
 # A noise variance above this is a mask in all but name.
 _LEAST_IVAR = 1e-20
@@ -41,7 +42,10 @@ def prepare_groups(stack: ForestStack, settings: Settings, tally: Tally) -> list
 
 def masks_may_differ(stack: ForestStack, settings: Settings) -> bool:
     """Whether the forests of one stack could lose different pixels, and so their common geometry."""
-    if settings.cuts.outlier_sigma is not None or settings.cuts.min_snr is not None:
+    cuts_on_delta = settings.cuts.outlier_sigma is not None or settings.cuts.min_snr is not None
+    if cuts_on_delta or settings.as_lyspeq.outliers:
+        return True
+    if masks.masks_may_differ(stack, settings):
         return True
     return not np.isfinite(stack.deltas.sum(axis=0)[stack.ivar > 0]).all()
 
@@ -56,6 +60,7 @@ def masked(stack: ForestStack, settings: Settings, tally: Tally) -> tuple[Forest
     stack = in_wavelength_order(stack)
     stack = on_full_grid(stack)
     stack = spectrograph.with_checked_resolution(stack, tally)
+    stack = masks.with_masks(stack, settings, tally)
     return stack, cuts.good_pixels(stack, settings, tally)
 
 
@@ -69,8 +74,12 @@ def count_skipped(stack: ForestStack, reason: str, tally: Tally) -> None:
 
 def _pieces(stack: ForestStack, settings: Settings, tally: Tally) -> list[Piece]:
     stack, good = masked(stack, settings, tally)
-    chunks = cuts.chunk_pixels(stack.wavelength, good, settings)
-    pieces = [piece_of(stack, chunk, settings) for chunk in chunks]
+    binned = rebinned(stack, good, settings, tally)
+    chunks = cuts.chunk_pixels(binned.stack.wavelength, binned.good, settings)
+    chunks = lyspeq_chunks.kept_chunks(velocity(binned.stack.wavelength), chunks, settings, tally, len(stack))
+    if not chunks:
+        raise Unusable(lyspeq_chunks.NO_CHUNK_LEFT)
+    pieces = [piece_of(binned.stack, chunk, settings, binned.pixel_width) for chunk in chunks]
     pieces = [piece for piece in pieces if piece.geometry.bands]
     if not pieces:
         raise Unusable("every k band is above nyquist_fraction")

@@ -11,7 +11,10 @@ from qmle.sums import Tally
 from qmle.units import Array, velocity
 
 _FIXED = "`resolution: {source: fixed, sigma: KM_PER_S}`"
-_NO_RESOLUTION = f"no resolution (MEANRESO is absent, empty or not positive). Mend it, or set {_FIXED}"
+_NO_RESOLUTION = (
+    "no resolution (MEANRESO is absent, empty or not positive, and so is SPECRES). Mend it, give a "
+    f"RESOLVING_POWER in a table named by `input.catalogue`, or set {_FIXED}"
+)
 _NO_MATRIX = f"no resolution matrix (RESOMAT). Set `resolution: header`, or {_FIXED}"
 _TOO_WIDE = (
     "a resolution that is no Gaussian σ in km/s, but more likely a resolving power. "

@@ -7,6 +7,7 @@ from pydantic import Field, ValidationError, ValidationInfo, field_validator, mo
 
 from qmle.bins import Bins
 from qmle.errors import QmleError
+from qmle.settings.as_lyspeq import AsLyspeq
 from qmle.settings.binning import KBins, ZBins
 from qmle.settings.bootstrap import Bootstrap
 from qmle.settings.cross_exposure import DEFAULT_REALIZATIONS, CrossExposure, MayBeOff
@@ -49,6 +50,7 @@ class Settings(Section):
     noise_smoothing_pixels: Annotated[float, Field(gt=0, le=MAX_PIXELS), Numeric] | None = None
     cuts: Cuts = Cuts()
     masks: Masks = Masks()
+    as_lyspeq: AsLyspeq = AsLyspeq()
     input: Input = Input()
     cross_exposure: Annotated[CrossExposure | None, MayBeOff] = None
     bootstrap: Bootstrap = Field(default=Bootstrap(), validate_default=True)
@@ -83,7 +85,7 @@ class Settings(Section):
     @property
     def cards_needed(self) -> tuple[str, ...]:
         """The header cards and catalogue columns that the readers keep in `Forest.cards`."""
-        return cards_of(self.splits)
+        return (*cards_of(self.splits), *self.as_lyspeq.cards_needed)
 
     @model_validator(mode="after")
     def _check_modes(self) -> Self:

@@ -15,6 +15,7 @@ from qmle.io.atomic import atomic_path
 from qmle.io.results.diagnostics_json import diagnostics_from_json, diagnostics_to_json
 from qmle.settings import Settings, parse_settings
 from qmle.settings.bootstrap import Bootstrap
+from qmle.settings.id_list import ABRIDGED
 from qmle.settings.systematics import Systematics
 from qmle.sums import ForestTerms, Sums, Tally
 from qmle.units import Array
@@ -45,7 +46,7 @@ def write_accumulation(path: Path, sums: Sums, settings: Settings, origin: Origi
     header = {
         "format_version": FORMAT_VERSION,
         "code_version": __version__,
-        "settings": json.loads(accumulation_settings(settings).model_dump_json()),
+        "settings": json.loads(accumulation_settings(settings).model_dump_json(context=ABRIDGED)),
         "origin": asdict(origin),
         "forests": sums.forests,
         "blinded": sums.blinded,

@@ -16,6 +16,7 @@ from astropy.io import fits
 from qmle.errors import QmleError
 from qmle.io.atomic import atomic_path
 from qmle.io.results.diagnostics_json import diagnostics_from_json, diagnostics_to_json
+from qmle.io.results.mean_flux_table import mean_flux_hdus
 from qmle.result import BootstrapErrors, Result, Window
 from qmle.settings import parse_settings
 from qmle.sums import Sums, Tally
@@ -67,6 +68,7 @@ def write_result(result: Result, path: str | Path) -> None:
     if (window := result.window) is not None:
         grid = {"Z": (window.z, ""), "K": (window.k, K_UNIT), "P_FID": (window.p_fid, POWER_UNIT)}
         hdus += [fits.ImageHDU(window.matrix, name="WINDOW"), table_hdu("WINDOW_GRID", grid)]
+    hdus += mean_flux_hdus(result.settings)
     hdus.append(json_hdu("SETTINGS", json.loads(result.settings.model_dump_json())))
     hdus.append(json_hdu("RECORD", _record(result)))
     # This one stays last, so that the reader can tell a file which was cut between two HDUs.
