@@ -118,3 +118,19 @@ def test_misstated_noise_and_resolution_leave_the_spectra_alone():
     assert_allclose(wrong.ivar * 1.01**2, true.ivar)
     assert wrong.resolution_sigma == pytest.approx(1.02 * true.resolution_sigma)
     assert_allclose(sigma_pixels(wrong)[5:-5] / sigma_pixels(true)[5:-5], 1.02)
+
+
+@pytest.mark.parametrize(
+    ("keys", "released"),
+    [
+        ({"count": 50, "redshift_step": 1, "masks": {}, "continuum": {}}, [-0.2597, 1.7264, -0.7298]),
+        ({"kind": "desi_like", "count": 3}, [0.8474, -0.9658, 0.247]),
+        ({"kind": "desi_like", "count": 6, "geometries": 2}, [1.2846, -0.1012, -0.2151]),
+        ({"kind": "validation", "count": 2, "redshifts": [2.2]}, [-1.5789, -0.8488, -0.2265]),
+    ],
+)
+def test_a_seed_gives_the_spectra_that_it_gave_in_the_first_release(keys, released):
+    """The last forest comes after every other draw. Processors differ in the last digits."""
+    survey = parse_survey(keys | {"seed": 5})
+    *_, last = generate(survey, blocks(survey)[-1])
+    np.testing.assert_allclose(last.deltas[-1, [10, 200, 400]], released, atol=2e-4)

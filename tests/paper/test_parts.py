@@ -11,7 +11,7 @@ from astropy.table import Table
 from qmle import QmleError
 from qmle.mocks.quasars import redshift_cells
 from qmle.mocks.survey import parse_survey
-from qmle.paper.claims import Claim
+from qmle.paper.claims import Check, Claim, all_claims, claims_table
 from qmle.paper.forecast import forecast
 from qmle.paper.published import TABLES, download, read_published
 from qmle.paper.statistics import chi2
@@ -32,6 +32,21 @@ def test_when_a_claim_holds(ours, equal, at_least):
     )
 
 
+def test_the_papers_claims_and_our_checks_are_counted_apart(tmp_path):
+    studies = {
+        "one": [Claim("a", 1, 1, 0, "exact"), Check("b", 1, 1, 0, "exact")],
+        "two": [Claim("c", 1, 2, 0, "exact")],
+    }
+    for target, claims in studies.items():
+        write_table(claims_table(claims, target), tmp_path / f"{target}.ecsv", "")
+    table = all_claims([tmp_path / f"{target}.ecsv" for target in studies])
+    released = ["claim", "paper", "ours", "tolerance", "holds", "relation", "target", "basis"]
+    assert table.colnames == [*released, "source"]
+    assert table.meta["summary"] == "Of the paper's claims, 1 of 2 hold. Of our own checks, 1 of 1 hold."
+    write_table(table, tmp_path / "claims.html", "")
+    assert "1 of 2 hold" in (tmp_path / "claims.html").read_text()
+
+
 def test_chi2_uses_correlations_and_skips_empty_bins():
     covariance = np.array([[4e20, 1e10, np.nan], [1e10, 1, np.nan], [np.nan] * 3])
     assert chi2(np.array([2e10, -1, np.nan]), covariance) == pytest.approx(2 / (1 - 0.5))
@@ -42,6 +57,7 @@ def test_the_forecast_gives_the_papers_table_3():
     settings = parse_settings(yaml.safe_load((ROOT / "config/config.yaml").read_text())["paper"]["settings"])
     share = redshift_cells(2.1, 4.4, 0.02)[1][:31].sum()
     result = forecast(parse_survey({"count": round(800_000 * share), "z_qso_max": 2.72}), settings)
+    assert result.warnings == ()
     for z_i, k_i, z_j, k_j, _, printed, _ in yaml.safe_load(
         (ROOT / "resources/paper_numbers.yaml").read_text()
     )["table3"]["rows"]:

@@ -24,7 +24,10 @@ _HIGHEST_K = 0.9
 _CHUNK_POINTS = 400_000
 # SciPy's FFT works on this many transforms at a time.
 _LANES = 4
+# The short transforms that stand for one long one; see `inverse_transform`.
 _INTERLEAVED = 8
+# Saturated absorbers would give subnormal numbers, which are slow in every later step.
+_DEEPEST_TAU = 40
 
 
 @dataclass(frozen=True)
@@ -79,12 +82,14 @@ def inverse_transform(modes: Array, period: int) -> Array:
     On a heavily oversampled grid every eighth point is a short transform of phase-shifted modes. Eight of
     those side by side take half the time of one long one.
     """
-    if period % _INTERLEAVED or modes.shape[1] > period // _INTERLEAVED // 2:
-        return scipy.fft.irfft(modes, period)
     rows, count = modes.shape
-    shifted = np.zeros((rows, _INTERLEAVED, period // _INTERLEAVED // 2 + 1), np.complex64)
+    short_period, left_over = divmod(period, _INTERLEAVED)
+    if left_over or count > short_period // 2:
+        return scipy.fft.irfft(modes, period)
+    shifted = np.zeros((rows, _INTERLEAVED, short_period // 2 + 1), np.complex64)
     np.multiply(modes[:, None], _phase_shifts(count, period), out=shifted[..., :count])
-    return scipy.fft.irfft(shifted.swapaxes(1, 2), period // _INTERLEAVED, axis=1).reshape(rows, period)
+    interleaved = scipy.fft.irfft(shifted.swapaxes(1, 2), short_period, axis=1)  # (rows, short period, 8)
+    return interleaved.reshape(rows, period)
 
 
 @lru_cache(maxsize=1)
@@ -95,33 +100,39 @@ def _phase_shifts(modes: int, period: int) -> Array:
 
 def gaussian_chunks(rng: np.random.Generator, layout: Layout, count: int) -> Iterator[Array]:
     """The field δ_b of `count` forests, in chunks of shape (forests, points)."""
-    amplitudes = mode_amplitudes(layout.period, layout.step)
-    rows = max(1, _CHUNK_POINTS // layout.period // _LANES * _LANES)
+    grids_at_once = max(1, _CHUNK_POINTS // layout.period // _LANES * _LANES)
     while count > 0:
-        grids = min(rows, math.ceil(count / layout.forests))
-        modes = np.empty((grids, len(amplitudes)), np.complex64)
-        fill_complex_normal(rng, amplitudes, modes)
-        field = inverse_transform(modes, layout.period)[:, : layout.forests * layout.stride]
-        field = field.reshape(grids, layout.forests, layout.stride)[..., : layout.points]
+        grids = min(grids_at_once, math.ceil(count / layout.forests))
+        field = _draw_grids(rng, layout, grids)
         # A random sign leaves each forest's statistics alone, and cancels its correlation with the next.
         signs = 1 - 2 * rng.integers(2, size=(grids, layout.forests, 1)).astype(np.float32)
-        width = max(1, _CHUNK_POINTS // (grids * layout.points))
-        for first in range(0, layout.forests, width):
-            part = slice(first, first + width)
-            chunk = (field[:, part] * signs[:, part]).reshape(-1, layout.points)[:count]
+        forests_at_once = max(1, _CHUNK_POINTS // (grids * layout.points))
+        for first in range(0, layout.forests, forests_at_once):
+            part = slice(first, first + forests_at_once)
+            signed = field[:, part] * signs[:, part]
+            chunk = signed.reshape(-1, layout.points)[:count]
             count -= len(chunk)
             if len(chunk):
                 yield chunk
 
 
+def _draw_grids(rng: np.random.Generator, layout: Layout, grids: int) -> Array:
+    """Periodic grids of the field, cut into forests: shape (grids, forests on a grid, points)."""
+    amplitudes = mode_amplitudes(layout.period, layout.step)
+    modes = np.empty((grids, len(amplitudes)), np.complex64)
+    fill_complex_normal(rng, amplitudes, modes)
+    whole = inverse_transform(modes, layout.period)
+    with_gaps = whole[:, : layout.forests * layout.stride].reshape(grids, layout.forests, layout.stride)
+    return with_gaps[..., : layout.points]
+
+
 def flux_chunks(rng: np.random.Generator, layout: Layout, z: Array, count: int) -> Iterator[Array]:
     """`lognormal.flux` in single precision and in place, for forests whose points lie at redshifts z."""
     exponent = (2 * lognormal.growth(z)).astype(np.float32)
-    depth = -lognormal.median_optical_depth(z).astype(np.float32)
+    minus_depth = -lognormal.median_optical_depth(z).astype(np.float32)
     for values in gaussian_chunks(rng, layout, count):
         values *= exponent
         np.exp(values, out=values)
-        values *= depth
-        # Saturated absorbers would give subnormal numbers, which are slow in every later step.
-        np.clip(values, -40, 0, out=values)
+        values *= minus_depth  # −τ = −x e^{2aδ}
+        np.clip(values, -_DEEPEST_TAU, 0, out=values)
         yield np.exp(values, out=values)

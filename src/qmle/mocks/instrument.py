@@ -17,6 +17,16 @@ DESI_LIKE_SIGMA_PIXELS = (0.55, 0.8)
 VALIDATION_PIXEL_KMS = 20.8
 VALIDATION_RESOLVING_POWER = 71600.0
 VALIDATION_Z_LENGTH = 0.1
+_FOREST_CENTRE = sum(FOREST_ANGSTROM) / 2
+
+# How varied mocks differ: the range of the factor on σ, the period of σ's swing in Å, and the widths of the
+# log-normal factors on the noise.
+_RESOLUTION_FACTORS = (0.85, 1.15)
+_SWING_ANGSTROM = (1000, 2000)
+_QUASAR_NOISE_SCATTER = 0.3
+_PIXEL_NOISE_SCATTER = 0.1
+# The throughput recovers from the blue limit over this many Å.
+_BLUE_END_ANGSTROM = 200
 
 # The step in km/s and the number of points of the fine grid. None lets the forest decide.
 FINE_GRIDS: dict[str, tuple[float, int | None]] = {
@@ -50,52 +60,73 @@ def central_redshift(z_qso: float) -> float:
     return (1 + z_qso) * _FOREST_CENTRE / LYA_ANGSTROM - 1
 
 
-_FOREST_CENTRE = sum(FOREST_ANGSTROM) / 2
-
-
-def extent(kind: str, z_qso: float) -> tuple[float, float, int]:
+@dataclass(frozen=True)
+class Extent:
     """The first and last wavelength of a forest in Å, and its number of pixels."""
+
+    first: float
+    last: float
+    pixels: int
+
+
+def extent(kind: str, z_qso: float) -> Extent:
     if kind == "validation":
-        centre, half = 1 + central_redshift(z_qso), VALIDATION_Z_LENGTH / 2
-        pixels = int(C_KMS * math.log((centre + half) / (centre - half)) / VALIDATION_PIXEL_KMS)
-        stretch = math.exp((pixels - 1) / 2 * VALIDATION_PIXEL_KMS / C_KMS)
-        return LYA_ANGSTROM * centre / stretch, LYA_ANGSTROM * centre * stretch, pixels
+        return _validation_extent(z_qso)
     blue = BLUE_LIMIT_ANGSTROM
-    low, high = max(FOREST_ANGSTROM[0] * (1 + z_qso), blue), FOREST_ANGSTROM[1] * (1 + z_qso)
+    low = max(FOREST_ANGSTROM[0] * (1 + z_qso), blue)
+    high = FOREST_ANGSTROM[1] * (1 + z_qso)
+    # All forests lie on one grid, whose pixel 0 is at the blue limit.
     if kind == "desi_like":
         step = DESI_LIKE_PIXEL_ANGSTROM
-        first, last = math.ceil((low - blue) / step), math.floor((high - blue) / step)
-        return blue + first * step, blue + last * step, last - first + 1
+        first = math.ceil((low - blue) / step)
+        last = math.floor((high - blue) / step)
+        return Extent(blue + first * step, blue + last * step, last - first + 1)
     step = DESI_LITE_PIXEL_KMS / C_KMS
-    first, last = math.ceil(math.log(low / blue) / step), math.floor(math.log(high / blue) / step)
-    return blue * math.exp(first * step), blue * math.exp(last * step), last - first + 1
+    first = math.ceil(math.log(low / blue) / step)
+    last = math.floor(math.log(high / blue) / step)
+    return Extent(blue * math.exp(first * step), blue * math.exp(last * step), last - first + 1)
+
+
+def _validation_extent(z_qso: float) -> Extent:
+    centre = 1 + central_redshift(z_qso)
+    half = VALIDATION_Z_LENGTH / 2
+    pixels = int(C_KMS * math.log((centre + half) / (centre - half)) / VALIDATION_PIXEL_KMS)
+    stretch = math.exp((pixels - 1) / 2 * VALIDATION_PIXEL_KMS / C_KMS)
+    return Extent(LYA_ANGSTROM * centre / stretch, LYA_ANGSTROM * centre * stretch, pixels)
 
 
 def make_instrument(survey: MockSurvey, z_qso: float, rng: np.random.Generator) -> Instrument:
     """The instrument for one quasar. Only varied mocks draw from `rng`."""
-    first, last, pixels = extent(survey.kind, z_qso)
+    span = extent(survey.kind, z_qso)
     if survey.kind == "desi_like":
-        wavelength = np.linspace(first, last, pixels)
+        wavelength = np.linspace(span.first, span.last, span.pixels)
         width = C_KMS * DESI_LIKE_PIXEL_ANGSTROM / wavelength
         sigma = width * _drifting_sigma_pixels(wavelength, rng)
     else:
-        wavelength = np.geomspace(first, last, pixels)
+        wavelength = np.geomspace(span.first, span.last, span.pixels)
         lite = survey.kind == "desi_lite"
-        width = np.full(pixels, DESI_LITE_PIXEL_KMS if lite else VALIDATION_PIXEL_KMS)
-        power = DESI_LITE_RESOLVING_POWER if lite else VALIDATION_RESOLVING_POWER
-        sigma = np.full(pixels, resolution_sigma(power) * (rng.uniform(0.85, 1.15) if survey.varied else 1))
-    noise = survey.noise * (_uneven_noise(wavelength, rng) if survey.varied else np.ones(pixels))
+        width = np.full(span.pixels, DESI_LITE_PIXEL_KMS if lite else VALIDATION_PIXEL_KMS)
+        nominal = resolution_sigma(DESI_LITE_RESOLVING_POWER if lite else VALIDATION_RESOLVING_POWER)
+        factor = rng.uniform(*_RESOLUTION_FACTORS) if survey.varied else 1
+        sigma = np.full(span.pixels, nominal * factor)
+    noise = survey.noise * (_uneven_noise(wavelength, rng) if survey.varied else np.ones(span.pixels))
     return Instrument(wavelength, width, sigma, noise)
 
 
+def blue_end_noise(wavelength: Array) -> Array:
+    """The noise over that in the red. DESI's throughput is poor at the blue end."""
+    return 1 + np.exp(-(wavelength - BLUE_LIMIT_ANGSTROM) / _BLUE_END_ANGSTROM)
+
+
 def _drifting_sigma_pixels(wavelength: Array, rng: np.random.Generator) -> Array:
-    """A width that swings across DESI_LIKE_SIGMA_PIXELS and back in 1000 to 2000 Å."""
+    """A width that swings across DESI_LIKE_SIGMA_PIXELS and back."""
     low, high = DESI_LIKE_SIGMA_PIXELS
-    phase = 2 * np.pi * (wavelength / rng.uniform(1000, 2000) + rng.random())
+    period = rng.uniform(*_SWING_ANGSTROM)
+    phase = 2 * np.pi * (wavelength / period + rng.random())
     return low + (high - low) * (1 + np.sin(phase)) / 2
 
 
 def _uneven_noise(wavelength: Array, rng: np.random.Generator) -> Array:
-    """Factors for the quasar's brightness, the poor throughput at the blue end, and each pixel."""
-    blue_end = 1 + np.exp(-(wavelength - BLUE_LIMIT_ANGSTROM) / 200)
-    return rng.lognormal(sigma=0.3) * blue_end * rng.lognormal(sigma=0.1, size=len(wavelength))
+    of_the_quasar = rng.lognormal(sigma=_QUASAR_NOISE_SCATTER)
+    of_each_pixel = rng.lognormal(sigma=_PIXEL_NOISE_SCATTER, size=len(wavelength))
+    return of_the_quasar * blue_end_noise(wavelength) * of_each_pixel

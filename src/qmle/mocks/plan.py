@@ -1,8 +1,8 @@
 """The division of a survey into blocks, each of which can be generated alone."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -46,38 +46,66 @@ class Block:
     mask_runs: tuple[tuple[int | None, int], ...] = ()
 
 
+@dataclass(frozen=True)
+class _Group:
+    """The forests of one shared geometry, or of one cell of continuous redshifts."""
+
+    index: int
+    z_qso_low: float
+    z_qso_high: float
+    count: int
+
+    def z_qso_at(self, forest: int) -> float:
+        return self.z_qso_low + (self.z_qso_high - self.z_qso_low) * forest / self.count
+
+
 def blocks(survey: MockSurvey) -> list[Block]:
     """The survey's blocks, sorted by redshift. No spectrum is generated."""
-    shared = survey.on_redshift_grid or survey.geometries is not None
+    largest = SHARED_BLOCK_SIZE if _shares_geometries(survey) else UNSHARED_BLOCK_SIZE
     plan: list[Block] = []
     first_id = 0
-    for group, (low, high, total) in enumerate(_groups(survey)):
-        parts = math.ceil(total / (SHARED_BLOCK_SIZE if shared else UNSHARED_BLOCK_SIZE))
-        mask_edges = _mask_edges(survey, group, total)
+    for group in _groups(survey):
+        parts = math.ceil(group.count / largest)
+        mask_edges = _mask_edges(survey, group)
         for part in range(parts):
-            start, stop = total * part // parts, total * (part + 1) // parts
-            z_qso_range = (low + (high - low) * start / total, low + (high - low) * stop / total)
-            first, last, pixels = extent(survey.kind, sum(z_qso_range) / 2)
-            runs = _mask_runs(mask_edges, start, stop)
-            masks_differ = bool(runs) and survey.masks is not None and survey.masks.zero_ivar
-            plan.append(
-                Block(
-                    index=len(plan),
-                    first_id=first_id + start,
-                    count=stop - start,
-                    pixels=pixels,
-                    length=C_KMS * math.log(last / first),
-                    z_low=extent(survey.kind, z_qso_range[0])[0] / LYA_ANGSTROM - 1,
-                    z_high=extent(survey.kind, z_qso_range[1])[1] / LYA_ANGSTROM - 1,
-                    geometries=(len(runs) if masks_differ else 1) if shared else stop - start,
-                    geometry_key=group if shared else len(plan),
-                    shared=shared,
-                    z_qso_range=z_qso_range,
-                    mask_runs=runs,
-                )
-            )
-        first_id += total
+            forests = range(group.count * part // parts, group.count * (part + 1) // parts)
+            plan.append(_block(survey, group, forests, mask_edges, index=len(plan), first_id=first_id))
+            first_id += len(forests)
     return plan
+
+
+def _shares_geometries(survey: MockSurvey) -> bool:
+    return survey.on_redshift_grid or survey.geometries is not None
+
+
+def _block(
+    survey: MockSurvey, group: _Group, forests: range, mask_edges: list[int], *, index: int, first_id: int
+) -> Block:
+    """The block of these forests of a group."""
+    shared = _shares_geometries(survey)
+    lowest, highest = group.z_qso_at(forests.start), group.z_qso_at(forests.stop)
+    middle = extent(survey.kind, (lowest + highest) / 2)
+    mask_runs = _mask_runs(mask_edges, forests)
+    if not shared:
+        geometries = len(forests)
+    elif mask_runs and survey.masks is not None and survey.masks.zero_ivar:
+        geometries = len(mask_runs)
+    else:
+        geometries = 1
+    return Block(
+        index=index,
+        first_id=first_id,
+        count=len(forests),
+        pixels=middle.pixels,
+        length=C_KMS * math.log(middle.last / middle.first),
+        z_low=extent(survey.kind, lowest).first / LYA_ANGSTROM - 1,
+        z_high=extent(survey.kind, highest).last / LYA_ANGSTROM - 1,
+        geometries=geometries,
+        geometry_key=group.index if shared else index,
+        shared=shared,
+        z_qso_range=(lowest, highest),
+        mask_runs=mask_runs,
+    )
 
 
 def redshift_grid(survey: MockSurvey) -> tuple[Array, Array]:
@@ -90,26 +118,30 @@ def redshift_grid(survey: MockSurvey) -> tuple[Array, Array]:
     return (edges[1:] + edges[:-1]) / 2, survey.count * shares
 
 
-def _groups(survey: MockSurvey) -> Iterator[tuple[float, float, int]]:
-    """(lowest z_qso, highest z_qso, forests) for each shared geometry, or each cell of continuous z."""
+def _groups(survey: MockSurvey) -> list[_Group]:
     rng = generator(survey.seed, Stream.PLAN)
     if survey.on_redshift_grid:
         low, expected = redshift_grid(survey)
         high = low
-        fixed = survey.kind == "validation"
-        counts = expected.astype(int) if fixed else rng.multinomial(survey.count, expected / survey.count)
-    elif (n := survey.geometries) is not None:
+        if survey.kind == "validation":
+            counts = expected.astype(int)
+        else:
+            counts = rng.multinomial(survey.count, expected / survey.count)
+    elif survey.geometries is not None:
+        n = survey.geometries
         # One redshift from each of n equal shares of n(z), so that a few geometries still cover it.
         fractions = (np.arange(n) + rng.random(n)) / n
         low = high = redshift_quantiles(survey.z_qso_min, survey.z_qso_max, fractions)
         counts = np.diff(survey.count * np.arange(n + 1) // n)
     else:
         edges, shares = redshift_cells(survey.z_qso_min, survey.z_qso_max, _UNSHARED_CELL)
-        low, high, counts = edges[:-1], edges[1:], rng.multinomial(survey.count, shares)
-    return zip(low.tolist(), high.tolist(), counts.tolist(), strict=True)
+        low, high = edges[:-1], edges[1:]
+        counts = rng.multinomial(survey.count, shares)
+    rows = zip(low.tolist(), high.tolist(), counts.tolist(), strict=True)
+    return [_Group(index, *row) for index, row in enumerate(rows)]
 
 
-def _mask_edges(survey: MockSurvey, group: int, total: int) -> list[int]:
+def _mask_edges(survey: MockSurvey, group: _Group) -> list[int]:
     """Where the unmasked forests of a redshift end, then those of each mask position, after a leading 0.
 
     The forests of a redshift are interchangeable, so masks can be dealt out in order.
@@ -118,9 +150,15 @@ def _mask_edges(survey: MockSurvey, group: int, total: int) -> list[int]:
     if masks is None or not survey.on_redshift_grid:
         return []
     shares = [1 - masks.probability] + [masks.probability / masks.positions] * masks.positions
-    return [0, *np.cumsum(generator(survey.seed, Stream.MASK, group).multinomial(total, shares)).tolist()]
+    counts = generator(survey.seed, Stream.MASK, group.index).multinomial(group.count, shares)
+    return [0, *np.cumsum(counts).tolist()]
 
 
-def _mask_runs(edges: list[int], start: int, stop: int) -> tuple[tuple[int | None, int], ...]:
-    sizes = (min(edges[run + 1], stop) - max(edges[run], start) for run in range(len(edges) - 1))
-    return tuple((run - 1 if run else None, size) for run, size in enumerate(sizes) if size > 0)
+def _mask_runs(edges: list[int], forests: range) -> tuple[tuple[int | None, int], ...]:
+    """Each mask position that these forests have, None for no mask, with how many have it."""
+    runs = []
+    for number, (start, stop) in enumerate(pairwise(edges)):
+        count = min(stop, forests.stop) - max(start, forests.start)
+        if count > 0:
+            runs.append((None if number == 0 else number - 1, count))
+    return tuple(runs)

@@ -7,6 +7,9 @@ import numpy as np
 
 from qmle.units import Array
 
+# Far finer than the table, whose step is 0.1.
+_QUANTILE_CELL = 0.002
+
 
 def quasar_density(z: Array) -> Array:
     """n(z) per square degree per 0.1 in z, interpolated linearly."""
@@ -22,7 +25,7 @@ def redshift_cells(z_min: float, z_max: float, step: float) -> tuple[Array, Arra
 
 def redshift_quantiles(z_min: float, z_max: float, fractions: Array) -> Array:
     """The redshifts below which these fractions of the quasars lie."""
-    edges, shares = redshift_cells(z_min, z_max, 0.002)
+    edges, shares = redshift_cells(z_min, z_max, _QUANTILE_CELL)
     return np.interp(fractions, np.r_[0, np.cumsum(shares)], edges)
 
 

@@ -9,13 +9,18 @@ from scipy.special import ndtr
 from qmle.units import Array
 
 DIAGONALS = 11
+# The line-spread function ends this many σ beyond the pixel's edge, which leaves out 10⁻⁶ of it.
 _REACH_SIGMAS = 5.0
+# Wider tiles multiply more zeros, and narrower ones need more calls.
 _TILE_PIXELS = 32
+# Smaller weights would give subnormal products in single precision, which are slow.
+_LEAST_WEIGHT = 1e-20
 
 
 def line_spread(offset: Array, sigma: Array, pixel_width: Array | float) -> Array:
     """A Gaussian convolved with the pixel, of unit area. Its Fourier transform is the window W(k)."""
-    distance, half = abs(offset), pixel_width / 2
+    distance = abs(offset)
+    half = pixel_width / 2
     return (ndtr((half - distance) / sigma) - ndtr((-half - distance) / sigma)) / pixel_width
 
 
@@ -60,15 +65,21 @@ def make_sampler(
     widest_sigma = sigma if widest_sigma is None else widest_sigma
     reach = math.ceil(np.max(_REACH_SIGMAS * widest_sigma + pixel_width / 2) / step)
     taps = np.arange(2 * reach + 1)
-    first = np.rint((velocity - velocity[0]) / step).astype(int)
+    first = np.rint((velocity - velocity[0]) / step).astype(int)  # The first fine point of each pixel.
     fine_velocity = velocity[0] + step * (np.arange(first[-1] + len(taps)) - reach)
-    points = first[:, None] + taps
+    points = first[:, None] + taps  # (pixels, taps)
     weights = line_spread(fine_velocity[points] - velocity[:, None], sigma[:, None], pixel_width[:, None])
-    weights[weights < 1e-20] = 0
+    weights[weights < _LEAST_WEIGHT] = 0
+    return _tiled(fine_velocity, points, weights / weights.sum(axis=1, keepdims=True))
 
-    tile, column = np.divmod(np.arange(len(velocity))[:, None], _TILE_PIXELS)
-    span = np.max(points - first[tile * _TILE_PIXELS]) + 1
-    starts = np.minimum(first[::_TILE_PIXELS], len(fine_velocity) - span)
+
+def _tiled(fine_velocity: Array, points: Array, weights: Array) -> Sampler:
+    """The sampler whose pixels have these weights at these fine points, both of shape (pixels, taps)."""
+    pixels = len(points)
+    tile, column = np.divmod(np.arange(pixels)[:, None], _TILE_PIXELS)
+    first_of_tile = points[::_TILE_PIXELS, 0]
+    span = np.max(points - first_of_tile[tile]) + 1
+    starts = np.minimum(first_of_tile, len(fine_velocity) - span)
     tiles = np.zeros((len(starts), span, _TILE_PIXELS), np.float32)
-    tiles[tile, points - starts[tile], column] = weights / weights.sum(axis=1, keepdims=True)
-    return Sampler(fine_velocity, starts, tiles, len(velocity))
+    tiles[tile, points - starts[tile], column] = weights
+    return Sampler(fine_velocity, starts, tiles, pixels)

@@ -11,14 +11,16 @@ from qmle.result import Result
 from qmle.units import Array
 
 RESIDUAL_LABEL = r"$P/P_\mathrm{true} - 1$ [%]"
+SERIES_SHIFT = 1.025
+"""Each series is drawn at this factor in k from the one before, which keeps error bars apart."""
 
 
 def points(
     axes: Axes, series: int, k: Array, values: Array, errors: Array | None = None, **style: Any
 ) -> None:
-    """Each series has its own colour and marker, and a small shift in k that keeps error bars apart."""
+    """Each series has its own colour, marker and shift in k."""
     look: dict[str, Any] = {"fmt": MARKERS[series % len(MARKERS)], "color": f"C{series}", "lw": 0.7} | style
-    axes.errorbar(k * 1.025**series, values, errors, **look)
+    axes.errorbar(k * SERIES_SHIFT**series, values, errors, **look)
 
 
 def zero_line(axes: Axes, at: float = 0) -> None:

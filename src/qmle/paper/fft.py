@@ -16,6 +16,8 @@ from qmle.units import Array, redshift, spectrograph_window, velocity
 
 Theory = Callable[[Array, Array], Array]
 """(k, z) → power in km/s of shape (len(z), len(k))."""
+# Pixels count as evenly spaced if each step is within this of a whole number of the usual one.
+_GRID_TOLERANCE = 0.25
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -107,8 +109,10 @@ def chunk_powers(stack: ForestStack, chunks: int) -> Iterator[ChunkPower]:
         return
     all_slots = _grid_slots(stack.wavelength[good], stack.source)
     for part in np.split(np.arange(len(good)), size * np.arange(1, chunks)):
-        pixels, slots = good[part], all_slots[part] - all_slots[part[0]]
-        wavelength, count = stack.wavelength[pixels].astype(float), slots[-1] + 1
+        pixels = good[part]
+        slots = all_slots[part] - all_slots[part[0]]
+        count = slots[-1] + 1
+        wavelength = stack.wavelength[pixels].astype(float)
         # On a linear grid this is the mean width, as if the pixels were even in velocity.
         pixel_width = float(np.ptp(velocity(wavelength))) / slots[-1]
         filled = np.zeros((len(stack), count))
@@ -126,14 +130,16 @@ def chunk_powers(stack: ForestStack, chunks: int) -> Iterator[ChunkPower]:
 
 def _grid_slots(wavelength: Array, source: str) -> Array:
     """Each pixel's index on the full grid, which is even in λ or in ln λ."""
-    fits = []
-    for coordinate in (np.log(wavelength.astype(float)), wavelength):
-        steps = np.diff(coordinate) / np.median(np.diff(coordinate))
-        fits.append((np.max(abs(steps - np.rint(steps))), np.rint(steps).astype(int)))
-    misfit, steps = min(fits, key=lambda fit: fit[0])
-    if not misfit < 0.25 or steps.min() < 1:
+    gaps = [np.diff(np.log(wavelength.astype(float))), np.diff(wavelength)]
+    steps = min((gap / np.median(gap) for gap in gaps), key=_distance_from_whole)
+    whole_steps = np.rint(steps).astype(int)
+    if not _distance_from_whole(steps) < _GRID_TOLERANCE or whole_steps.min() < 1:
         raise QmleError(f"{source}: the FFT estimator needs pixels evenly spaced in λ or ln λ")
-    return np.r_[0, np.cumsum(steps)]
+    return np.r_[0, np.cumsum(whole_steps)]
+
+
+def _distance_from_whole(values: Array) -> float:
+    return float(np.max(abs(values - np.rint(values))))
 
 
 def _window_squared(stack: ForestStack, pixels: Array, k: Array, pixel_width: float) -> Array:
@@ -150,10 +156,11 @@ def _band_sums(chunk: ChunkPower, k_edges: Array, theory: Theory | None) -> dict
     """One chunk's terms of `FftSums`, for each k band."""
     band = np.searchsorted(k_edges, chunk.k, side="right") - 1
     used = (band >= 0) & (band < len(k_edges) - 1)
-    k, forests = chunk.k[used], len(chunk.raw)
-    member = (band[used, None] == np.arange(len(k_edges) - 1)).astype(float)
+    k = chunk.k[used]
+    forests = len(chunk.raw)
+    member = (band[used, None] == np.arange(len(k_edges) - 1)).astype(float)  # (modes, bands)
     n = member.sum(axis=0)
-    s = (chunk.raw[:, used] - chunk.noise) @ (member / chunk.window_squared[used, None])
+    s = (chunk.raw[:, used] - chunk.noise) @ (member / chunk.window_squared[used, None])  # (forests, bands)
     expected = n * np.nan if theory is None else theory(k, np.array([chunk.z]))[0] @ member
     return {
         "chunks": forests * (n > 0),

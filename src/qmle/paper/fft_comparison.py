@@ -10,8 +10,10 @@ from qmle.paper.statistics import at_z, chi2_of, degrees_of_freedom, fits_claim,
 from qmle.paper.study import Inputs, Numbers, Outcome
 from qmle.plots.style import K_LABEL, PAGE
 from qmle.result import Result
+from qmle.units import Array
 
-_SHOWN_Z, _HIGHEST_K = 2.4, 0.03
+_SHOWN_Z = 2.4
+_HIGHEST_K = 0.03
 
 
 def study(inputs: Inputs, paper: Numbers) -> Outcome:
@@ -19,23 +21,29 @@ def study(inputs: Inputs, paper: Numbers) -> Outcome:
     ffts = {run: FftSums(**np.load(inputs.path(f"fft_{run}"))) for run in results}
     claims = []
     for run, result in results.items():
-        pulls = (ffts[run].power - true_power(result)) / ffts[run].error
-        pulls = pulls[np.isfinite(pulls)]
-        misfit = len(pulls) + SIGMAS * np.sqrt(2 * len(pulls))
-        basis = "the methods differ: 3 sigma above the degrees of freedom"
-        claims += [
-            fits_claim(f"chi2 of QMLE, {run}", chi2_of(result), degrees_of_freedom(result)),
-            Claim(
-                f"chi2 of the FFT against the same truth, {run}", misfit, pulls @ pulls, 0, basis, "at least"
-            ),
-        ]
+        claims.append(fits_claim(f"chi2 of QMLE, {run}", chi2_of(result), degrees_of_freedom(result)))
+        claims.append(_fft_misses_claim(run, ffts[run], true_power(result)))
     return Outcome(claims, _figure(results, ffts))
+
+
+def _fft_misses_claim(run: str, fft: FftSums, truth: Array) -> Claim:
+    pulls = (fft.power - truth) / fft.error
+    pulls = pulls[np.isfinite(pulls)]
+    return Claim(
+        f"chi2 of the FFT against the same truth, {run}",
+        paper=len(pulls) + SIGMAS * np.sqrt(2 * len(pulls)),
+        ours=pulls @ pulls,
+        tolerance=0,
+        basis="the methods differ: 3 sigma above the degrees of freedom",
+        relation="at least",
+    )
 
 
 def _figure(results: dict[str, Result], ffts: dict[str, FftSums]) -> Figure:
     figure = Figure((PAGE, 3.0))
     left, right = figure.subplots(1, 2)
-    clean, fft, truth = results["clean"], ffts["clean"], true_power(results["clean"])
+    clean, fft = results["clean"], ffts["clean"]
+    truth = true_power(clean)
     row = at_z(clean, _SHOWN_Z) & (clean.k < _HIGHEST_K)
     curves = {
         "QMLE": (clean.power, clean.error, truth),
@@ -43,9 +51,10 @@ def _figure(results: dict[str, Result], ffts: dict[str, FftSums]) -> Figure:
         "FFT, against the truth averaged over its modes": (fft.power, fft.error, fft.theory),
     }
     for series, (label, (power, error, reference)) in enumerate(curves.items()):
-        residual, error = 100 * (power / reference - 1), 100 * error / reference
-        points(left, series, clean.k[row], residual[row], error[row], label=label)
-    for series, shift in enumerate((results["masked"].power - clean.power, ffts["masked"].power - fft.power)):
+        residual = 100 * (power / reference - 1)
+        points(left, series, clean.k[row], residual[row], (100 * error / reference)[row], label=label)
+    shifts = [results["masked"].power - clean.power, ffts["masked"].power - fft.power]
+    for series, shift in enumerate(shifts):
         points(right, series, clean.k[row], 100 * (shift / truth)[row])
     left.set(title=f"{clean.forests:,} clean spectra, $z = {_SHOWN_Z}$", ylabel=RESIDUAL_LABEL)
     right.set(title="The same spectra with masks", ylabel="change of $P$ [%]")

@@ -14,7 +14,8 @@ from qmle.settings import Settings
 
 def forecast(survey: MockSurvey, settings: Settings) -> Result:
     """The result for the expected number of quasars at each redshift, with d at its expectation b + t."""
-    total, forests = accumulate([], settings), 0.0
+    total = accumulate([], settings)
+    forests = 0.0
     chunks = np.zeros(settings.bins.shape[0])
     for stack, expected in expected_geometries(survey):
         one = accumulate([stack], settings)
@@ -22,4 +23,7 @@ def forecast(survey: MockSurvey, settings: Settings) -> Result:
         total += replace(one, d=b + t, b=b, t=t, fisher=expected * one.fisher)
         forests += expected * one.forests
         chunks += expected * one.chunks_by_z
-    return solve(replace(total, forests=round(forests), chunks_by_z=np.rint(chunks).astype(int)), settings)
+    # There are no data, so what the checks on the data found in δ = 0 means nothing.
+    total.tally.doubts.clear()
+    total = replace(total, forests=round(forests), chunks_by_z=np.rint(chunks).astype(int), diagnostics=None)
+    return solve(total, settings)

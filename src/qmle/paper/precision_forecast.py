@@ -21,15 +21,9 @@ def study(inputs: Inputs, paper: Numbers) -> Outcome:
         claims.append(
             Claim(f"P at z = {z}", power, row["P"], 0.005 * power, "0.5%: three digits are printed")
         )
-        claims += [
-            Claim(
-                f"{name} at z = {z}",
-                percent / 100,
-                row[name],
-                0.04 * percent / 100,
-                "4%: the paper drew its quasars at random",
-            )
-            for name, percent in zip(precisions, percents, strict=True)
-        ]
+        for name, percent in zip(precisions, percents, strict=True):
+            printed = percent / 100
+            basis = "4%: the paper drew its quasars at random"
+            claims.append(Claim(f"{name} at z = {z}", printed, row[name], 0.04 * printed, basis))
     whole = Table({"z": model.z.round(9), "k": model.k, "P": model.p_fid}, units={"k": "s/km", "P": "km/s"})
     return Outcome(claims, tables={"table2": table, "model_power": whole})

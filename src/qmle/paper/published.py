@@ -67,9 +67,8 @@ def _parse(table: Published, text: str, source: str) -> Array:
             raise QmleError(f"{source}, line {number}: not a row of numbers; it must hold {wanted}") from None
     if len(rows) != table.rows or any(len(row) != len(table.columns) for row in rows):
         raise QmleError(f"{source}: it must hold {wanted}")
-    k, z, power, error = np.array(rows).T[
-        [table.columns.index(name) for name in ("k", "z", "power", "error")]
-    ]
+    columns = dict(zip(table.columns, np.array(rows).T, strict=True))
+    k, z, power, error = (columns[name] for name in ("k", "z", "power", "error"))
     if not np.all((k > 0) & (k < 1) & (z > 1) & (z < 6) & (error > 0) & np.isfinite(power)):
         raise QmleError(f"{source}: its values are out of range; it must hold {wanted}")
     scale = np.pi / k if table.dimensionless else 1

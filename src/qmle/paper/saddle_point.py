@@ -25,5 +25,11 @@ def study(inputs: Inputs, paper: Numbers) -> Outcome:
     lower.set(xlabel="$z$", ylabel="error [%]")
     zero_line(lower)
 
-    text, basis = "largest relative error from z = 2 to 4.4", "half of the one digit given"
-    return Outcome([Claim(text, paper["largest_error"], abs(error).max(), 0.005, basis)], figure)
+    claim = Claim(
+        "largest relative error from z = 2 to 4.4",
+        paper=paper["largest_error"],
+        ours=abs(error).max(),
+        tolerance=0.005,
+        basis="half of the one digit given",
+    )
+    return Outcome([claim], figure)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qmle.paper.claims import SIGMAS, Claim
+from qmle.paper.claims import SIGMAS, Check, Claim
 from qmle.result import Result
 from qmle.theory.lognormal import flux_power
 from qmle.units import Array
@@ -18,7 +18,8 @@ def chi2(residual: Array, covariance: Array) -> float:
     known = np.isfinite(residual + np.diag(covariance))
     error = np.sqrt(np.diag(covariance)[known])
     pulls = residual[known] / error
-    return float(pulls @ np.linalg.solve(covariance[np.ix_(known, known)] / error / error[:, None], pulls))
+    correlation = covariance[np.ix_(known, known)] / error / error[:, None]
+    return float(pulls @ np.linalg.solve(correlation, pulls))
 
 
 def chi2_of(result: Result) -> float:
@@ -33,13 +34,13 @@ def degrees_of_freedom(result: Result) -> int:
 def fits_claim(text: str, value: float, dof: int, runs: int = 1) -> Claim:
     """That a χ², or the mean of several, is what the degrees of freedom lead one to expect."""
     basis = "the degrees of freedom, within 3 sigma of a chi2 distribution"
-    return Claim(text, dof, value, SIGMAS * np.sqrt(2 * dof / runs), basis)
+    return Check(text, dof, value, SIGMAS * np.sqrt(2 * dof / runs), basis)
 
 
 def same_chi2_claim(text: str, paper: float, value: float, dof: int) -> Claim:
-    return Claim(
-        text, paper, value, SIGMAS * np.sqrt(4 * dof), "3 sigma of the difference of two draws of chi2"
-    )
+    """That our χ² and the paper's are two draws from one distribution, each with the variance 2 dof."""
+    basis = "3 sigma of the difference of two draws of chi2"
+    return Claim(text, paper, value, SIGMAS * np.sqrt(4 * dof), basis)
 
 
 def at_z(result: Result, z: float) -> Array:

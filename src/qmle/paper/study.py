@@ -51,11 +51,14 @@ def write_outcome(outcome: Outcome, paths: Sequence[Path], note: str) -> None:
     """The last path takes the claims, and the others what their names say. `note` marks them all."""
     if note and outcome.figure is not None:
         outcome.figure.suptitle(note, color="#D55E00", fontsize=8, parse_math=False)
-    for path in paths[:-1]:
+    *shown, claims_path = paths
+    for path in shown:
         if path.suffix in (".pdf", ".png"):
             assert outcome.figure is not None
             with atomic_path(path) as partial:
                 outcome.figure.savefig(partial, dpi=200)
+            # Laying a figure out costs as much as drawing it, and one layout serves every format.
+            outcome.figure.set_layout_engine("none")
         else:
             write_table(outcome.tables[path.stem], path, note)
-    write_table(claims_table(outcome.claims, paths[-1].stem), paths[-1], note)
+    write_table(claims_table(outcome.claims, claims_path.stem), claims_path, note)

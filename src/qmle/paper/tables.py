@@ -4,7 +4,7 @@ from html import escape
 from pathlib import Path
 
 import numpy as np
-from astropy.table import Table
+from astropy.table import Row, Table
 
 from qmle.io.atomic import atomic_path
 
@@ -24,13 +24,22 @@ def write_table(table: Table, path: Path, note: str) -> None:
 
 
 def _page(table: Table, title: str, note: str) -> str:
-    heads = (name + (f" [{table[name].unit}]" if table[name].unit else "") for name in table.colnames)
-    rows = ["<tr>" + "".join(f"<th>{escape(head)}</th>" for head in heads)]
-    for row in table:
-        failed = "holds" in table.colnames and not row["holds"]
-        cells = (f"{value:.5g}" if isinstance(value, np.floating) else str(value) for value in row)
-        rows.append(
-            ('<tr class="false">' if failed else "<tr>") + "".join(f"<td>{escape(c)}</td>" for c in cells)
-        )
-    head = f'<!doctype html><meta charset="utf-8"><title>{escape(title)}</title><style>{_STYLE}</style>'
-    return "\n".join([head, f"<h2>{escape(title)}</h2><p>{escape(note)}</p><table>", *rows, "</table>\n"])
+    headings = [f"{name} [{column.unit}]" if column.unit else name for name, column in table.columns.items()]
+    lines = [
+        f'<!doctype html><meta charset="utf-8"><title>{escape(title)}</title><style>{_STYLE}</style>',
+        f"<h2>{escape(title)}</h2>",
+        *(f"<p>{escape(text)}</p>" for text in (note, table.meta.get("summary")) if text),
+        "<table>",
+        "<tr>" + "".join(f"<th>{escape(heading)}</th>" for heading in headings),
+        *map(_row, table),
+        "</table>\n",
+    ]
+    return "\n".join(lines)
+
+
+def _row(row: Row) -> str:
+    """A claim that does not hold is shaded."""
+    failed = "holds" in row.colnames and not row["holds"]
+    cells = [f"{value:.5g}" if isinstance(value, np.floating) else str(value) for value in row]
+    start = '<tr class="false">' if failed else "<tr>"
+    return start + "".join(f"<td>{escape(cell)}</td>" for cell in cells)

@@ -14,6 +14,18 @@ _FISHER_STEPS = ("Fisher traces", "frame and cores", "whitened frame", "frame pr
 
 def study(inputs: Inputs, paper: Numbers) -> Outcome:
     timing = json.loads(inputs.path("timing").read_text())
+    claim = Claim(
+        "the Fisher step's share of the paper's algorithm",
+        paper=paper["fisher_share"],
+        ours=timing["textbook"]["Fisher traces"] / sum(timing["textbook"].values()),
+        tolerance=0,
+        basis="the paper's bound",
+        relation="at least",
+    )
+    return Outcome([claim], _figure(timing))
+
+
+def _figure(timing: dict[str, dict[str, float]]) -> Figure:
     figure = Figure((PAGE, 2.9))
     for axes, (name, title) in zip(figure.subplots(1, 2), _TITLES.items(), strict=True):
         total = sum(timing[name].values())
@@ -27,7 +39,4 @@ def study(inputs: Inputs, paper: Numbers) -> Outcome:
     for colour, label in (("C1", "for the Fisher matrix alone"), ("C0", "other steps")):
         axes.fill_between([], [], color=colour, label=label)
     axes.legend(loc="upper right")
-
-    share = timing["textbook"]["Fisher traces"] / sum(timing["textbook"].values())
-    text = "the Fisher step's share of the paper's algorithm"
-    return Outcome([Claim(text, paper["fisher_share"], share, 0, "the paper's bound", "at least")], figure)
+    return figure

@@ -27,11 +27,6 @@ _RESIDUAL_SCATTER = 2.0
 _CENTRES, _VARIANCES = np.array(list(SKY_LINES.values())).T
 
 
-def throughput_factor() -> Array:
-    """The noise at each pixel over that in the red. The throughput is poor at the blue end."""
-    return 1 + np.exp(-(WAVELENGTH - WAVELENGTH[0]) / 200)
-
-
 def line_variance() -> Array:
     """The variance that the lines add at each pixel, over that of the dark sky."""
     return _VARIANCES @ _profiles()

@@ -9,6 +9,7 @@ from qmle.mocks.continua import MEDIAN_FLUX
 from qmle.mocks.dlas import dla_transmission
 from qmle.mocks.exposures import Visit, share_within_nights, visit
 from qmle.mocks.field import flux_chunks, lay_out
+from qmle.mocks.instrument import blue_end_noise
 from qmle.mocks.metals import metal_transmission
 from qmle.mocks.raw import sky
 from qmle.mocks.raw.catalogue import Quasar, draw_quasars
@@ -57,7 +58,7 @@ def generate_piece(mocks: RawMocks, piece: int) -> Piece:
         if quasar.trough is not None:
             row *= trough_transmission(WAVELENGTH / (1 + quasar.z), quasar.trough)
 
-    dark_noise = (mocks.noise * MEDIAN_FLUX * sky.throughput_factor()).astype(np.float32)
+    dark_noise = (mocks.noise * MEDIAN_FLUX * blue_end_noise(WAVELENGTH)).astype(np.float32)
     variance = np.ones_like(flux)
     if mocks.source_noise:
         variance += flux / sky.SKY_FLUX
