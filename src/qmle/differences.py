@@ -44,6 +44,7 @@ class Difference:
 
     values: Array
     error: Array
+    """Not smoothed. It is smaller where a power came out low, so it must not weight a fit."""
     used: Array
     """The bins that enter the test."""
     chi2: float
@@ -67,6 +68,11 @@ class Difference:
         both = {"amplitude": self.amplitude, "noise": self.noise}
         return {name: offset for name, offset in both.items() if np.isfinite(offset.value)}
 
+    @property
+    def overall_p_value(self) -> float:
+        """Of χ² and the fits together."""
+        return _least_of([self.p_value, *(offset.p_value for offset in self.offsets.values())])
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class SplitGroup:
@@ -89,13 +95,14 @@ class SplitResult:
 
     @property
     def p_value(self) -> float:
-        """The chance that the worst of this many groups would be as far off."""
-        return self.allowing_for_trials([group.difference.p_value for group in self.groups])
+        """The chance that the worst of this many groups would be as far off, in χ² or in a fit."""
+        tested = [group.difference.overall_p_value for group in self.groups if group.difference.bins]
+        # Two groups make but one comparison.
+        return _least_of(tested[:1] if len(self.groups) == 2 else tested)
 
-    def allowing_for_trials(self, p_values: list[float]) -> float:
-        """The smallest of one p-value a group, by Šidák's rule. Two groups make but one comparison."""
-        known = [p for p in p_values if np.isfinite(p)]
-        if not known:
-            return np.nan
-        trials = 1 if len(self.groups) == 2 else len(known)
-        return 1.0 if min(known) == 1 else float(-np.expm1(trials * np.log1p(-min(known))))
+
+def _least_of(p_values: list[float]) -> float:
+    """The smallest, allowing for their number by Šidák's rule."""
+    if not p_values:
+        return np.nan
+    return 1.0 if min(p_values) == 1 else float(-np.expm1(len(p_values) * np.log1p(-min(p_values))))

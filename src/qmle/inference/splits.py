@@ -138,24 +138,11 @@ def _warnings(split: SplitResult) -> Iterator[str]:
         yield f"{subject} tests nothing: its only group is {split.groups[0].label}. Give it other `edges`."
     elif np.isnan(split.p_value):
         yield f"{subject} tests nothing: no bin has enough quasars in two groups. Use fewer groups."
-    else:
-        least = [_least_p_value(group.difference) for group in split.groups]
-        if (p_value := split.allowing_for_trials(least)) < WARN_BELOW:
-            worst = max(split.groups, key=lambda group: _excess(group.difference))
-            yield (
-                f"{subject} fails (p = {p_value:.1g}): {worst.label} differs most from the rest. "
-                "Look in splits.png for a fault in its noise, resolution or continuum."
-            )
-
-
-def _least_p_value(difference: Difference) -> float:
-    """Of χ², the amplitude and the noise, times the number of those that were tried."""
-    tried = [difference.p_value, *(offset.p_value for offset in difference.offsets.values())]
-    return min(len(tried) * min(tried), 1) if difference.bins else np.nan
-
-
-def _excess(difference: Difference) -> tuple[float, float]:
-    """Orders groups by how far off they are. χ² decides where p-values have all fallen to zero."""
-    if not difference.bins:
-        return -np.inf, 0
-    return -_least_p_value(difference), difference.chi2 / difference.bins
+    elif split.p_value < WARN_BELOW:
+        tested = [group for group in split.groups if group.difference.bins]
+        # χ² decides where several p-values have fallen to zero.
+        worst = min(tested, key=lambda group: (group.difference.overall_p_value, -group.difference.chi2))
+        yield (
+            f"{subject} fails (p = {split.p_value:.1g}): {worst.label} differs most from the rest. "
+            "Look in splits.png for a fault in its noise, resolution or continuum."
+        )

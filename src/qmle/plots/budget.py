@@ -9,7 +9,7 @@ from qmle.result import Result
 from qmle.units import Array
 
 # Terms further below the statistical error than this are of no interest.
-_LEAST_SHOWN = 1e-2
+_LEAST_SHOWN = 1e-3
 
 
 def budget_plot(result: Result, budget: Budget, smooth: Array) -> Figure:
@@ -31,8 +31,9 @@ def budget_plot(result: Result, budget: Budget, smooth: Array) -> Figure:
                 result.k[here], np.where(fraction > 0, fraction, np.nan), marker=marker, label=label, **style
             )
         least = np.min(result.best_error[here] / smooth[here])
+        typical = [np.median(abs(values[here]) / smooth[here]) for values, _ in curves.values()]
         axes.set_yscale("log")
-        axes.set_ylim(_LEAST_SHOWN * least, max(min(axes.get_ylim()[1], 3), 3 * least))
+        axes.set_ylim(max(min(typical) / 3, _LEAST_SHOWN * least), max(min(axes.get_ylim()[1], 3), 3 * least))
     lacking = ", ".join(budget.not_estimated)
     title = f"{blinded_mark(result.blinded)}The error budget"
     figure.suptitle(f"{title}\nNot estimated: {lacking}" if lacking else title, fontsize=8, wrap=True)

@@ -72,13 +72,14 @@ def splits_plot(result: Result, smooth: Array) -> Figure:
     for split, axes in zip(
         result.splits, figure.subplots(len(result.splits), squeeze=False)[:, 0], strict=True
     ):
-        _draw_split(axes, split, result.k, smooth)
+        _draw_split(axes, split, result, smooth)
     axes.set_xlabel(K_LABEL)
     figure.suptitle(f"{blinded_mark(result.blinded)}Each group less the rest, averaged over $z$", fontsize=9)
     return figure
 
 
-def _draw_split(axes: Any, split: SplitResult, k: Array, smooth: Array) -> None:
+def _draw_split(axes: Any, split: SplitResult, result: Result, smooth: Array) -> None:
+    k = result.k
     verdict = f"p = {split.p_value:.2g}" if np.isfinite(split.p_value) else "nothing to test"
     axes.set(
         title=f"{as_text(split.name)}: {verdict}",
@@ -90,9 +91,9 @@ def _draw_split(axes: Any, split: SplitResult, k: Array, smooth: Array) -> None:
     colours = colormaps["viridis"](np.linspace(0, 0.9, len(split.groups)))
     spans = []
     for number, (group, colour) in enumerate(zip(split.groups, colours, strict=True)):
-        centre, mean, error = _averaged(group.difference, k, smooth)
+        centre, mean, error = _averaged(group.difference, result, smooth)
         nudge = 1 + 0.1 * (number / len(split.groups) - 0.5)
-        label = f"{as_text(group.label)} (p = {group.difference.p_value:.2g})"
+        label = f"{as_text(group.label)} (p = {group.difference.overall_p_value:.2g})"
         marker = MARKERS[number % len(MARKERS)]
         axes.errorbar(centre * nudge, mean, error, fmt=marker, color=colour, lw=0.6, label=label)
         spans += list(abs(mean) + error)
@@ -110,15 +111,21 @@ def _draw_split(axes: Any, split: SplitResult, k: Array, smooth: Array) -> None:
         )
 
 
-def _averaged(difference: Difference, k: Array, smooth: Array) -> tuple[Array, Array, Array]:
-    """Weighted means in even steps of ln k. Their errors ignore correlations, and are only a guide."""
-    used = difference.used & (smooth > 0)
-    step = np.digitize(k[used], np.geomspace(k.min(), k.max(), _POINTS_IN_K + 1)[1:-1])
-    weight = (smooth[used] / difference.error[used]) ** 2
-    total = np.bincount(step, weight)
-    filled = total > 0
-    centre, mean = (
-        np.bincount(step, weight * values)[filled] / total[filled]
-        for values in (k[used], difference.values[used] / smooth[used])
+def _averaged(difference: Difference, result: Result, smooth: Array) -> tuple[Array, Array, Array]:
+    """k, the mean fraction and its error, in even steps of ln k. The error ignores correlations."""
+    used = difference.used & (smooth > 0) & (result.best_error > 0)
+    k = result.k[used]
+    fraction = difference.values[used] / smooth[used]
+    error = difference.error[used] / smooth[used]
+    # A bin's own error would favour low points. The whole sample's is scaled to the group's in each z bin.
+    variance = (result.best_error[used] / smooth[used]) ** 2
+    z_bin = np.unique(result.z[used], return_inverse=True)[1]
+    weight = (np.bincount(z_bin) / np.bincount(z_bin, error**2 / variance))[z_bin] / variance
+    steps = np.geomspace(result.k.min(), result.k.max(), _POINTS_IN_K + 1)
+    step = np.unique(np.digitize(k, steps[1:-1]), return_inverse=True)[1]
+    share = weight / np.bincount(step, weight)[step]
+    return (
+        np.bincount(step, share * k),
+        np.bincount(step, share * fraction),
+        np.sqrt(np.bincount(step, (share * error) ** 2)),
     )
-    return centre, mean, total[filled] ** -0.5
