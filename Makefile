@@ -3,7 +3,7 @@ PYTHON ?= python3
 CORES ?= all
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 
-.PHONY: setup quick test test-all lint lock
+.PHONY: setup quick test test-slow test-all lint lock
 
 setup: .venv/installed
 
@@ -19,8 +19,12 @@ quick: setup
 test: setup
 	.venv/bin/pytest --numprocesses auto --maxprocesses 4 --dist worksteal -m "not slow"
 
+# A file's tests stay in one process, since they share their runs, and the cluster's tests share its port.
+test-slow: setup
+	.venv/bin/pytest --numprocesses 2 --dist loadfile --durations 10 -m slow
+
 test-all: test
-	.venv/bin/pytest -m slow
+	$(MAKE) test-slow
 
 lint: setup
 	.venv/bin/ruff check .
