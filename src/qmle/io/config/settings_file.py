@@ -12,10 +12,12 @@ from qmle.errors import QmleError
 from qmle.io.config.id_file import read_ids
 from qmle.io.config.lyspeq_config import convert_lyspeq_config
 from qmle.io.config.lyspeq_keys import is_lyspeq_config
+from qmle.io.config.mask_files import with_masks_and_catalogue
 from qmle.io.config.referenced_files import read_fiducial, read_mean_flux
 from qmle.io.config.yaml_text import parse_yaml
 from qmle.io.text import read_text
 from qmle.settings import Settings, parse_settings
+from qmle.settings.input import MEAN_FLUX_WORDS
 from qmle.settings.section import Section
 from qmle.settings.values import BOOLEAN_WORDS, is_null, to_list, to_number
 
@@ -64,7 +66,7 @@ def load_settings(mapping: Any, base: Path) -> Settings:
         values = resolved.get(section)
         if isinstance(values, dict) and _is_file_name(values.get(key)):
             values[key] = _read(reader, f"{section}.{key}", values[key], base)
-    return parse_settings(resolved)
+    return parse_settings(with_masks_and_catalogue(resolved, base))
 
 
 def settings_to_yaml(settings: Settings) -> str:
@@ -98,7 +100,7 @@ def _is_file_name(value: Any) -> bool:
     """Text that is none of the words and numbers which these keys take."""
     if not isinstance(value, str):
         return isinstance(value, os.PathLike)
-    if is_null(value) or value.strip().lower() in ("measured", *BOOLEAN_WORDS) or value.startswith("["):
+    if is_null(value) or value.strip().lower() in (*MEAN_FLUX_WORDS, *BOOLEAN_WORDS) or value.startswith("["):
         return False
     try:
         for item in to_list(value):
