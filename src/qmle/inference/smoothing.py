@@ -7,6 +7,11 @@ from scipy.sparse.linalg import spsolve
 from qmle.result import Result
 from qmle.units import Array
 
+# The range of ln(stiffness), from a spline through every point to a plane.
+_LOOSEST, _STIFFEST = -35.0, 5.0
+# Of the penalty on slopes, beside that on bends: enough to decide where no data do.
+_SLOPE_SHARE = 1e-4
+
 
 def smooth_theta(result: Result) -> Array:
     """The spline's θ, shape (Nz, Nk). It is finite in every bin."""
@@ -15,21 +20,26 @@ def smooth_theta(result: Result) -> Array:
 
 def smooth_power(result: Result) -> Array:
     """A smooth, non-negative P_fid + θ in every bin, from a spline in (k, P) or in (ln k, ln P)."""
-    power, error, k = result.p_fid + result.theta, result.error, result.bins.k_centres
+    k, z = result.bins.k_centres, result.bins.z_centres
+    power = result.p_fid + result.theta
+    error = result.error
     in_logs = result.settings.smoothing == "log"
     usable = np.isfinite(power + error) & ((power > 0) | (not in_logs))
     if not usable.any():
         return result.p_fid
-    power, error = np.where(usable, power, 1), np.where(usable, error, np.inf)
+    power = np.where(usable, power, 1)
+    error = np.where(usable, error, np.inf)
     if not in_logs:
-        return np.maximum(smoothing_spline(k, result.bins.z_centres, power, error), 0)
-    smooth = smoothing_spline(np.log(k), result.bins.z_centres, np.log(power), error / power)
+        return np.maximum(smoothing_spline(k, z, power, error), 0)
+    smooth = smoothing_spline(np.log(k), z, np.log(power), error / power)
     # Far from any data the spline is a straight line, which must not run away.
     return np.exp(np.minimum(smooth, np.log(power[usable].max())))
 
 
 def smoothing_spline(x: Array, z: Array, values: Array, error: Array) -> Array:
     """The least curved surface on the grid (z, x) whose χ² is the number of points with a finite error.
+
+    `values`, `error` and the result are flat, with x running fastest.
 
     The knots are fixed at the bins, so the surface is continuous in the data. Splines that choose their
     knots jump between iterations, which keeps Δχ from settling.
@@ -48,12 +58,11 @@ def smoothing_spline(x: Array, z: Array, values: Array, error: Array) -> Array:
     def excess(ln_stiffness: float) -> float:
         return float(weight @ (values - fit(ln_stiffness)) ** 2 - target)
 
-    loosest, stiffest = -35.0, 5.0
-    if excess(stiffest) <= 0:
-        return fit(stiffest)
-    if excess(loosest) >= 0:
-        return fit(loosest)
-    return fit(optimize.brentq(excess, loosest, stiffest, xtol=1e-9))
+    if excess(_STIFFEST) <= 0:
+        return fit(_STIFFEST)
+    if excess(_LOOSEST) >= 0:
+        return fit(_LOOSEST)
+    return fit(optimize.brentq(excess, _LOOSEST, _STIFFEST, xtol=1e-9))
 
 
 def _roughness(x: Array) -> Array:
@@ -63,4 +72,4 @@ def _roughness(x: Array) -> Array:
     step = np.diff(x) / (x[-1] - x[0])
     slope = np.diff(np.eye(len(x)), axis=0) / step[:, None]
     bend = np.diff(slope, axis=0) / np.sqrt((step[1:] + step[:-1]) / 2)[:, None]
-    return (bend.T @ bend + 1e-4 * slope.T @ (slope * step[:, None])) * len(x)
+    return (bend.T @ bend + _SLOPE_SHARE * slope.T @ (slope * step[:, None])) * len(x)

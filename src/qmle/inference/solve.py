@@ -1,6 +1,6 @@
 """From the sums to band powers: θ = ½ F⁻¹ (d − b − t), and the test of convergence (paper, section 3.3)."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
@@ -15,9 +15,18 @@ from qmle.theory.fiducial import fiducial_power
 from qmle.units import Array
 
 CONVERGED_BELOW = 0.01
-# Eigenvalues of the normalised Fisher matrix: below the first it is rounding, and below the second it is
-# within the matrix's own error.
-_LIMITS = {"fast": (1e-6, 1e-3), "tridiagonal": (1e-6, 1e-3), "exact": (1e-10, 1e-8)}
+
+
+@dataclass(frozen=True)
+class _Limits:
+    """On the eigenvalues of the normalised Fisher matrix."""
+
+    rounding: float
+    doubt: float
+    """Below this, an eigenvalue is within the matrix's own error."""
+
+
+_LIMITS = {"fast": _Limits(1e-6, 1e-3), "tridiagonal": _Limits(1e-6, 1e-3), "exact": _Limits(1e-10, 1e-8)}
 # A bin is lost if directions that cannot be trusted make up more than this share of its variance.
 _MOST_DOUBTFUL_SHARE = 0.1
 # Where a few pixels reach into a z bin, the frame's error there is set by the bins beside it.
@@ -57,36 +66,53 @@ def convergence(change: Array, fisher: Array, variance: Array) -> tuple[float, f
     if not known.any():
         return np.nan, np.nan
     step = change[known]
-    with_fisher = abs(step @ fisher[np.ix_(known, known)] @ step) / len(step)
-    return float(np.sqrt(np.mean(step**2 / variance[known]))), float(np.sqrt(with_fisher))
+    delta_chi = np.sqrt(np.mean(step**2 / variance[known]))
+    delta_chi_fisher = np.sqrt(abs(step @ fisher[np.ix_(known, known)] @ step) / len(step))
+    return float(delta_chi), float(delta_chi_fisher)
 
 
 def invert_fisher(fisher: Array, settings: Settings) -> tuple[Array, Array]:
-    """F⁻¹ with zeros for empty bins, and which bins it measures.
+    """F⁻¹ with zeros for empty bins, shape (bins, bins), and which bins it measures, shape (bins,).
 
     Nothing is damped. If F is singular, the bins that take part in its null directions are not measured,
     and the others are marginalised over them.
     """
     filled = np.diag(fisher) > 0
     scale = _error_scale(fisher, settings)[filled]
-    normalised = fisher[np.ix_(filled, filled)] / scale / scale[:, None]
-    (rounding, doubt), identity = _LIMITS[settings.fisher], np.eye(len(scale))
+    normalised = fisher[np.ix_(filled, filled)] / np.outer(scale, scale)
+    limits = _LIMITS[settings.fisher]
     measured = filled.copy()
     try:
-        linalg.cholesky(normalised - doubt * identity)
-        inverse = linalg.cho_solve(linalg.cho_factor(normalised), identity)
+        inverse = _inverse_if_sound(normalised, limits)
     except linalg.LinAlgError:
-        values, vectors = linalg.eigh(normalised)
-        inverse = (vectors / np.where(values > rounding, values, np.inf)) @ vectors.T
-        variances = vectors**2 / np.maximum(abs(values), rounding)
-        doubtful = variances[:, values < doubt].sum(axis=1)
-        measured[filled] = doubtful < _MOST_DOUBTFUL_SHARE * variances.sum(axis=1)
-        # In a z bin that has lost most of its bands, the errors of the rest come out too small.
-        kept, had = (flags.reshape(settings.bins.shape).sum(axis=1) for flags in (measured, filled))
-        measured &= np.repeat(2 * kept >= had, settings.bins.shape[1])
+        inverse, measured[filled] = _inverse_of_singular(normalised, limits)
+        measured &= _in_mostly_measured_z_bin(measured, filled, settings.bins.shape)
     full = np.zeros_like(fisher)
-    full[np.ix_(filled, filled)] = (inverse + inverse.T) / 2 / scale / scale[:, None]
+    full[np.ix_(filled, filled)] = (inverse + inverse.T) / 2 / np.outer(scale, scale)
     return full, measured
+
+
+def _inverse_if_sound(normalised: Array, limits: _Limits) -> Array:
+    """Raises LinAlgError if an eigenvalue is in doubt, which a factorisation tells at little cost."""
+    identity = np.eye(len(normalised))
+    linalg.cholesky(normalised - limits.doubt * identity)
+    return linalg.cho_solve(linalg.cho_factor(normalised), identity)
+
+
+def _inverse_of_singular(normalised: Array, limits: _Limits) -> tuple[Array, Array]:
+    """The pseudo-inverse, and which bins owe little of their variance to directions that are in doubt."""
+    values, vectors = linalg.eigh(normalised)
+    inverse = (vectors / np.where(values > limits.rounding, values, np.inf)) @ vectors.T
+    variances = vectors**2 / np.maximum(abs(values), limits.rounding)  # (bins, directions)
+    doubtful = variances[:, values < limits.doubt].sum(axis=1)
+    return inverse, doubtful < _MOST_DOUBTFUL_SHARE * variances.sum(axis=1)
+
+
+def _in_mostly_measured_z_bin(measured: Array, filled: Array, shape: tuple[int, int]) -> Array:
+    """In a z bin that has lost most of its bands, the errors of the rest come out too small."""
+    kept = measured.reshape(shape).sum(axis=1)
+    had = filled.reshape(shape).sum(axis=1)
+    return np.repeat(2 * kept >= had, shape[1])
 
 
 def _error_scale(fisher: Array, settings: Settings) -> Array:

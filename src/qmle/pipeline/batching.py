@@ -13,7 +13,9 @@ from qmle.units import C_KMS
 # A batch takes this share of the work before it, within these limits. So a short run has enough batches
 # to fill its cores, and a long one has few files and loses little to a kill.
 _BATCH_SHARE, _LEAST_SECONDS, _MOST_SECONDS = 0.04, 0.4, 40.0
-_MOST_BYTES = 64 * 2**20
+_MOST_BYTES = 128 * 2**20
+# At the end, a batch takes this share of what is left.
+_LAST_SHARE = 0.25
 
 
 def cut_into_batches(stacks: Iterable[ForestStack], settings: Settings) -> Iterator[list[ForestStack]]:
@@ -21,26 +23,45 @@ def cut_into_batches(stacks: Iterable[ForestStack], settings: Settings) -> Itera
 
     One batch's worth is held back and cut ever finer at the end, so that the cores finish together.
     """
-    waiting: deque[tuple[ForestStack, float]] = deque()
-    done = held = held_bytes = 0.0
+    queue = _Queue()
+    for stack in stacks:
+        queue.put(stack, _seconds(stack, settings))
+        target = min(max(_BATCH_SHARE * queue.seconds_done, _LEAST_SECONDS), _MOST_SECONDS)
+        if queue.seconds >= 2 * target or queue.bytes > _MOST_BYTES:
+            yield queue.take(target)
+    while queue.stacks:
+        yield queue.take(max(_LAST_SHARE * queue.seconds, _LEAST_SECONDS))
 
-    def take(seconds: float) -> list[ForestStack]:
-        nonlocal done, held, held_bytes
-        goal, batch = done + seconds, []
-        while waiting and done < goal:
-            stack, cost = waiting.popleft()
+
+class _Queue:
+    """Stacks that wait for their batch, with the time and memory that they stand for."""
+
+    def __init__(self) -> None:
+        self.stacks: deque[tuple[ForestStack, float]] = deque()
+        self.seconds = 0.0
+        self.bytes = 0
+        self.seconds_done = 0.0
+
+    def put(self, stack: ForestStack, seconds: float) -> None:
+        self.stacks.append((stack, seconds))
+        self.seconds += seconds
+        self.bytes += _bytes(stack)
+
+    def take(self, seconds: float) -> list[ForestStack]:
+        """The oldest stacks, worth about so much time."""
+        goal = self.seconds_done + seconds
+        batch = []
+        while self.stacks and self.seconds_done < goal:
+            stack, cost = self.stacks.popleft()
             batch.append(stack)
-            done, held, held_bytes = done + cost, held - cost, held_bytes - stack.deltas.nbytes
+            self.seconds_done += cost
+            self.seconds -= cost
+            self.bytes -= _bytes(stack)
         return batch
 
-    for stack in stacks:
-        waiting.append((stack, cost := _seconds(stack, settings)))
-        held, held_bytes = held + cost, held_bytes + stack.deltas.nbytes
-        target = min(max(_BATCH_SHARE * done, _LEAST_SECONDS), _MOST_SECONDS)
-        if held >= 2 * target or held_bytes > _MOST_BYTES:
-            yield take(target)
-    while waiting:
-        yield take(max(held / 4, _LEAST_SECONDS))
+
+def _bytes(stack: ForestStack) -> int:
+    return sum(value.nbytes for value in vars(stack).values() if isinstance(value, np.ndarray))
 
 
 def _seconds(stack: ForestStack, settings: Settings) -> float:

@@ -17,6 +17,8 @@ from qmle.sums import Tally
 from qmle.units import Array, redshift, velocity
 
 OUTSIDE_Z_BINS = "outside the z bins"
+# This keeps a pixel that lies on the boundary of two chunks from changing sides with rounding.
+_NUDGE_KMS = 0.2
 
 
 def without_excluded_ids(stack: ForestStack, cuts: Cuts, tally: Tally) -> ForestStack:
@@ -72,8 +74,7 @@ def chunk_pixels(wavelength: Array, good: Array, settings: Settings) -> list[Arr
     if settings.chunk_length is not None:
         return chunks_by_length(kept, pixels, settings.chunk_length, settings.min_pixels)
     for count in range(min(settings.chunks, len(pixels) // settings.min_pixels), 1, -1):
-        # The nudge keeps a pixel that lies on a boundary from changing sides with rounding.
-        boundaries = np.linspace(kept[0], kept[-1], count + 1)[1:-1] + 0.2
+        boundaries = np.linspace(kept[0], kept[-1], count + 1)[1:-1] + _NUDGE_KMS
         chunks = np.split(pixels, np.searchsorted(kept, boundaries))
         if min(map(len, chunks)) >= settings.min_pixels:
             return chunks

@@ -1,6 +1,6 @@
 """Recovering a forest's full pixel grid from the rows that are left of it."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,23 @@ from qmle.preparation.unusable import TOO_FEW_PIXELS, Unusable
 from qmle.units import Array
 
 _MOST_PIXELS = 10**7
+# Observed Å outside this range are no Lyα forest, but another unit.
+_SHORTEST, _LONGEST = 900, 30000
+# A grid whose pixels stray by more of a step than this is irregular.
+_MOST_MISFIT = 0.2
+# Rounding log₁₀λ to single precision moves λ by up to 3e-7 of itself, and by 1.1e-6 above 10,000 Å.
+_SINGLE_PRECISION = 1.2e-6
+
+
+@dataclass(frozen=True, eq=False)
+class _RegularFit:
+    """values ≈ start + step × index."""
+
+    start: float
+    step: float
+    index: Array
+    misfit: float
+    """The worst, in steps."""
 
 
 def in_wavelength_order(stack: ForestStack) -> ForestStack:
@@ -17,7 +34,7 @@ def in_wavelength_order(stack: ForestStack) -> ForestStack:
     used = wavelength[stack.ivar > 0]
     if len(used) < 2:
         raise Unusable(TOO_FEW_PIXELS)
-    if used.min() < 900 or used.max() > 30000:
+    if used.min() < _SHORTEST or used.max() > _LONGEST:
         raise QmleError(
             f"{stack.source}: wavelengths run from {used.min():.6g} to {used.max():.6g}, which is no "
             "Lyman-α forest in Å. Convert them to observed Å, or set `input: {wavelength_unit: ...}`"
@@ -45,8 +62,10 @@ def on_full_grid(stack: ForestStack) -> ForestStack:
     wavelength, index = full_grid(stack.wavelength)
     ivar, deltas, matrix = stack.ivar, stack.deltas, stack.resolution_matrix
     if len(wavelength) > len(index):
-        ivar, deltas = np.zeros(len(wavelength)), np.zeros((len(stack), len(wavelength)), deltas.dtype)
-        ivar[index], deltas[:, index] = stack.ivar, stack.deltas
+        ivar = np.zeros(len(wavelength))
+        ivar[index] = stack.ivar
+        deltas = np.zeros((len(stack), len(wavelength)), deltas.dtype)
+        deltas[:, index] = stack.deltas
     if matrix is not None:
         known = np.isfinite(matrix).all(axis=1)
         if known.sum() < len(wavelength):
@@ -62,27 +81,26 @@ def full_grid(wavelength: Array) -> tuple[Array, Array]:
     A grid that is regular in λ or log λ to single precision is made exactly regular, so that the
     precision of a file does not move its pixel width. Any other grid is returned as it is.
     """
-    fits = [_regular_fit(values) for values in (wavelength, np.log10(wavelength))]
-    is_log = bool(fits[1][0] < fits[0][0])
-    misfit, index, start, step = fits[is_log]
-    if misfit > 0.2:
+    linear = _regular_fit(wavelength)
+    logarithmic = _regular_fit(np.log10(wavelength))
+    fit = logarithmic if logarithmic.misfit < linear.misfit else linear
+    if fit.misfit > _MOST_MISFIT:
         return wavelength, np.arange(len(wavelength))
-    grid = start + step * np.arange(index[-1] + 1)
-    grid = 10**grid if is_log else grid
-    # Rounding log₁₀λ to single precision moves λ by up to 3e-7 of itself, and by 1.1e-6 above 10,000 Å.
-    if np.abs(grid[index] / wavelength - 1).max() > 1.2e-6:
-        grid = np.interp(np.arange(len(grid)), index, wavelength)
-    return grid, index
+    grid = fit.start + fit.step * np.arange(fit.index[-1] + 1)
+    if fit is logarithmic:
+        grid = 10**grid
+    if np.abs(grid[fit.index] / wavelength - 1).max() > _SINGLE_PRECISION:
+        grid = np.interp(np.arange(len(grid)), fit.index, wavelength)
+    return grid, fit.index
 
 
-def _regular_fit(values: Array) -> tuple[float, Array, float, float]:
-    """Fit values = start + step × integers. The first item is the worst misfit, in steps."""
+def _regular_fit(values: Array) -> _RegularFit:
     gaps = np.diff(values)
-    unit = gaps[gaps < 1.5 * gaps.min()].mean()
-    if values[-1] - values[0] > _MOST_PIXELS * unit:
-        return np.inf, np.arange(len(values)), 0.0, 0.0
-    index = np.r_[0, np.cumsum(np.rint(gaps / unit))].astype(int)
+    single_step = gaps[gaps < 1.5 * gaps.min()].mean()
+    if values[-1] - values[0] > _MOST_PIXELS * single_step:
+        return _RegularFit(0.0, 0.0, np.arange(len(values)), misfit=np.inf)
+    index = np.r_[0, np.cumsum(np.rint(gaps / single_step))].astype(int)
     centred = index - index.mean()
     step = centred @ (values - values[0]) / (centred @ centred)
     start = values.mean() - step * index.mean()
-    return np.abs(start + step * index - values).max() / step, index, start, step
+    return _RegularFit(start, step, index, misfit=np.abs(start + step * index - values).max() / step)

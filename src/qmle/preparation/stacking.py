@@ -9,8 +9,6 @@ from qmle.digest import digest
 from qmle.forest import Forest, ForestStack
 from qmle.preparation.intake import as_stack
 
-__all__ = ["as_stack", "geometry_digest", "stack_equal_geometries"]
-
 # Forests wait in a buffer of this size for others of their geometry.
 BUFFER_BYTES = 96 * 2**20
 BUFFER_GEOMETRIES = 256
