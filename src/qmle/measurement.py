@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qmle.differences import Difference, QuasarShifts
+from qmle.settings.model import Fiducial
 from qmle.units import Array
 
 
@@ -19,6 +20,8 @@ class Measurement:
     power: Array
     covariance: Array
     quasar_shifts: QuasarShifts | None = None
+    fiducial: Fiducial | None = None
+    """A result's band power is this at the band's centre, plus the band's mean departure from it."""
     blinded: bool = False
     notes: tuple[str, ...] = ()
     """What a reader of the comparison must know about it."""

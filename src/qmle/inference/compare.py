@@ -52,6 +52,7 @@ def measurement_of(result: Result, *, with_systematics: bool = False) -> Measure
         power=result.power,
         covariance=result.total_covariance if with_systematics else result.best_covariance,
         quasar_shifts=result.quasar_shifts,
+        fiducial=result.settings.fiducial,
         blinded=result.blinded,
     )
     known = np.isfinite(whole.power) & (np.diag(whole.covariance) > 0)
@@ -86,7 +87,8 @@ def _on_common_points(
         pair, kept, target = (one.only(kept_of_one), onto_one), kept_of_one, names[0]
     else:
         pair, kept, target = (onto_other, other.only(kept_of_other)), kept_of_other, names[1]
-    note = f"Compared on the bins of {target}: the other covers {kept.sum()} of its {len(kept)}."
+    note = f"Compared on the bins of {target}: the other covers {kept.sum()} of its {len(kept)}. "
+    note += "Their windows differ, which a very precise comparison can show."
     return *pair, [note]
 
 
