@@ -151,7 +151,7 @@ def parse_headed_table(text: str, path: Path, keys: Collection[str]) -> TextTabl
         while labels and not labels[-1]:
             labels.pop()
         key = next((i for i, label in enumerate(labels) if plain_name(label) in keys), None)
-        if len(labels) < 2 or key is None:
+        if len(labels) < 2 or key is None or any(map(_NUMBER.fullmatch, labels)):
             continue
         units = [label_unit(label) for label in labels]
         rows = [(n, _split(row, separator)) for n, row in body if n > number]
