@@ -1,8 +1,6 @@
 """Carrying a measurement onto the bins of another."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -10,7 +8,7 @@ from scipy import sparse
 from qmle.differences import QuasarShifts
 from qmle.measurement import Measurement
 from qmle.settings.model import Fiducial
-from qmle.theory.fiducial import PIVOT_K, fiducial_power
+from qmle.theory.fiducial import fiducial_power
 from qmle.units import Array
 
 # Tables print z to two or three decimals, and k to three digits or more.
@@ -29,13 +27,18 @@ def same_points(first: Measurement, second: Measurement) -> bool:
 def carried_onto(target: Measurement, source: Measurement) -> tuple[Measurement, Array]:
     """`source` on those points of `target` that it covers, and which those are. Nothing is extrapolated.
 
-    What is averaged in k and interpolated in z is the ratio to a fiducial power, which varies little.
+    For a result, its departure from its fiducial is averaged in k and interpolated in z, as its own estimate
+    does. For a table it is the ratio to a standard power, which varies far less than P.
     """
     weights = _weights(target, source)
     covered = np.diff(weights.indptr) > 0
     target, weights = target.only(covered), weights[covered]
-    shape = _shape_within_bins(target, source)
-    matrix = sparse.diags_array(shape(target)) @ weights @ sparse.diags_array(1 / shape(source))
+    if target.fiducial is not None:
+        matrix = weights
+        offset = _power(target.fiducial, target) - weights @ _power(target.fiducial, source)
+    else:
+        matrix = sparse.diags_array(standard_power(target)) @ weights / standard_power(source)
+        offset = np.zeros(len(target.k))
     shifts = source.quasar_shifts
     if shifts is not None:
         quasars = np.minimum.reduceat(shifts.quasars[weights.indices], weights.indptr[:-1])
@@ -46,7 +49,7 @@ def carried_onto(target: Measurement, source: Measurement) -> tuple[Measurement,
         k=target.k,
         k_low=target.k_low,
         k_high=target.k_high,
-        power=matrix @ source.power,
+        power=matrix @ source.power + offset,
         covariance=matrix @ source.covariance @ matrix.T,
         quasar_shifts=shifts,
     )
@@ -98,17 +101,6 @@ def _k_weights(target: Measurement, point: int, source: Measurement, bands: Arra
         weights[above] += tilt
         weights[above - 1] -= tilt
     return np.asarray(weights)
-
-
-def _shape_within_bins(target: Measurement, source: Measurement) -> Callable[[Measurement], Array]:
-    """A result's own fiducial, so that the source is averaged as the target's estimate would average it."""
-    fiducial = target.fiducial or source.fiducial
-    if fiducial is not None and all(np.all(_power(fiducial, side) > 0) for side in (target, source)):
-        return partial(_power, fiducial)
-    if target.fiducial is None:
-        return standard_power
-    # Without a fiducial a band power is a plain mean over k.
-    return lambda points: standard_power(replace(points, k=np.full(len(points.k), PIVOT_K)))
 
 
 def standard_power(points: Measurement) -> Array:
