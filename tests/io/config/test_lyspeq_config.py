@@ -75,8 +75,7 @@ def test_the_constant_comes_from_either_polynomial(convert, linear, order):
     "line",
     [
         *("OversampleRmat 3", "ResoMatDeconvolutionM 1", "RedshiftBinningMethod 0", "RedshiftGrowthOn 1"),
-        *("ContinuumLambdaMargOrder 1", "ContinuumLogLambdaMargOrder 3", "SmoothNoiseWeights 0"),
-        *("PrecomputedFisher fisher.txt", "ContinuumMargAmp 100", "MaximumForestLength 14000"),
+        *("PrecomputedFisher fisher.txt", "ContinuumMargAmp 100"),
     ],
 )
 def test_an_unsupported_key_is_named(convert, line):
@@ -84,12 +83,58 @@ def test_an_unsupported_key_is_named(convert, line):
 
 
 def test_features_that_are_off_need_no_notice(convert, tmp_path):
-    off = ("OversampleRmat -1", "MaximumForestLength 100", "MaximumMeanPixelSize 1e6", "NumberVPoints 9")
-    outliers, unused = convert(*off)[2]
-    assert "outliers" in outliers
+    off = ("OversampleRmat -1", "MaximumForestLength 100", "PrecomputedFisher ", "NumberVPoints 9")
+    remains, unused = convert(*off)[2]
+    assert "outliers" in remains
     assert unused.endswith("NumberVPoints")
     with pytest.warns(UserWarning, match="outliers|NumberVPoints"):
         read_settings(tmp_path / "run.txt")
+
+
+def test_polynomials_in_both_variables(convert):
+    settings, _, _ = convert("ContinuumLogLambdaMargOrder 3", "ContinuumLambdaMargOrder 1")
+    assert (settings.marginalize.log_wavelength_order, settings.marginalize.wavelength_order) == (3, 1)
+
+
+def test_lyspeq_own_ways_are_turned_on(convert):
+    ways = convert("SmoothNoiseWeights 20", "MaximumForestLength 25400.0")[0].as_lyspeq
+    assert (ways.outliers, ways.noise, ways.header_snr) == (True, "smoothed", True)
+    assert (ways.max_forest_length, ways.max_pixel_spacing) == (25400, 150)
+    assert convert("SmoothNoiseWeights 0")[0].as_lyspeq.noise == "mean"
+    assert convert()[0].as_lyspeq.noise is None
+
+
+def test_a_config_of_the_cross_exposure_program(convert):
+    assert convert()[0].cross_exposure is None
+    pairs = convert("DifferentPetal 1")[0].cross_exposure
+    assert (pairs.differ_in, pairs.min_overlap) == (("night", "petal"), 0.6)
+    pairs = convert("DifferentNight 0", "DifferentFiber 1", "MinXWaveOverlapRatio 0.3")[0].cross_exposure
+    assert (pairs.differ_in, pairs.min_overlap) == (("fiber",), 0.3)
+
+
+@pytest.mark.parametrize("value", ["200000", "200000 as in DR1", "200000 ; many", "200000#many", "200000."])
+def test_only_the_first_word_of_a_value_counts(convert, value):
+    bins = ("NumberOfLinearBins 85", "LinearKBinWidth 5e-4", "NumberOfRedshiftBins 14")
+    assert convert(*bins, f"NumberOfBoots {value}")[0].bootstrap.realizations == 200_000
+
+
+def test_a_number_in_groups_is_read_as_lyspeq_reads_it_with_a_notice(convert):
+    settings, _, notices = convert("NumberOfBoots 200 000")
+    assert settings.bootstrap.realizations == 200
+    assert any("first word" in notice for notice in notices)
+
+
+@pytest.mark.parametrize("value", ["ids.txt bad quasars", "my ids.txt", '"my ids.txt" bad quasars'])
+def test_a_file_name_ends_with_its_first_word_unless_it_exists_whole(convert, tmp_path, value):
+    for name in ("ids.txt", "my ids.txt"):
+        (tmp_path / name).write_text("5\n")
+    assert convert(f"Targetids2Ignore {value}")[0].cuts.exclude_ids == (5,)
+
+
+def test_the_working_folder_as_input_folder_from_elsewhere(convert, tmp_path):
+    write_forests(tmp_path / "a.fits", 1)
+    (tmp_path / "list.txt").write_text("1\na.fits\n")
+    assert convert("FileNameList list.txt", "FileInputDir .")[1] == [tmp_path / "a.fits"]
 
 
 def test_the_file_list_and_ids(convert, tmp_path):
