@@ -14,6 +14,7 @@ from qmle.io.config.lyspeq_config import convert_lyspeq_config
 from qmle.io.config.lyspeq_keys import is_lyspeq_config
 from qmle.io.config.mask_files import with_masks_and_catalogue
 from qmle.io.config.referenced_files import read_fiducial, read_mean_flux
+from qmle.io.config.systematics_tables import with_tables_read
 from qmle.io.config.yaml_text import parse_yaml
 from qmle.io.text import read_text
 from qmle.settings import Settings, parse_settings
@@ -66,6 +67,8 @@ def load_settings(mapping: Any, base: Path) -> Settings:
         values = resolved.get(section)
         if isinstance(values, dict) and _is_file_name(values.get(key)):
             values[key] = _read(reader, f"{section}.{key}", values[key], base)
+    if "systematics" in resolved:
+        resolved["systematics"] = with_tables_read(resolved["systematics"], base)
     return parse_settings(with_masks_and_catalogue(resolved, base))
 
 
