@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 from scipy.interpolate import BSpline
 
-from qmle.estimator import frame
-from qmle.estimator.weights import _inverse_cholesky
-from qmle.numerics import pairs, resolution
+from qmle.numerics import block_traces, pairs, resolution
+from qmle.numerics.cholesky import inverse_cholesky
 from qmle.numerics.envelopes import envelopes, legendre_table
 
 RNG = np.random.default_rng(0)
@@ -69,11 +68,11 @@ def test_banded_products(size, width):
 @pytest.mark.parametrize("size", [1, 49, 203])
 def test_inverse_cholesky(size):
     matrix = symmetric(0, size) + 4 * size * np.eye(size)
-    found = _inverse_cholesky(np.asfortranarray(np.tril(matrix)))
+    found = inverse_cholesky(np.asfortranarray(np.tril(matrix)))
     np.testing.assert_allclose(np.tril(found), np.linalg.inv(np.linalg.cholesky(matrix)), atol=1e-14)
     matrix[-1, -1] = -1
     with pytest.raises(np.linalg.LinAlgError):
-        _inverse_cholesky(np.asfortranarray(matrix))
+        inverse_cholesky(np.asfortranarray(matrix))
 
 
 def test_legendre_table():
@@ -90,12 +89,33 @@ def test_envelopes_span_the_fourier_modes_of_their_band(rank):
     assert np.std(shapes.analysis @ np.cos(k * grid + 1) @ at_pixels - np.cos(k * between + 1)) < 1e-3
 
 
-def test_projection_of_cores():
-    rng = np.random.default_rng(2)
-    weights, steps = rng.random((1, 6)), rng.normal(size=(1, 6))
-    z_kernels, analysis = rng.random((2, 19), np.float32), rng.random((4, 10), np.float32)
-    i = np.arange(10)
-    h = np.exp(1j * (i[:, None] - i)[..., None] * steps[0]) @ weights[0]
-    fit = analysis @ (z_kernels[:, i[:, None] + i] * h) @ analysis.T
-    expected = np.block([[fit.real, fit.imag], [-fit.imag, fit.real]])
-    np.testing.assert_allclose(frame._project(weights, steps, z_kernels, analysis), expected, atol=1e-4)
+@pytest.mark.parametrize("left_out", [0, 8])
+def test_traces_of_blocks(left_out):
+    counts, widths = [4, 1, 7, 3, 2], [24, 32, 40, 48, 64]
+    cores = [
+        np.array([symmetric(n, width) for n in range(count)])
+        for count, width in zip(counts, widths, strict=True)
+    ]
+    starts, columns, firsts = (np.cumsum([0, *sizes]) for sizes in ([c.size for c in cores], widths, counts))
+    stacks = np.array(list(zip(starts, counts, widths, columns, firsts, strict=False)), block_traces.STACK)
+    values = np.concatenate([c.ravel() for c in cores]).astype(np.float32)
+    gram, other = (symmetric(seed, columns[-1]).astype(np.float32) for seed in (8, 9))
+    blocks = [(g, h, widths[g] - left_out, widths[h] - left_out) for g in range(5) for h in range(5)]
+
+    found = np.zeros((firsts[-1], firsts[-1]))
+    scratch = block_traces.scratch_for(stacks)
+    block_traces.fill_traces(
+        np.array(blocks, block_traces.BLOCK), gram, other, values, stacks, values, stacks, scratch, found
+    )
+    embedded = np.zeros((firsts[-1], *gram.shape))
+    for g, stack in enumerate(cores):
+        kept = widths[g] - left_out
+        own = slice(columns[g], columns[g] + kept)
+        embedded[firsts[g] : firsts[g + 1], own, own] = stack[:, :kept, :kept]
+    expected = np.einsum("aij,bji->ab", embedded @ gram, embedded @ other)
+    np.testing.assert_allclose(found, expected, atol=1e-5 * abs(expected).max())
+
+    squares = np.zeros((5, 5))
+    block_traces.fill_block_norms(gram, stacks, left_out, squares)
+    used = embedded[firsts[:-1]].any(axis=1)
+    np.testing.assert_allclose(squares, np.triu(used @ gram.astype(float) ** 2 @ used.T), rtol=1e-5)

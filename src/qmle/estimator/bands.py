@@ -1,5 +1,6 @@
 """The derivative matrices Q = ∂C/∂θ of one geometry, used without being stored."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,12 @@ from qmle.numerics import pairs, resolution
 from qmle.numerics.lag_grid import LagGrid
 from qmle.preparation.geometry import Geometry
 from qmle.units import C_KMS, Array
+
+# So fine a lag grid keeps aliasing below 1e-5 of b + t. A resolution matrix damps high k before the pairs
+# are binned, so that aliases there weigh more.
+_STEPS_A_PIXEL, _STEPS_A_PIXEL_WITH_MATRIX = 12, 18
+# The window stretches a lag by up to this many σ.
+_WINDOW_SIGMAS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,41 +46,52 @@ class Bands:
         """Where these bins lie in an array of shape (Nz, Nk)."""
         return slice(self.z_bins.start, self.z_bins.stop), slice(self.geometry.bands)
 
-    def traces(self, matrices: tuple[Array, Array, Array]) -> Array:
-        """Tr(Q M) for every bin and three symmetric M at once, shape (3, z bins, k bands)."""
-        if self.geometry.matrix is not None:
+    def traces(self, matrices: Sequence[Array]) -> Array:
+        """Tr(Q M) for every bin, from symmetric M's upper triangles: shape (matrices, z bins, k bands)."""
+        if self.geometry.matrix is not None:  # Tr(R q Rᵀ M) = Tr(q Rᵀ M R).
             transposed = resolution.transpose(self.geometry.matrix)
-            first, second, third = (resolution.sandwich(transposed, m) for m in matrices)
-            matrices = first, second, third
-        binned = np.zeros((len(self.z_bins) + 1, 3, self.grid.table_size(self.geometry.length)))
-        pairs.bin_pairs(matrices, *self._pair_coordinates(), binned)
+            matrices = [resolution.sandwich(transposed, matrix) for matrix in matrices]
+        z_bins, k_bands = self.shape
+        binned = np.zeros((z_bins + 1, len(matrices), self.grid.table_size(self.geometry.length)))
+        pairs.bin_pairs(tuple(matrices), *self._pair_coordinates(), binned)
+
         weights = self.grid.band_weights(self.k_edges)
-        spectra = self.grid.to_spectra(binned[:-1], weights.shape[1])
-        spectra *= self._window_squared(weights.shape[1])
-        return (
-            (spectra.reshape(-1, weights.shape[1]) @ weights.T).reshape(-1, 3, self.shape[1]).swapaxes(0, 1)
-        )
+        wavenumbers = weights.shape[1]
+        spectra = self.grid.to_spectra(binned[:z_bins], wavenumbers) * self._window_squared(wavenumbers)
+        traces = spectra.reshape(-1, wavenumbers) @ weights.T
+        return traces.reshape(z_bins, -1, k_bands).swapaxes(0, 1)
 
     def combination(self, theta: Array) -> Array:
         """The upper triangle of Σ θ Q, for θ of shape (z bins, k bands)."""
         weights = theta @ self.grid.band_weights(self.k_edges)
-        table = self.grid.to_lags(weights * self._window_squared(weights.shape[1]), self.geometry.length)
-        matrix = np.zeros((len(self.geometry.v),) * 2)
+        weights *= self._window_squared(weights.shape[1])
+        table = self.grid.to_lags(weights, self.geometry.length)
+        pixels = len(self.geometry.v)
+        matrix = np.zeros((pixels, pixels))
         pairs.fill_triangles(table, *self._pair_coordinates(), matrix)
         return matrix if self.geometry.matrix is None else resolution.sandwich(self.geometry.matrix, matrix)
 
     def _window_squared(self, count: int) -> Array:
         return self.geometry.window_squared(self.grid.dk * np.arange(count))
 
-    def _pair_coordinates(self) -> tuple[Array, Array, float, float]:
-        v, width = self.geometry.v, self.bins.z_width
-        offset = -(1 + self.bins.z_centres[self.z_bins.start]) / width
-        return (v - v[0]) / self.grid.step, np.exp(v / (2 * C_KMS)), 1 / width, float(offset)
+    def _pair_coordinates(self) -> pairs.Coordinates:
+        """Redshift counts in bins, from the first that is touched."""
+        first_centre = self.bins.z_centres[self.z_bins.start]
+        return pair_coordinates(self.geometry, self.grid, first_centre, self.bins.z_width)
+
+
+def pair_coordinates(geometry: Geometry, grid: LagGrid, z_zero: float, z_unit: float) -> pairs.Coordinates:
+    """Lags in steps of the grid, and redshifts as (z − z_zero) / z_unit."""
+    return pairs.Coordinates(
+        position=(geometry.v - geometry.v[0]) / grid.step,
+        root=np.exp(geometry.v / (2 * C_KMS)),
+        scale=float(1 / z_unit),
+        offset=float(-(1 + z_zero) / z_unit),
+    )
 
 
 def _lag_grid(geometry: Geometry, k_max: float, accuracy: int) -> LagGrid:
     """A grid that resolves k_max and the pixels."""
-    longest = geometry.length + 10 * geometry.sigma + 2 * geometry.pixel_width
-    # A resolution matrix damps high k before the pairs are binned, so that aliases there weigh more.
-    steps = (12 if geometry.matrix is None else 18) * accuracy
-    return LagGrid.covering(longest, min(geometry.pixel_width, np.pi / k_max) / steps)
+    longest = geometry.length + _WINDOW_SIGMAS * geometry.sigma + 2 * geometry.pixel_width
+    steps = _STEPS_A_PIXEL if geometry.matrix is None else _STEPS_A_PIXEL_WITH_MATRIX
+    return LagGrid.covering(longest, min(geometry.pixel_width, np.pi / k_max) / (steps * accuracy))

@@ -11,6 +11,10 @@ from qmle.estimator.weights import Weights
 from qmle.settings import Settings
 from qmle.units import Array
 
+# A flat negative θ under a steep fiducial can leave negative power in part of a band. C only weights
+# the data, so the estimate stays unbiased when less of that θ is used. These are tried in turn.
+_SHARES_OF_NEGATIVE_THETA = (1.0, 0.5, 0.0)
+
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
@@ -27,29 +31,25 @@ def invert_covariance(
     """`theta`, shape (Nz, Nk), is the last smoothed estimate. Raises LinAlgError unless C is positive."""
     geometry = bands.geometry
 
-    def weights_of(matrix: Array) -> Weights:
-        with watch.step("inverse", double=len(matrix) ** 3):
-            diagonal = np.einsum("ii->i", matrix)
-            diagonal += geometry.weight_noise
-            return Weights.of(matrix, geometry, settings.marginalize)
+    def weights_of(signal: Array) -> Weights:
+        with watch.step("inverse"):
+            np.fill_diagonal(signal, signal.diagonal() + geometry.weight_noise)
+            return Weights.of(signal, geometry, settings.marginalize)
 
     with watch.step("signal matrix"):
-        signal = signal_matrix(geometry, bands.grid, settings)
+        fiducial = signal_matrix(geometry, bands.grid, settings)
+    if theta is None and keep_signal:
+        return Covariance(weights_of(fiducial.copy()), fiducial)
     if theta is None:
-        return (
-            Covariance(weights_of(signal.copy()), signal)
-            if keep_signal
-            else Covariance(weights_of(signal), None)
-        )
+        return Covariance(weights_of(fiducial), None)
 
-    # A flat negative θ under a steep fiducial can leave negative power in part of a band. C only weights
-    # the data, so the estimate stays unbiased when less of that θ is used.
-    for share in (1.0, 0.5, 0.0):
+    for share in _SHARES_OF_NEGATIVE_THETA:
         with watch.step("signal matrix"):
-            matrix = bands.combination(np.where(theta < 0, share * theta, theta)[bands.region])
-            matrix += signal
+            eased = np.where(theta < 0, share * theta, theta)
+            matrix = bands.combination(eased[bands.region])
+            matrix += fiducial
         try:
-            return Covariance(weights_of(matrix), signal, eased=share < 1)
+            return Covariance(weights_of(matrix), fiducial, eased=share < 1)
         except np.linalg.LinAlgError:
             continue
     raise np.linalg.LinAlgError("the covariance is not positive definite")

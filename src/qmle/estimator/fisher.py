@@ -1,16 +1,21 @@
 """F_ab = ½ Tr(G_a K G_b K) with K = Eᵀ C⁻¹ E. Each pair of groups touches one block of K.
 
-Matrices here run in the order z + (z bins)·k, as the cores do.
+Matrices here run in the order z + (z bins)·k, as the cores do. Of K only the upper triangle is read, and
+the lower one is overwritten.
 """
-
-from itertools import pairwise
 
 import numpy as np
 from scipy.linalg import blas
 
 from qmle.estimator.frame import Cores, Group
+from qmle.numerics.block_traces import BLOCK, fill_block_norms, fill_traces, scratch_for
 from qmle.numerics.pairs import mirror
+from qmle.numerics.simd import LANES
 from qmle.units import Array
+
+# Between groups that hardly couple, F is small and needs few digits, so their last envelopes are left out.
+# The coupling is |K_gg′|² / (|K_gg| |K_g′g′|). Below each of these limits, one more vector of columns goes.
+_COUPLING_LIMITS = np.array([0.1, 0.02])
 
 
 def frame_gram(whitened: Array) -> Array:
@@ -19,24 +24,22 @@ def frame_gram(whitened: Array) -> Array:
 
 
 def full_fisher(gram: Array, groups: list[Group], cores: Cores) -> Array:
-    fisher, rows = np.zeros((len(cores.scale),) * 2), _rows(cores)
-    for n, group in enumerate(groups):
-        for p in range(n, len(groups)):
-            block = _traces(cores.blocks[n], _block(gram, group, groups[p]), cores.blocks[p])
-            fisher[rows[n], rows[p]], fisher[rows[p], rows[n]] = block, block.T
-    return fisher * cores.scale[:, None] * (cores.scale / 2)
+    return mixed_fisher(gram, gram, groups, cores)
 
 
-def cross_fisher(gram: Array, groups: list[Group], cores: Cores, fine: Cores) -> Array:
+def mixed_fisher(gram: Array, other_gram: Array, groups: list[Group], cores: Cores) -> Array:
+    """½ Tr(G_a K G_b K̄), which is symmetric in a and b."""
+    blocks = _blocks(_upper_pairs(len(groups)), gram, other_gram, groups, cores)
+    return mirror(_traces(blocks, gram, other_gram, cores, cores))
+
+
+def cross_fisher(
+    gram: Array, groups: list[Group], cores: Cores, fine: Cores, other_gram: Array | None = None
+) -> Array:
     """F between two sets of cores on one frame."""
-    blocks = [
-        [
-            _traces(left, _block(gram, first, second), right)
-            for second, right in zip(groups, fine.blocks, strict=True)
-        ]
-        for first, left in zip(groups, cores.blocks, strict=True)
-    ]
-    return np.block(blocks) * cores.scale[:, None] * (fine.scale / 2)
+    other_gram = gram if other_gram is None else other_gram
+    every_pair = np.argwhere(np.ones((len(groups), len(groups))))
+    return _traces(_blocks(every_pair, gram, other_gram, groups, cores), gram, other_gram, cores, fine)
 
 
 def banded_fisher(whitened: Array, groups: list[Group], cores: Cores, threshold: float | None) -> Array:
@@ -46,51 +49,89 @@ def banded_fisher(whitened: Array, groups: list[Group], cores: Cores, threshold:
     added until every element of one is below that share of √(F_aa F_bb).
     """
     bands = groups[-1].bands.stop
-    z_bins, rows = len(cores.scale) // bands, _rows(cores)
+    z_bins = len(cores.scale) // bands
     group_of = [n for n, group in enumerate(groups) for _ in range(bands)[group.bands]]
-    fisher = np.zeros((len(cores.scale),) * 2)
+    gram = np.zeros((len(whitened), len(whitened)), np.float32)
+    fisher = np.zeros((len(cores.scale), len(cores.scale)))
     done: set[tuple[int, int]] = set()
     for reach in range(min(2, bands) if threshold is None else bands):
-        for n, p in set(zip(group_of, group_of[reach:], strict=False)) - done:
-            gram = whitened[groups[n].columns] @ whitened[groups[p].columns].T
-            block = _traces(cores.blocks[n], gram, cores.blocks[p])
-            fisher[rows[n], rows[p]], fisher[rows[p], rows[n]] = block, block.T
-            done.add((n, p))
-        # Summed over z, so that a bin which the forest barely touches does not decide.
-        by_band = fisher.reshape(bands, z_bins, bands, z_bins).sum(axis=(1, 3))
-        size = np.sqrt(np.diag(by_band)[reach:] * np.diag(by_band)[: bands - reach])
-        if threshold is not None and (abs(np.diag(by_band, reach)) < threshold * size).all():
+        pairs = sorted(set(zip(group_of, group_of[reach:], strict=False)) - done)
+        done.update(pairs)
+        for left, right in pairs:
+            rows, columns = groups[left].columns, groups[right].columns
+            gram[rows, columns] = whitened[rows] @ whitened[columns].T
+        if pairs:
+            blocks = _blocks(np.array(pairs), gram, gram, groups, cores)
+            fisher += mirror(_traces(blocks, gram, gram, cores, cores))
+        if threshold is not None and _diagonal_is_below(threshold, fisher, bands, reach):
             break
     k, z = np.divmod(np.arange(len(fisher)), z_bins)
-    distance = abs(k[:, None] - k) + (abs(z[:, None] - z) if threshold is None else 0)
-    return (
-        fisher * (distance <= (1 if threshold is None else reach)) * cores.scale[:, None] * (cores.scale / 2)
-    )
+    k_distance = abs(k[:, None] - k)
+    if threshold is not None:
+        return fisher * (k_distance <= reach)
+    return fisher * (k_distance + abs(z[:, None] - z) <= 1)
 
 
 def quadratic_forms(amplitudes: Array, groups: list[Group], cores: Cores) -> Array:
     """aᵀ G a for each core and each column a of `amplitudes`, shape (forests, cores)."""
     forms = []
     for group, block in zip(groups, cores.blocks, strict=True):
-        own = amplitudes[group.columns]
-        forms.append(
-            np.einsum("acf,cf->af", (block.reshape(-1, len(own)) @ own).reshape(-1, *own.shape), own)
-        )
+        own = amplitudes[group.columns]  # (columns, forests)
+        products = (block.reshape(-1, len(own)) @ own).reshape(len(block), *own.shape)
+        forms.append(np.einsum("acf,cf->af", products, own))
     return np.concatenate(forms).T * cores.scale
 
 
-def _traces(first: Array, gram: Array, second: Array) -> Array:
-    """Tr(G_a K G_b Kᵀ) is the dot product of G_a K with K G_b, because the cores are symmetric."""
-    left, right = first.reshape(-1, len(gram)) @ gram, gram @ second
-    return left.reshape(len(first), -1) @ right.reshape(len(second), -1).T
+def by_z_then_k(matrix: Array, rows: tuple[int, int], columns: tuple[int, int]) -> Array:
+    """From the cores' order to the shape (z, k, z, k), given each side's (z bins, k bands)."""
+    return matrix.reshape(*rows[::-1], *columns[::-1]).transpose(1, 0, 3, 2)
 
 
-def _block(gram: Array, first: Group, second: Group) -> Array:
-    if first.columns.start > second.columns.start:
-        return _block(gram, second, first).T
-    block = gram[first.columns, second.columns]
-    return mirror(block.copy()) if first is second else block
+def _upper_pairs(count: int) -> Array:
+    return np.argwhere(np.tri(count, dtype=bool).T)
 
 
-def _rows(cores: Cores) -> list[slice]:
-    return [slice(*ends) for ends in pairwise(np.cumsum([0, *map(len, cores.blocks)]).tolist())]
+def _blocks(pairs: Array, gram: Array, other_gram: Array, groups: list[Group], cores: Cores) -> Array:
+    """For each pair of groups, shape (pairs, 2), the part of their block of K that is worth its cost."""
+    coupling = _coupling(gram, cores)
+    if other_gram is not gram:
+        coupling = np.maximum(coupling, _coupling(other_gram, cores))
+    left, right = pairs.T
+    left_out = LANES * (coupling[left, right, None] < _COUPLING_LIMITS).sum(axis=1)
+    blocks = np.empty(len(pairs), BLOCK)
+    blocks["left"] = left
+    blocks["right"] = right
+    blocks["rows"] = cores.stacks["width"][left] - left_out
+    blocks["columns"] = cores.stacks["width"][right] - left_out
+    return blocks
+
+
+def _coupling(gram: Array, cores: Cores) -> Array:
+    """Shape (groups, groups)."""
+    squares = np.zeros((len(cores.stacks), len(cores.stacks)))
+    fill_block_norms(gram, cores.stacks, LANES * len(_COUPLING_LIMITS), squares)
+    norms = np.sqrt(squares.diagonal())
+    with np.errstate(invalid="ignore"):
+        return mirror(squares) / np.outer(norms, norms)
+
+
+def _traces(blocks: Array, gram: Array, other_gram: Array, left: Cores, right: Cores) -> Array:
+    """F in the given blocks, and zero elsewhere."""
+    mirror(gram)
+    if other_gram is not gram:
+        mirror(other_gram)
+    traces = np.zeros((len(left.scale), len(right.scale)))
+    scratch = scratch_for(left.stacks, right.stacks)
+    fill_traces(
+        blocks, gram, other_gram, left.values, left.stacks, right.values, right.stacks, scratch, traces
+    )
+    traces *= left.scale[:, None]
+    traces *= right.scale / 2
+    return traces
+
+
+def _diagonal_is_below(threshold: float, fisher: Array, bands: int, reach: int) -> bool:
+    """F is summed over z, so that a bin which the forest barely touches does not decide."""
+    by_band = fisher.reshape(bands, -1, bands, len(fisher) // bands).sum(axis=(1, 3))
+    root = np.sqrt(by_band.diagonal())
+    return bool((abs(by_band.diagonal(reach)) < threshold * root[reach:] * root[: bands - reach]).all())

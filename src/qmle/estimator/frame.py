@@ -1,7 +1,7 @@
 """Each Q as E G Eᵀ, with few columns in E and a small core G. See docs/method.md, "The Fisher matrix".
 
-Neighbouring narrow bands form a group. A group's columns are its central cosine and sine, times a set of
-smooth envelopes.
+Neighbouring narrow bands form a group. A group's columns are a set of smooth envelopes, each times the
+group's central cosine and then its sine.
 """
 
 from dataclasses import dataclass
@@ -11,16 +11,22 @@ import numpy as np
 from qmle.bins import Bins
 from qmle.estimator.bands import Bands
 from qmle.numerics import resolution
-from qmle.numerics.envelopes import Envelopes, envelopes, legendre_table
+from qmle.numerics.block_traces import STACK, aligned_empty
+from qmle.numerics.envelopes import SPARE, Envelopes, envelopes, legendre_table
 from qmle.numerics.jit import kernel
 from qmle.numerics.lag_grid import gauss_legendre
 from qmle.preparation.geometry import Geometry
 from qmle.units import C_KMS, Array
 
-# Envelopes beyond one for each Fourier mode. They follow the corners of up to five z kernels.
-_SPARE = 11
+# Spare envelopes for each z bin's width that a long forest crosses. They keep F within about 1e-3.
+_SPARE_A_Z_WIDTH = 2.75
+_SPARE_A_STEP_OF_ACCURACY = 8
 # Larger groups need fewer spare envelopes in all, but have larger cores. The cost is least near this size.
-_GROUP_MODES, _MOST_GROUP_BANDS = 9, 8
+_GROUP_MODES, _MOST_GROUP_BANDS = 12, 8
+# Ranks are multiples of this, so that a group has whole vectors of columns, and forests share envelopes.
+_RANK_STEP = 4
+# Gauss-Legendre nodes across a band: enough for e^{ikL}, in multiples of four so that forests share them.
+_FEWEST_NODES, _RADIANS_A_NODE = 16, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,42 +43,58 @@ class Group:
 
 @dataclass(frozen=True, eq=False)
 class Cores:
-    """G for each group, shape (bands in it × z bins, columns, columns), in single precision."""
+    """G for every bin, in single precision, in the order z + (z bins)·k."""
 
-    blocks: list[Array]
+    values: Array
+    """All their elements. Groups with equal cores share them."""
+    stacks: Array
+    """Where each group's cores are, as `block_traces.STACK`."""
     scale: Array
     """What each core must be multiplied by, shape (bands × z bins,). W² can underflow single precision."""
+
+    @property
+    def blocks(self) -> list[Array]:
+        """For each group, shape (bands in it × z bins, columns, columns)."""
+        return [
+            self.values[start : start + count * width**2].reshape(count, width, width)
+            for start, count, width in self.stacks[["start", "count", "width"]].tolist()
+        ]
 
 
 def band_groups(bands: Bands, accuracy: int) -> list[Group]:
     k_edges = bands.k_edges
-    modes = k_edges * bands.geometry.length / (2 * np.pi)
-    spare = _SPARE * max(len(bands.z_bins) - 1, 4) / 4 + 8 * (accuracy - 1)
+    modes_below = k_edges * bands.geometry.length / (2 * np.pi)
+    spare = max(SPARE, _SPARE_A_Z_WIDTH * (len(bands.z_bins) - 1))
+    spare += _SPARE_A_STEP_OF_ACCURACY * (accuracy - 1)
     groups: list[Group] = []
     first = column = 0
     while first < len(k_edges) - 1:
-        # Multiples of eight suit the processor's vectors, and let forests share envelopes.
-        rank = 8 * int(np.ceil((max(modes[first + 1] - modes[first], _GROUP_MODES) + spare) / 8))
-        fitting = int(np.searchsorted(modes, modes[first] + rank - spare)) - 1
-        stop = min(max(fitting, first + 1), first + _MOST_GROUP_BANDS)
-        columns, centre = slice(column, column + 2 * rank), k_edges[[first, stop]].mean()
+        modes = max(modes_below[first + 1] - modes_below[first], _GROUP_MODES)
+        rank = _RANK_STEP * int(np.ceil((modes + spare) / _RANK_STEP))
+        last_edge_that_fits = int(modes_below.searchsorted(modes_below[first] + rank - spare)) - 1
+        stop = min(max(last_edge_that_fits, first + 1), first + _MOST_GROUP_BANDS)
+        columns = slice(column, column + 2 * rank)
+        centre = (k_edges[first] + k_edges[stop]) / 2
         groups.append(Group(slice(first, stop), columns, centre, envelopes(rank, accuracy)))
-        first, column = stop, column + 2 * rank
+        first = stop
+        column = columns.stop
     return groups
 
 
 def frame_rows(geometry: Geometry, groups: list[Group]) -> Array:
-    """Eᵀ, or (R E)ᵀ with a resolution matrix, in single precision."""
+    """Eᵀ, or (R E)ᵀ with a resolution matrix: shape (columns, pixels), in single precision."""
     v = geometry.v - geometry.v[0]
     turns = np.outer([group.k_centre / (2 * np.pi) for group in groups], v)
     phase = (turns - np.rint(turns)).astype(np.float32) * np.float32(2 * np.pi)
-    carriers = np.stack([np.cos(phase), np.sin(phase)], axis=1)
-    coefficients = {group.rank: group.envelopes.legendre for group in groups}
-    legendre = legendre_table(2 * v / v[-1] - 1, max(c.shape[1] for c in coefficients.values()))
-    shapes = {rank: c @ legendre[: c.shape[1]] for rank, c in coefficients.items()}
+    carriers = np.stack([np.cos(phase), np.sin(phase)], axis=1)  # (groups, 2, pixels)
+
+    series = {group.rank: group.envelopes.legendre for group in groups}
+    legendre = legendre_table(2 * v / v[-1] - 1, series[max(series)].shape[1])
+    shapes = {rank: terms @ legendre[: terms.shape[1]] for rank, terms in series.items()}
+
     rows = np.empty((groups[-1].columns.stop, len(v)), np.float32)
     for group, carrier in zip(groups, carriers, strict=True):
-        np.multiply(carrier[:, None], shapes[group.rank], out=rows[group.columns].reshape(2, group.rank, -1))
+        np.multiply(shapes[group.rank][:, None], carrier, out=rows[group.columns].reshape(group.rank, 2, -1))
     if geometry.matrix is not None:
         resolution.apply_to_rows(geometry.matrix, rows)
     return rows
@@ -80,77 +102,121 @@ def frame_rows(geometry: Geometry, groups: list[Group]) -> Array:
 
 def frame_cores(geometry: Geometry, groups: list[Group], bins: Bins, z_bins: range, parts: int = 1) -> Cores:
     """The cores of `bins`, which has `parts` bands for each band of the groups."""
-    blocks: list[Array] = []
-    scales: list[Array] = []
+    offsets = [
+        bins.k_edges[group.bands.start * parts : group.bands.stop * parts + 1] - group.k_centre
+        for group in groups
+    ]
+    # With W = 1, cores do not depend on where their group lies in k, so evenly spaced groups share them.
+    repeats = [
+        geometry.matrix is not None
+        and n > 0
+        and _alike(offsets[n], offsets[n - 1])
+        and group.rank == groups[n - 1].rank
+        for n, group in enumerate(groups)
+    ]
+    stacks, size = _stacks(groups, parts * len(z_bins), repeats)
+    cores = Cores(aligned_empty(size), stacks, np.empty(stacks["count"].sum()))
+
     grids = {group.envelopes.analysis.shape[1] for group in groups}
     z_kernels = {points: _z_kernels(geometry, points, bins, z_bins) for points in grids}
-    previous = np.zeros(0)
-    for group in groups:
-        edges = bins.k_edges[group.bands.start * parts : group.bands.stop * parts + 1] - group.k_centre
-        alike = len(edges) == len(previous) and abs(edges - previous).max() < 1e-12 * edges[-1]
-        if alike and geometry.matrix is not None and len(blocks[-1][0]) == 2 * group.rank:
-            blocks.append(blocks[-1])  # With W = 1, cores do not depend on where the group lies in k.
+    scales: list[Array] = []
+    for group, edges, repeat, block in zip(groups, offsets, repeats, cores.blocks, strict=True):
+        if repeat:
             scales.append(scales[-1])
-            continue
-        width, analysis = np.diff(edges)[:, None], group.envelopes.analysis
-        nodes, weights = gauss_legendre(4 * int(width.max() * geometry.length / 12 + 4))
-        offsets = edges[:-1, None] + width * nodes
-        quadrature = geometry.window_squared(group.k_centre + offsets) * weights * width / np.pi
-        scale = np.maximum(quadrature.sum(axis=1), np.finfo(float).tiny)
-        points = analysis.shape[1]
-        phase_steps = offsets * (geometry.length / (points - 1))
-        blocks.append(_project(quadrature / scale[:, None], phase_steps, z_kernels[points], analysis))
-        scales.append(np.repeat(scale, len(z_bins)))
-        previous = edges
-    return Cores(blocks, np.concatenate(scales))
+        else:
+            points = group.envelopes.analysis.shape[1]
+            scales.append(_fill_cores(geometry, group, edges, z_kernels[points], block))
+    cores.scale[:] = np.repeat(np.concatenate(scales), len(z_bins))
+    return cores
+
+
+def _alike(edges: Array, other_edges: Array) -> bool:
+    return len(edges) == len(other_edges) and abs(edges - other_edges).max() < 1e-12 * edges[-1]
+
+
+def _stacks(groups: list[Group], cores_a_band: int, repeats: list[bool]) -> tuple[Array, int]:
+    """Where each group's cores will be, and how many elements there are in all."""
+    stacks = []
+    start = size = 0
+    for group, repeat in zip(groups, repeats, strict=True):
+        count = (group.bands.stop - group.bands.start) * cores_a_band
+        width = 2 * group.rank
+        if not repeat:
+            start = size
+            size += count * width**2
+        stacks.append((start, count, width, group.columns.start, group.bands.start * cores_a_band))
+    return np.array(stacks, STACK), size
 
 
 def _z_kernels(geometry: Geometry, points: int, bins: Bins, z_bins: range) -> Array:
-    """I_m of the pair (i, j) on the envelopes' even grid across the forest, indexed by i + j."""
+    """I_m of the pair (i, j) on the envelopes' even grid across the forest, indexed by [m, i + j]."""
     midpoints = np.linspace(geometry.v[0], geometry.v[-1], 2 * points - 1)
     return bins.z_kernels(np.expm1(midpoints / C_KMS), z_bins).astype(np.float32)
 
 
-@kernel
-def _project(quadrature: Array, phase_steps: Array, z_kernels: Array, analysis: Array) -> Array:
-    """Fit I_m(z_ij) h(v_i − v_j) with envelopes, where h is a band's Fourier transform about the carrier.
+def _fill_cores(geometry: Geometry, group: Group, edges: Array, z_kernels: Array, out: Array) -> Array:
+    """Fit H(v, v′) = I_m(z) h(v − v′) with envelopes. h is a band's Fourier transform about the carrier.
 
-    Re h is even and Im h is odd, so one real matrix carries both: its symmetric and antisymmetric parts.
+    `edges` are the bands' k, less the carrier's. Each h is divided by h(0), which is returned.
     """
+    widths = (edges[1:] - edges[:-1])[:, None]
+    more_nodes = 4 * int(widths.max() * geometry.length / (4 * _RADIANS_A_NODE))
+    nodes, weights = gauss_legendre(_FEWEST_NODES + more_nodes)
+    k_offsets = edges[:-1, None] + widths * nodes  # (bands, nodes)
+    integrand = geometry.window_squared(group.k_centre + k_offsets) * weights * (widths / np.pi)
+    at_zero_lag = np.maximum(integrand.sum(axis=1), np.finfo(float).tiny)
+
+    analysis = group.envelopes.analysis
     rank, points = analysis.shape
-    cores = np.empty((len(quadrature) * len(z_kernels), 2 * rank, 2 * rank), np.float32)
-    sampled = np.empty((points, points), np.float32)
-    half, fit = np.empty((rank, points), np.float32), np.empty((rank, rank), np.float32)
-    for band in range(len(quadrature)):
-        h = _band_transform(quadrature[band], phase_steps[band], points)
-        for m in range(len(z_kernels)):
-            for i in range(points):
-                z_kernel, lags, row = z_kernels[m, i:], h[points - 1 - i :], sampled[i]
-                for j in range(points):
-                    row[j] = z_kernel[j] * lags[j]
-            np.dot(analysis, sampled, half)
-            np.dot(half, analysis.T, fit)
-            core = cores[band * len(z_kernels) + m]
-            for a in range(rank):
-                for b in range(rank):
-                    real, imaginary = (fit[a, b] + fit[b, a]) / 2, (fit[a, b] - fit[b, a]) / 2
-                    core[a, b] = core[rank + a, rank + b] = real
-                    core[a, rank + b], core[rank + a, b] = imaginary, -imaginary
-    return cores
+    terms = (integrand / at_zero_lag[:, None]).astype(complex)
+    turns = np.exp(1j * k_offsets * (geometry.length / (points - 1)))
+    transforms = np.empty((len(widths), 2 * points - 1), np.float32)
+    _fill_transforms(terms, turns, transforms)
+
+    sampled = np.empty((len(z_kernels), points, points), np.float32)
+    for transform, cores in zip(transforms, out.reshape(len(widths), -1, 2 * rank, 2 * rank), strict=True):
+        _sample(z_kernels, transform, sampled)
+        _as_real_cores(analysis @ sampled @ analysis.T, cores)
+    return at_zero_lag
+
+
+# Re h is even and Im h is odd. So the kernels below carry both in one real function, Re h + Im h, and
+# part them again as the symmetric and antisymmetric halves of its fit.
 
 
 @kernel
-def _band_transform(weights: Array, phase_steps: Array, points: int) -> Array:
-    """Re h + Im h, by quadrature, at lags from points − 1 steps down to as many below zero."""
-    h = np.empty(2 * points - 1, np.float32)
-    real, imaginary = weights.copy(), np.zeros_like(weights)
-    cosine, sine = np.cos(phase_steps), np.sin(phase_steps)
-    for lag in range(points):
-        even = odd = 0.0
-        for node in range(len(weights)):
-            x, y = real[node], imaginary[node]
-            even += x
-            odd += y
-            real[node], imaginary[node] = x * cosine[node] - y * sine[node], x * sine[node] + y * cosine[node]
-        h[points - 1 - lag], h[points - 1 + lag] = even + odd, even - odd
-    return h
+def _fill_transforms(terms: Array, turns: Array, out: Array) -> None:
+    """h(lag) = Σ_node terms × turns^lag for each band, from the longest lag down to its negative."""
+    longest = out.shape[1] // 2
+    for band in range(len(terms)):
+        for lag in range(longest + 1):
+            total = 0j
+            for node in range(terms.shape[1]):
+                total += terms[band, node]
+                terms[band, node] *= turns[band, node]
+            out[band, longest - lag] = total.real + total.imag
+            out[band, longest + lag] = total.real - total.imag
+
+
+@kernel
+def _sample(z_kernels: Array, transform: Array, out: Array) -> None:
+    """out[m, i, j] = I_m(z_ij) h(i − j)."""
+    points = out.shape[1]
+    for m in range(len(out)):
+        for i in range(points):
+            for j in range(points):
+                out[m, i, j] = z_kernels[m, np.uintp(i + j)] * transform[np.uintp(points - 1 - i + j)]
+
+
+@kernel
+def _as_real_cores(fits: Array, out: Array) -> None:
+    """Each complex element x + iy becomes [[x, y], [−y, x]]."""
+    for m in range(len(fits)):
+        for p in range(fits.shape[1]):
+            for q in range(fits.shape[1]):
+                x = (fits[m, p, q] + fits[m, q, p]) / 2
+                y = (fits[m, p, q] - fits[m, q, p]) / 2
+                out[m, 2 * p, 2 * q] = x
+                out[m, 2 * p, 2 * q + 1] = y
+                out[m, 2 * p + 1, 2 * q] = -y
+                out[m, 2 * p + 1, 2 * q + 1] = x

@@ -1,12 +1,12 @@
 """The sums of one piece of a forest, in whichever mode the settings ask for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from qmle.estimator.bands import Bands
 from qmle.estimator.covariance import invert_covariance
-from qmle.estimator.fast import PieceSums, fast_sums, fine_fisher
+from qmle.estimator.fast import PieceSums, data_sums, fast_sums, fine_fisher
 from qmle.estimator.stopwatch import Stopwatch
-from qmle.estimator.textbook import check_memory, textbook_sums
+from qmle.estimator.textbook import check_memory, textbook_d, textbook_sums
 from qmle.estimator.weights import Weights
 from qmle.preparation.geometry import Piece
 from qmle.settings import Settings
@@ -58,3 +58,16 @@ def contribution_of(
             parts = settings.window_subdivisions
             fine = FineFisher(*fine_fisher(bands, covariance.weights, parts, settings.accuracy))
     return Contribution(bands=bands, sums=sums, fine=fine, eased=covariance.eased), covariance.weights
+
+
+def with_other_deltas(
+    contribution: Contribution, weights: Weights, deltas: Array, settings: Settings
+) -> Contribution:
+    """The same geometry, settings and θ with other spectra, shape (forests, pixels). Only d changes."""
+    each_d: Array | None
+    if settings.fisher == "exact":
+        each_d = textbook_d(contribution.bands, deltas, weights)
+        d = each_d.sum(axis=0)
+    else:
+        d, each_d = data_sums(contribution.bands, deltas, weights, settings)
+    return replace(contribution, sums=replace(contribution.sums, d=d, each_d=each_d))

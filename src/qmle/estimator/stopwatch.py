@@ -7,16 +7,13 @@ from contextlib import contextmanager
 
 
 class Stopwatch:
-    """CPU seconds by step, and the floating-point operations of each step's matrix products."""
+    """CPU seconds by step."""
 
     def __init__(self) -> None:
         self.seconds: defaultdict[str, float] = defaultdict(float)
-        self.flops: defaultdict[str, float] = defaultdict(float)
 
     @contextmanager
-    def step(self, name: str, *, double: float = 0, single: float = 0) -> Iterator[None]:
-        """A single-precision operation counts as half, because it runs twice as fast."""
+    def step(self, name: str) -> Iterator[None]:
         start = time.process_time()
         yield
         self.seconds[name] += time.process_time() - start
-        self.flops[name] += double + single / 2

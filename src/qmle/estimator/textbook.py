@@ -7,6 +7,7 @@ from qmle.estimator.bands import Bands
 from qmle.estimator.covariance import Covariance
 from qmle.estimator.fast import PieceSums
 from qmle.estimator.stopwatch import Stopwatch
+from qmle.estimator.weights import Weights
 from qmle.numerics.pairs import mirror
 from qmle.units import Array
 
@@ -15,7 +16,8 @@ MOST_BYTES = 16 * 2**30
 
 def check_memory(bands: Bands) -> None:
     """Every Q is held at once, as the paper suggests. Refuse before that memory is taken."""
-    needed = 4 * np.prod(bands.shape) * len(bands.geometry.v) ** 2
+    doubles_a_triangle = len(bands.geometry.v) ** 2 / 2
+    needed = 8 * doubles_a_triangle * np.prod(bands.shape)
     if needed > MOST_BYTES:
         raise QmleError(
             f"`fisher: exact` needs {needed / 2**30:.0f} GiB for a forest of {len(bands.geometry.v)} pixels; "
@@ -28,38 +30,69 @@ def textbook_sums(
 ) -> PieceSums:
     """`neighbours_only` is the paper's own tridiagonal scheme, which is here so that it can be timed."""
     assert covariance.signal is not None
-    geometry, weights = bands.geometry, covariance.weights
-    size, pixels = int(np.prod(bands.shape)), len(geometry.v)
-    # Tr(A B) of symmetric matrices is a dot product of upper triangles, with A's diagonal halved.
+    size = int(np.prod(bands.shape))
+    pixels = deltas.shape[1]
+    # Tr(A B) of symmetric matrices is a dot product of upper triangles, with A's off-diagonal doubled.
     upper = np.triu(np.ones((pixels, pixels), bool))
-    twice = (2 - np.eye(pixels))[upper]
-    signal, y = covariance.signal[upper], deltas @ weights.inverse
+    doubling = (2 - np.eye(pixels))[upper]
+    signal = covariance.signal[upper]
+    y = deltas @ covariance.weights.inverse
+
     derivatives = np.empty((size, len(signal)))
-    each_d, b, t, fisher = (
-        np.empty((len(deltas), size)),
-        np.empty(size),
-        np.empty(size),
-        np.zeros((size, size)),
-    )
+    each_d = np.empty((len(deltas), size))
+    b = np.empty(size)
+    t = np.empty(size)
+    fisher = np.zeros((size, size))
     for a in range(size):
         with watch.step("Q matrices"):
-            q = mirror(bands.combination(np.eye(1, size, a).reshape(bands.shape)))
+            q = derivative_matrix(bands, a)
             derivatives[a] = q[upper]
-        with watch.step("weighted Q matrices", double=4 * pixels**3):
-            weighted = weights.around(q)
+        with watch.step("weighted Q matrices"):
+            weighted = covariance.weights.around(q)  # C⁻¹ Q C⁻¹
         with watch.step("d, b and t"):
-            packed = weighted[upper] * twice
-            each_d[:, a] = np.sum((y @ q) * y, axis=1)
-            b[a], t[a] = np.diag(weighted) @ geometry.noise, packed @ signal
-        with watch.step("Fisher traces"):
+            packed = weighted[upper] * doubling
+            each_d[:, a] = np.sum((y @ q) * y, axis=1)  # Equation 4.
+            b[a] = weighted.diagonal() @ bands.geometry.noise  # Equation 5.
+            t[a] = packed @ signal  # Equation 6.
+        with watch.step("Fisher traces"):  # Equation 7.
             if neighbours_only:
-                for other in {a, a - (a % geometry.bands > 0), a - geometry.bands * (a >= geometry.bands)}:
+                for other in _earlier_neighbours(a, bands.geometry.bands):
                     fisher[a, other] = derivatives[other] @ packed / 2
             else:
                 fisher[a, : a + 1] = derivatives[: a + 1] @ packed / 2
     fisher += np.tril(fisher, -1).T
+
     shape = bands.shape
-    by_bin = each_d.reshape(-1, *shape)
+    each_d = each_d.reshape(-1, *shape)
     return PieceSums(
-        by_bin.sum(axis=0), b.reshape(shape), t.reshape(shape), fisher.reshape(shape * 2), by_bin
+        d=each_d.sum(axis=0),
+        b=b.reshape(shape),
+        t=t.reshape(shape),
+        fisher=fisher.reshape(*shape, *shape),
+        each_d=each_d,
     )
+
+
+def textbook_d(bands: Bands, deltas: Array, weights: Weights) -> Array:
+    """d of each forest alone, shape (forests, z, k)."""
+    y = deltas @ weights.inverse
+    each_d = [np.sum((y @ derivative_matrix(bands, a)) * y, axis=1) for a in range(np.prod(bands.shape))]
+    return np.transpose(each_d).reshape(-1, *bands.shape)
+
+
+def derivative_matrix(bands: Bands, a: int) -> Array:
+    """Q_a in full, with a = k + (k bands)·z among the bins that the geometry touches."""
+    theta = np.zeros(bands.shape)
+    theta.flat[a] = 1
+    return mirror(bands.combination(theta))
+
+
+def _earlier_neighbours(a: int, k_bands: int) -> list[int]:
+    """The bin itself, and those before it in k and in z."""
+    z, k = divmod(a, k_bands)
+    neighbours = [a]
+    if k > 0:
+        neighbours.append(a - 1)
+    if z > 0:
+        neighbours.append(a - k_bands)
+    return neighbours

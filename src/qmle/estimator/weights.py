@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas
 
 from qmle.estimator.templates import continuum_templates
-from qmle.numerics.pairs import mirror
+from qmle.numerics import cholesky, low_rank
 from qmle.preparation.geometry import Geometry
 from qmle.settings.model import Marginalize
 from qmle.units import Array
@@ -16,79 +16,71 @@ from qmle.units import Array
 class Weights:
     """C⁻¹ = Mᵀ (1 − U f Uᵀ) M, where M inverts the Cholesky factor of signal plus noise."""
 
-    whitener: Array
-    """M in its lower triangle, in single precision: only the Fisher matrix uses it."""
+    whitener: cholesky.Whitener
+    """M."""
     modes: Array
-    """U: orthonormal columns that span the whitened templates."""
+    """Uᵀ, shape (templates, pixels): orthonormal rows that span the whitened templates."""
     removed: Array
     """f: the share of each mode that is marginalised, which is 1 for exact projection."""
     pixel_modes: Array
-    """Mᵀ U."""
+    """Uᵀ M."""
     inverse: Array
     """C⁻¹ in full."""
 
     @classmethod
     def of(cls, covariance: Array, geometry: Geometry, marginalize: Marginalize) -> "Weights":
-        """Destroys `covariance`, whose upper triangle it reads. Raises LinAlgError unless it is positive."""
-        whitener = _inverse_cholesky(covariance.T)
-        single = whitener.astype(np.float32)
-        modes, removed = np.zeros((len(whitener), 0)), np.zeros(0)
-        pixel_modes = modes
-        if marginalize.log_wavelength_order is not None:
-            whitened = blas.dtrmm(1.0, whitener, continuum_templates(geometry, marginalize), lower=1)
-            modes, strength, _ = np.linalg.svd(whitened, full_matrices=False)
-            prior = 0.0 if marginalize.variance is None else 1 / marginalize.variance
-            removed = strength**2 / (strength**2 + prior)
-            pixel_modes = blas.dtrmm(1.0, whitener, modes, lower=1, trans_a=1)
-        inverse = lapack.dlauum(whitener, lower=1, overwrite_c=1)[0]
-        if len(removed):
-            inverse = blas.dsyrk(-1.0, pixel_modes * np.sqrt(removed), 1.0, inverse, lower=1, overwrite_c=1)
-        return cls(single, modes, removed, pixel_modes, mirror(inverse.T))
+        """Takes over `covariance`, and reads its upper triangle. Raises LinAlgError unless it is positive."""
+        whitener = cholesky.invert(covariance, floor=geometry.weight_noise)
+        inverse = covariance
+        if marginalize.log_wavelength_order is None:
+            no_modes = np.zeros((0, len(inverse)))
+            return cls(whitener, no_modes, np.zeros(0), no_modes, inverse)
+
+        # Woodbury's identity for C + 𝒩 T Tᵀ, in the basis of the whitened templates' singular vectors.
+        templates = continuum_templates(geometry, marginalize).T.copy()
+        whitener.apply(templates)
+        _, strength, modes = np.linalg.svd(templates, full_matrices=False)
+        prior = 0.0 if marginalize.variance is None else 1 / marginalize.variance
+        removed = strength**2 / (strength**2 + prior)
+        pixel_modes = modes.copy()
+        whitener.apply_transposed(pixel_modes)
+        inverse = _minus_product(inverse, pixel_modes.T * removed, pixel_modes)
+        return cls(whitener, modes, removed, pixel_modes, inverse)
 
     def whiten(self, rows: Array) -> Array:
         """Y with Y Yᵀ = X C⁻¹ Xᵀ, for single-precision rows X, which it overwrites."""
-        columns = blas.strmm(1.0, self.whitener, rows.T, lower=1, overwrite_b=1)
-        if len(self.removed):
-            modes = self.modes.astype(np.float32)
-            amplitudes = (1 - np.sqrt(1 - self.removed)).astype(np.float32)[:, None] * (modes.T @ columns)
-            columns = blas.sgemm(-1.0, modes, amplitudes, 1.0, columns, overwrite_c=1)
-        return columns.T
+        self.whitener.apply(rows)
+        if not len(self.removed):
+            return rows
+        modes = self.modes.astype(np.float32)
+        shrinkage = (1 - np.sqrt(1 - self.removed)).astype(np.float32)
+        return _minus_product(rows, rows @ modes.T * shrinkage, modes)
 
     def around_diagonal(self, variance: Array) -> Array:
         """The upper triangle of C⁻¹ diag(variance) C⁻¹."""
-        return gram(self.inverse * np.sqrt(variance)[:, None])
+        return low_rank.around_diagonal(self.inverse, variance)
 
     def around(self, upper: Array) -> Array:
         """C⁻¹ A C⁻¹, from A's upper triangle."""
         return self.inverse @ blas.dsymm(1.0, upper.T, self.inverse.T, lower=1)
 
+    def upper_around(self, upper: Array) -> Array:
+        """The upper triangle of the same, in three quarters of the time and in the precision of A."""
+        inverse = self.inverse.astype(upper.dtype, copy=False)
+        triangular_product, symmetric_product = blas.get_blas_funcs(("trmm", "syr2k"), (upper,))
+        # A = T + Tᵀ, where T is its upper triangle with half the diagonal.
+        triangle = upper.copy()
+        np.fill_diagonal(triangle, upper.diagonal() / 2)
+        half = triangular_product(1.0, triangle.T, inverse.T, side=1, lower=1)
+        return symmetric_product(1.0, half, inverse.T, lower=1).T.astype(float, copy=False)
+
     def without_templates(self) -> Array:
         """C⁻¹ (S + N) C⁻¹ for the S and N inside C. It is C⁻¹ itself under exact projection."""
-        leak = self.pixel_modes * np.sqrt(self.removed * (1 - self.removed))
+        leak = self.pixel_modes.T * np.sqrt(self.removed * (1 - self.removed))
         return self.inverse - leak @ leak.T if leak.any() else self.inverse
 
 
-def gram(rows: Array) -> Array:
-    """The upper triangle of Xᵀ X."""
-    return blas.dsyrk(1.0, rows.T, lower=1).T
-
-
-def _inverse_cholesky(matrix: Array) -> Array:
-    """Overwrite the lower triangle of L Lᵀ with L⁻¹.
-
-    LAPACK's potrf and trtri do the same at under half the speed. By halves, nearly all is matrix products.
-    """
-    if len(matrix) <= 48:
-        factor, failed = lapack.dpotrf(matrix, lower=1)
-        if failed:
-            raise np.linalg.LinAlgError("the covariance is not positive definite")
-        matrix[:] = lapack.dtrtri(factor, lower=1, overwrite_c=1)[0]
-        return matrix
-    half = (len(matrix) + 8) // 16 * 8
-    top = _inverse_cholesky(np.asfortranarray(matrix[:half, :half]))
-    side = blas.dtrmm(1.0, top, matrix[half:, :half], side=1, lower=1, trans_a=1)
-    bottom = _inverse_cholesky(blas.dsyrk(-1.0, side, 1.0, matrix[half:, half:], lower=1))
-    side = blas.dtrmm(1.0, top, side, side=1, lower=1, overwrite_b=1)
-    matrix[half:, :half] = blas.dtrmm(-1.0, bottom, side, lower=1, overwrite_b=1)
-    matrix[:half, :half], matrix[half:, half:] = top, bottom
-    return matrix
+def _minus_product(matrix: Array, left: Array, right: Array) -> Array:
+    """matrix − left @ right, in the matrix's own memory."""
+    multiply = blas.get_blas_funcs("gemm", (matrix,))
+    return multiply(-1.0, right.T, left.T, 1.0, matrix.T, overwrite_c=1).T

@@ -9,47 +9,75 @@ from scipy.linalg import eigh_tridiagonal
 from qmle.numerics.jit import kernel
 from qmle.units import Array
 
+SPARE = 12
+"""Envelopes beyond one for each Fourier mode of a band. They follow the corners of up to five z kernels."""
+
+# A set spans a band well when it has this many times ln(rank) more functions than the band has modes.
+_SLACK_A_LOG = 2.2
+_SLACK_A_STEP_OF_ACCURACY = 4
+# The Legendre series of the last function has converged by this degree.
+_DEGREES_A_FUNCTION, _MORE_DEGREES = 1.6, 16
+# The even grid of the fit has 1 + accuracy points for each function, and these to resolve the z kernels.
+_MORE_POINTS = 40
+
 
 @dataclass(frozen=True, eq=False)
 class Envelopes:
-    """A set of functions on [−1, 1]."""
+    """A set of functions on [−1, 1], the most important first."""
 
     legendre: Array
-    """Their Legendre coefficients, shape (rank, degree + 1)."""
+    """Their Legendre coefficients, shape (rank, degrees)."""
     analysis: Array
-    """Takes a function on an even grid across the interval to its least-squares amplitudes."""
+    """Shape (rank, points). Takes a function on an even grid across the interval to its fitted amplitudes."""
 
 
 @lru_cache(maxsize=96)
 def envelopes(rank: int, accuracy: int) -> Envelopes:
-    """The first `rank` prolate functions, of the widest bandwidth that so many still span well."""
-    # They span a band well when there are this many more of them than it has Fourier modes.
-    slack = 2.2 * np.log(rank) + 4 * (accuracy - 1)
-    bandwidth = np.pi / 2 * (rank - slack)
-    degrees = np.arange(int(1.6 * rank) + 16, dtype=float)
-    coefficients = np.zeros((rank, len(degrees)))
-    # Their differential operator is tridiagonal in normalised Legendre polynomials of one parity.
-    for parity in (0, 1):
-        n = degrees[parity::2]
-        diagonal = n * (n + 1) + bandwidth**2 * (2 * n * (n + 1) - 1) / ((2 * n + 3) * (2 * n - 1))
-        coupling = bandwidth**2 * (n + 2) * (n + 1) / ((2 * n + 3) * np.sqrt((2 * n + 1) * (2 * n + 5)))
-        vectors = eigh_tridiagonal(diagonal, coupling[:-1])[1][:, : (rank + 1 - parity) // 2]
-        coefficients[parity::2, parity::2] = vectors.T * np.sqrt(n + 0.5)
-    grid = np.linspace(-1, 1, (2 + accuracy) * rank + 48)
-    on_grid = coefficients @ legendre_table(grid, len(degrees))
-    weighted = on_grid * np.r_[0.5, np.ones(len(grid) - 2), 0.5]
+    """They span the first `rank` prolate functions, of the widest bandwidth that so many still span well."""
+    slack = _SLACK_A_LOG * np.log(rank) + _SLACK_A_STEP_OF_ACCURACY * (accuracy - 1)
+    wide = _prolate_functions(rank, modes=rank - slack)
+    # Turn them towards the functions of the band itself, so that the leading ones alone nearly span it.
+    # One mode fewer makes them follow the interval's ends, where C⁻¹ couples distant bands.
+    narrow = _prolate_functions(rank, modes=rank - SPARE - 1)
+    rotation, _ = np.linalg.qr(wide @ narrow.T)
+    degrees = wide.shape[1]
+    coefficients = rotation.T @ wide * np.sqrt(np.arange(degrees) + 0.5)
+
+    grid = np.linspace(-1, 1, (1 + accuracy) * rank + _MORE_POINTS)
+    on_grid = coefficients @ legendre_table(grid, degrees)
+    trapezoid = np.r_[0.5, np.ones(len(grid) - 2), 0.5]
+    weighted = on_grid * trapezoid
     analysis = np.linalg.solve(weighted @ on_grid.T, weighted)
     return Envelopes(coefficients.astype(np.float32), np.ascontiguousarray(analysis, np.float32))
 
 
-@kernel
+def _prolate_functions(count: int, modes: float) -> Array:
+    """Those of a band that has so many modes, in normalised Legendre polynomials: shape (count, degrees)."""
+    bandwidth = np.pi / 2 * modes
+    degrees = np.arange(int(_DEGREES_A_FUNCTION * count) + _MORE_DEGREES, dtype=float)
+    coefficients = np.zeros((count, len(degrees)))
+    # Their differential operator is tridiagonal in the polynomials of one parity.
+    for parity in (0, 1):
+        n = degrees[parity::2]
+        diagonal = n * (n + 1) + bandwidth**2 * (2 * n * (n + 1) - 1) / ((2 * n + 3) * (2 * n - 1))
+        coupling = bandwidth**2 * (n + 2) * (n + 1) / ((2 * n + 3) * np.sqrt((2 * n + 1) * (2 * n + 5)))
+        _, vectors = eigh_tridiagonal(diagonal, coupling[:-1])
+        coefficients[parity::2, parity::2] = vectors.T[: (count + 1 - parity) // 2]
+    return coefficients
+
+
 def legendre_table(x: Array, count: int) -> Array:
     """P_n(x) for n < count, shape (count, len(x)), in single precision."""
     table = np.empty((count, len(x)), np.float32)
-    previous, current = np.zeros(len(x)), np.ones(len(x))
-    for n in range(count):
-        rise, fall = (2 * n + 1) / (n + 1), n / (n + 1)
+    _fill_legendre(x, np.zeros(len(x)), np.ones(len(x)), table)
+    return table
+
+
+@kernel
+def _fill_legendre(x: Array, previous: Array, current: Array, table: Array) -> None:
+    for n in range(len(table)):
+        rise = (2 * n + 1) / (n + 1)
+        fall = n / (n + 1)
         for i in range(len(x)):
             table[n, i] = current[i]
             previous[i], current[i] = current[i], rise * x[i] * current[i] - fall * previous[i]
-    return table

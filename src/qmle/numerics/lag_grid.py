@@ -4,6 +4,7 @@ Pixel pairs are at most a forest's length apart. A function of lag may therefore
 length and repeated with a longer period, which turns its Fourier integral into a sum over k_j = j·δk.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, lru_cache
@@ -15,10 +16,17 @@ from scipy.special import erfc
 from qmle.units import Array
 
 _PERIOD_PER_LENGTH = 2.5
+_PERIODS_AN_OCTAVE = 8
 # The fade is an erf step at half the period, this wide in periods: 1e-10 from one at the longest lag.
 _FADE = 0.022
 # Its Fourier transform is below 1e-11 beyond this many steps of δk.
 _REACH = 70
+# P may have a cusp at k = 0. Below an erf step with this centre and width, in steps of δk, it is therefore
+# integrated by quadrature: in panels that shrink fourfold towards zero, and then in whole steps.
+_LOW_K_CENTRE, _LOW_K_WIDTH = 13, 2.6
+_LOW_K_PANELS = np.r_[0, 2.0 ** np.arange(-15, 0, 2), np.arange(1, 2 * _LOW_K_CENTRE + 1)]
+# Gauss-Legendre nodes in each such panel, and in each step of δk at a band's edge.
+_LOW_K_NODES, _EDGE_NODES = 6, 8
 
 
 @dataclass(frozen=True)
@@ -31,8 +39,14 @@ class LagGrid:
     @classmethod
     def covering(cls, longest_lag: float, step: float) -> "LagGrid":
         """A grid at least as fine as `step`. Periods lie on a ladder, so that similar lengths share them."""
-        period = 2 ** (np.ceil(8 * np.log2(_PERIOD_PER_LENGTH * longest_lag)) / 8)
-        return cls(float(period), 2 * fft.next_fast_len(int(period / step / 2) + 1, real=True))
+        rung = math.ceil(_PERIODS_AN_OCTAVE * math.log2(_PERIOD_PER_LENGTH * longest_lag))
+        period = 2 ** (rung / _PERIODS_AN_OCTAVE)
+        half_size = fft.next_fast_len(int(period / step / 2) + 1, real=True)
+        return cls(period, 2 * half_size)
+
+    @property
+    def longest_lag(self) -> float:
+        return self.period / _PERIOD_PER_LENGTH
 
     @property
     def step(self) -> float:
@@ -48,17 +62,18 @@ class LagGrid:
 
     def band_weights(self, k_edges: Array) -> Array:
         """w[n, j], with ∫ over band n of A(k) dk/π = Σ_j w[n, j] A(k_j) for A = Σ pairs cos(k·lag)."""
-        return _band_weights(self.period, tuple(k_edges))
+        return _band_weights(self.period, tuple(k_edges.tolist()))
 
     def power_weights(self, power: Callable[[Array], Array], count: int) -> Array:
         """w[z, j < count], with ∫ P(k, z) A(k) dk/π = Σ_j w[z, j] A(k_j). P need not be smooth at k = 0."""
         nodes, spread = _low_k_quadrature()
-        j = np.arange(1, max(count, spread.shape[1]))
-        values = power(self.dk * np.r_[nodes, j])
-        weights = np.zeros((len(values), len(j) + 1))
-        weights[:, 1:] = values[:, len(nodes) :]
-        weights[:, 1 : spread.shape[1]] *= 1 - _low_k_share(j[: spread.shape[1] - 1])
-        weights[:, : spread.shape[1]] += values[:, : len(nodes)] @ spread
+        low = spread.shape[1]
+        j = np.arange(1, max(count, low))
+        at_nodes, at_steps = np.hsplit(power(self.dk * np.concatenate([nodes, j])), [len(nodes)])
+        weights = np.zeros((len(at_steps), len(j) + 1))
+        weights[:, 1:] = at_steps
+        weights[:, 1:low] *= 1 - _low_k_share(j[: low - 1])
+        weights[:, :low] += at_nodes @ spread
         return weights[:, :count] * (self.dk / np.pi)
 
     def to_lags(self, weights: Array, length: float) -> Array:
@@ -70,10 +85,12 @@ class LagGrid:
 
     def to_spectra(self, binned: Array, count: int) -> Array:
         """Σ pairs cos(k_j·lag) for j < count, from pairs that were spread over lags from −1 step."""
-        shift = np.exp(1j * self.dk * self.step * np.arange(count))
-        return (fft.rfft(binned, self.size)[..., :count] * shift).real / self._spline_response(count)
+        one_step_back = np.exp(2j * np.pi / self.size * np.arange(count))
+        spectra = fft.rfft(binned, self.size)[..., :count]
+        return (spectra * (one_step_back / self._spline_response(count))).real
 
     def table_size(self, length: float) -> int:
+        """A lag touches four entries, and rounding may push it on by one."""
         return int(length / self.step) + 5
 
     def _spline_response(self, count: int) -> Array:
@@ -92,14 +109,14 @@ def gauss_legendre(count: int) -> tuple[Array, Array]:
     return (nodes + 1) / 2, weights / 2
 
 
-@lru_cache(maxsize=24)
+@lru_cache(maxsize=48)
 def _band_weights(period: float, k_edges: tuple[float, ...]) -> Array:
     edges = np.array(k_edges) * period / (2 * np.pi)
     count = int(edges[-1]) + _REACH + 2
     # below[e, j] is the kernel's integral from −∞ to edge e, about k_j, for j from −count.
     below = 1.0 * (np.arange(-count, count) < edges[:, None])
     near = np.arange(_REACH, -_REACH - 1, -1)
-    nodes, weights = gauss_legendre(8)
+    nodes, weights = gauss_legendre(_EDGE_NODES)
     offsets = (edges % 1)[:, None] - near
     steps = _fade_transform(offsets[..., None] - nodes) @ weights
     columns = count + edges.astype(int)[:, None] + near
@@ -112,14 +129,14 @@ def _band_weights(period: float, k_edges: tuple[float, ...]) -> Array:
 
 def _low_k_share(j: Array) -> Array:
     """A smooth step, which parts the k that need quadrature from those that can be sampled."""
-    return erfc((j - 13) / 2.6) / 2
+    return erfc((j - _LOW_K_CENTRE) / _LOW_K_WIDTH) / 2
 
 
 @cache
 def _low_k_quadrature() -> tuple[Array, Array]:
     """Nodes in steps of δk, and the matrix that takes P at them to weights at the k_j."""
-    edges = np.r_[0, 2.0 ** np.arange(-15, 0, 2), np.arange(1, 27)]
-    nodes, weights = gauss_legendre(6)
+    edges = _LOW_K_PANELS
+    nodes, weights = gauss_legendre(_LOW_K_NODES)
     x = (edges[:-1, None] + np.diff(edges)[:, None] * nodes).ravel()
     w = (np.diff(edges)[:, None] * weights).ravel() * _low_k_share(x)
     j = np.arange(int(edges[-1]) + _REACH)

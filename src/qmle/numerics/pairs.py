@@ -1,13 +1,11 @@
-"""Kernels that visit every pixel pair once. Symmetric matrices live in their upper triangles.
+"""Kernels that visit every pixel pair once. Symmetric matrices live in their upper triangles."""
 
-`position` is velocity in lag steps. `root` is √(1 + z), so that a pair has 1 + z = root[i]·root[j], and
-root[i]·root[j]·scale + offset is its redshift in whatever unit the kernel needs.
-"""
+from typing import NamedTuple
 
 import numpy as np
 
 from qmle.numerics.jit import helper, kernel
-from qmle.numerics.simd import add_four, horner_four
+from qmle.numerics.simd import add_spline, spline_polynomial
 from qmle.units import Array
 
 # Pairs are visited in stripes of this many diagonals, which keeps their part of a lag table in cache.
@@ -16,50 +14,51 @@ _STRIPE = 64
 _TRANSPOSED_ROWS = 16
 
 
+class Coordinates(NamedTuple):
+    """What the kernels know of the pixels. They take these four as separate arguments."""
+
+    position: Array
+    """Velocity in lag steps."""
+    root: Array
+    """√(1 + z), so that a pair has 1 + z = root[i]·root[j]."""
+    scale: float
+    offset: float
+    """root[i]·root[j]·scale + offset is the pair's redshift, in whatever unit the kernel needs."""
+
+
 @helper
-def _spline(lag: float) -> tuple[int, tuple[float, float, float, float]]:
-    """The first of the four table entries around a lag, and their cubic B-spline weights."""
-    index = int(lag)
-    right = lag - index
-    left = 1 - right
-    w0 = left * left * left / 6
-    w3 = right * right * right / 6
-    w1 = 2 / 3 - right * right + 3 * w3
-    return index, (w0, w1, 1 - w0 - w1 - w3, w3)
+def _whole_and_fraction(x: float) -> tuple[int, float]:
+    """For a lag, the first of the four table entries around it, and how far it lies beyond the second."""
+    return int(x), x - np.trunc(x)
 
 
 @helper
 def _triangle(z_position: float, z_bins: int) -> tuple[int, float]:
     """The z bin below a pair, and the share of the pair that goes to the one above."""
-    clipped = min(max(z_position, 0.0), z_bins - 1.0)
-    return int(clipped), clipped - int(clipped)
+    return _whole_and_fraction(min(max(z_position, 0.0), z_bins - 1.0))
 
 
 @kernel
 def bin_pairs(
-    matrices: tuple[Array, Array, Array],
-    position: Array,
-    root: Array,
-    scale: float,
-    offset: float,
-    out: Array,
+    matrices: tuple[Array, ...], position: Array, root: Array, scale: float, offset: float, out: Array
 ) -> None:
     """Add M_ij I_m(z_ij) to out[m, matrix, lag]. The last m is padding, and stays zero."""
     size = len(position)
     z_bins = len(out) - 1
     lags = out.shape[2]
-    first, second, third = matrices
+    next_m = len(matrices) * lags
     for stripe in range(0, size, _STRIPE):
         for i in range(size - stripe):
             for j in range(np.uintp(i + stripe), np.uintp(min(i + stripe + _STRIPE, size))):
-                lag, weights = _spline(position[j] - position[i])
-                m, above = _triangle(root[i] * root[j] * scale + offset, z_bins)
-                both_triangles = 1.0 if i == j else 2.0
-                start = 3 * m * lags + lag
-                for which, value in enumerate((first[i, j], second[i, j], third[i, j])):
-                    upper = both_triangles * above * value
-                    add_four(out, start + which * lags, weights, both_triangles * value - upper)
-                    add_four(out, start + (which + 3) * lags, weights, upper)
+                lag, fraction = _whole_and_fraction(position[j] - position[np.uintp(i)])
+                m, above = _triangle(root[np.uintp(i)] * root[j] * scale + offset, z_bins)
+                triangles = 1.0 if i == j else 2.0
+                place = m * next_m + lag
+                for matrix in matrices:
+                    value = triangles * matrix[np.uintp(i), j]
+                    add_spline(out, place, fraction, value - value * above)
+                    add_spline(out, place + next_m, fraction, value * above)
+                    place += lags
 
 
 @kernel
@@ -72,9 +71,9 @@ def fill_polynomial(
     for stripe in range(0, size, _STRIPE):
         for i in range(size - stripe):
             for j in range(np.uintp(i + stripe), np.uintp(min(i + stripe + _STRIPE, size))):
-                lag, weights = _spline(position[j] - position[i])
+                lag, fraction = _whole_and_fraction(position[j] - position[i])
                 x = root[i] * root[j] * scale + offset
-                out[i, j] = horner_four(table, lag, weights, lags, terms, x)
+                out[i, j] = spline_polynomial(table, lag, fraction, lags, terms, x)
 
 
 @kernel
@@ -87,10 +86,10 @@ def fill_triangles(
     for stripe in range(0, size, _STRIPE):
         for i in range(size - stripe):
             for j in range(np.uintp(i + stripe), np.uintp(min(i + stripe + _STRIPE, size))):
-                lag, weights = _spline(position[j] - position[i])
+                lag, fraction = _whole_and_fraction(position[j] - position[i])
                 m, above = _triangle(root[i] * root[j] * scale + offset, z_bins)
-                lower = horner_four(table, m * lags + lag, weights, 0, 1, 0.0)
-                upper = horner_four(table, min(m + 1, z_bins - 1) * lags + lag, weights, 0, 1, 0.0)
+                lower = spline_polynomial(table, m * lags + lag, fraction, 0, 1, 0.0)
+                upper = spline_polynomial(table, min(m + 1, z_bins - 1) * lags + lag, fraction, 0, 1, 0.0)
                 out[i, j] = lower + above * (upper - lower)
 
 

@@ -4,6 +4,8 @@ Numba vectorises simple loops, but not several statements in a row. These say so
 types. They check no bounds, and take contiguous arrays with indices into their flattened forms.
 """
 
+from functools import partial
+from itertools import product
 from typing import Any
 
 from llvmlite import ir
@@ -11,34 +13,40 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-TILE = 8
-"""The side of the square that `multiply_tile` fills. Its rows fit in the processor's registers."""
+LANES = 8
+"""Single-precision numbers in a vector."""
+TILE_ROWS = 4
+"""Rows of a matrix product that are summed at once."""
+DOTS = 3
+"""`dot_tile` takes this many vectors from each side."""
 
 _FOUR_DOUBLES = ir.VectorType(ir.DoubleType(), 4)
-_TILE_ROW = ir.VectorType(ir.FloatType(), TILE)
+_SINGLES = ir.VectorType(ir.FloatType(), LANES)
+# The four cubic B-splines around a point, as polynomials in its fraction of a step, from the cube down.
+_SPLINE_SIXTHS = ((-1, 3, -3, 1), (3, -6, 3, 0), (-3, 0, 3, 0), (1, 4, 1, 0))
 _LOOSE = ("reassoc", "contract")
 
 
 @intrinsic
-def add_four(_: Any, array: Any, index: Any, weights: Any, factor: Any) -> Any:
-    """array.flat[index : index + 4] += factor × weights, in double precision."""
+def add_spline(_: Any, array: Any, index: Any, fraction: Any, factor: Any) -> Any:
+    """array.flat[index : index + 4] += factor × (the B-splines' weights at `fraction`), in doubles."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        array, index, weights, factor = arguments
+        array, index, fraction, factor = arguments
         vectors = _Vectors(builder, _FOUR_DOUBLES)
         place = builder.gep(_data(context, builder, signature.args[0], array), [index])
-        total = vectors.multiply_add(vectors.of_tuple(weights), vectors.repeated(factor), vectors.load(place))
-        vectors.store(total, place)
+        weights = _spline_weights(vectors, fraction)
+        vectors.store(vectors.multiply_add(weights, vectors.repeated(factor), vectors.load(place)), place)
 
-    return types.void(array, types.intp, weights, types.float64), generate
+    return types.void(array, types.intp, types.float64, types.float64), generate
 
 
 @intrinsic
-def horner_four(_: Any, array: Any, index: Any, weights: Any, stride: Any, terms: Any, x: Any) -> Any:
-    """Σ_p x^p (array.flat[index + p·stride :][:4] @ weights) for p < terms, in double precision."""
+def spline_polynomial(_: Any, array: Any, index: Any, fraction: Any, stride: Any, terms: Any, x: Any) -> Any:
+    """Σ_p x^p (array.flat[index + p·stride :][:4] @ the same weights) for p < terms, in double precision."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        array, index, weights, stride, terms, x = arguments
+        array, index, fraction, stride, terms, x = arguments
         vectors = _Vectors(builder, _FOUR_DOUBLES)
         start = builder.gep(_data(context, builder, signature.args[0], array), [index])
         total = vectors.zero_variable()
@@ -46,40 +54,78 @@ def horner_four(_: Any, array: Any, index: Any, weights: Any, stride: Any, terms
             power = builder.sub(builder.sub(terms, terms.type(1)), loop.index)
             coefficients = vectors.load(_advanced(builder, start, power, stride))
             builder.store(vectors.multiply_add(builder.load(total), vectors.repeated(x), coefficients), total)
-        weighted = builder.fmul(builder.load(total), vectors.of_tuple(weights))
-        a, b, c, d = (builder.extract_element(weighted, ir.IntType(32)(i)) for i in range(4))
-        return builder.fadd(builder.fadd(a, c), builder.fadd(b, d))
+        return vectors.sum(builder.fmul(builder.load(total), _spline_weights(vectors, fraction)))
 
-    return types.float64(array, types.intp, weights, types.intp, types.intp, types.float64), generate
+    return types.float64(array, types.intp, types.float64, types.intp, types.intp, types.float64), generate
+
+
+def _spline_weights(vectors: "_Vectors", fraction: Any) -> Any:
+    weights, *lower_terms = (_FOUR_DOUBLES([sixths / 6 for sixths in term]) for term in _SPLINE_SIXTHS)
+    for term in lower_terms:
+        weights = vectors.multiply_add(weights, vectors.repeated(fraction), term)
+    return weights
 
 
 @intrinsic
-def multiply_tile(_: Any, left: Any, right: Any, out: Any, depth: Any) -> Any:
-    """out[:TILE, :TILE] = left[:TILE, :depth] @ right[:depth, :TILE], in single precision.
+def multiply_narrow_tile(_: Any, left: Any, right: Any, out: Any, depth: Any) -> Any:
+    """out[:TILE_ROWS, :2·LANES] = left[:TILE_ROWS, :depth] @ right[:depth, :2·LANES], in single precision.
 
     Each matrix is a tuple: an array, the index of the matrix's first element, and the step between its rows.
     """
+    return types.void(left, right, out, types.intp), partial(_multiply_tile, vectors_a_row=2)
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        def rows_of(which: int) -> Any:
-            array, first, step = cgutils.unpack_tuple(builder, arguments[which])
-            start = builder.gep(_data(context, builder, signature.args[which][0], array), [first])
-            return lambda row: _advanced(
-                builder, start, step.type(row) if isinstance(row, int) else row, step
-            )
 
-        left_row, right_row, out_row = rows_of(0), rows_of(1), rows_of(2)
-        vectors = _Vectors(builder, _TILE_ROW)
-        totals = [vectors.zero_variable() for _ in range(TILE)]
-        with cgutils.for_range(builder, arguments[3]) as loop:
-            factors = vectors.load(right_row(loop.index))
-            for row, total in enumerate(totals):
-                element = vectors.repeated(builder.load(builder.gep(left_row(row), [loop.index])))
-                builder.store(vectors.multiply_add(element, factors, builder.load(total)), total)
-        for row, total in enumerate(totals):
-            vectors.store(builder.load(total), out_row(row))
+@intrinsic
+def multiply_wide_tile(_: Any, left: Any, right: Any, out: Any, depth: Any) -> Any:
+    """The same with 3·LANES columns, which is as many as the processor's registers hold."""
+    return types.void(left, right, out, types.intp), partial(_multiply_tile, vectors_a_row=3)
 
-    return types.void(left, right, out, types.intp), generate
+
+def _multiply_tile(context: Any, builder: Any, signature: Any, arguments: Any, vectors_a_row: int) -> None:
+    def element(matrix: int, row: Any, column: Any) -> Any:
+        array, first, step = cgutils.unpack_tuple(builder, arguments[matrix])
+        data = _data(context, builder, signature.args[matrix][0], array)
+        return _advanced(builder, builder.gep(data, [builder.add(first, column)]), row, step)
+
+    left, right, out = range(3)
+    depth = arguments[3]
+    rows = [depth.type(row) for row in range(TILE_ROWS)]
+    columns = [depth.type(LANES * n) for n in range(vectors_a_row)]
+    vectors = _Vectors(builder, _SINGLES)
+    totals = [[vectors.zero_variable() for _ in columns] for _ in rows]
+    with cgutils.for_range(builder, depth) as loop:
+        right_row = [vectors.load(element(right, loop.index, column)) for column in columns]
+        for row, row_totals in zip(rows, totals, strict=True):
+            factor = vectors.repeated(builder.load(element(left, row, loop.index)))
+            for part, total in zip(right_row, row_totals, strict=True):
+                builder.store(vectors.multiply_add(factor, part, builder.load(total)), total)
+    for row, row_totals in zip(rows, totals, strict=True):
+        for column, total in zip(columns, row_totals, strict=True):
+            vectors.store(builder.load(total), element(out, row, column))
+
+
+@intrinsic
+def dot_tile(_: Any, array: Any, left: Any, right: Any, length: Any) -> Any:
+    """The DOTS × DOTS dot products, row by row, of the vectors that follow one another from the indices
+    `left` and `right` on. They are in single precision, and their length is a multiple of LANES."""
+    result = types.UniTuple(types.float32, DOTS**2)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array, left, right, length = arguments
+        data = _data(context, builder, signature.args[0], array)
+        vectors = _Vectors(builder, _SINGLES)
+        totals = [vectors.zero_variable() for _ in range(DOTS**2)]
+
+        def loaded(first: Any, index: Any) -> list[Any]:
+            start = builder.gep(data, [builder.add(first, index)])
+            return [vectors.load(_advanced(builder, start, length.type(n), length)) for n in range(DOTS)]
+
+        with cgutils.for_range_slice(builder, length.type(0), length, length.type(LANES)) as (index, _):
+            for total, (x, y) in zip(totals, product(loaded(left, index), loaded(right, index)), strict=True):
+                builder.store(vectors.multiply_add(x, y, builder.load(total)), total)
+        return context.make_tuple(builder, result, [vectors.sum(builder.load(total)) for total in totals])
+
+    return result(array, types.intp, types.intp, types.intp), generate
 
 
 def _data(context: Any, builder: Any, array_type: Any, array: Any) -> Any:
@@ -109,14 +155,14 @@ class _Vectors:
     def multiply_add(self, a: Any, b: Any, c: Any) -> Any:
         return self.builder.fadd(self.builder.fmul(a, b, flags=_LOOSE), c, flags=_LOOSE)
 
+    def sum(self, vector: Any) -> Any:
+        terms = [self.builder.extract_element(vector, ir.IntType(32)(i)) for i in range(self.type.count)]
+        while half := len(terms) // 2:
+            terms = [self.builder.fadd(terms[i], terms[half + i]) for i in range(half)]
+        return terms[0]
+
     def repeated(self, value: Any) -> Any:
-        return self._of([value] * self.type.count)
-
-    def of_tuple(self, values: Any) -> Any:
-        return self._of(cgutils.unpack_tuple(self.builder, values))
-
-    def _of(self, values: list[Any]) -> Any:
         vector = self.type(ir.Undefined)
-        for i, value in enumerate(values):
-            vector = self.builder.insert_element(vector, value, ir.IntType(32)(i))
+        for lane in range(self.type.count):
+            vector = self.builder.insert_element(vector, value, ir.IntType(32)(lane))
         return vector

@@ -1,0 +1,113 @@
+"""The inverse of a positive matrix C = L Lᵀ, and the whitener M = L⁻¹, with which C⁻¹ = Mᵀ M."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from qmle.numerics.low_rank import add_to_upper, corner_factors
+from qmle.numerics.pairs import mirror
+from qmle.units import Array
+
+# LAPACK is at its best on a matrix this small.
+_LAPACK_SIZE = 48
+
+
+@dataclass(frozen=True, eq=False)
+class DenseWhitener:
+    triangle: Array
+    """M in its lower triangle, in Fortran's order."""
+
+    def apply(self, rows: Array) -> None:
+        """Replace each row x by M x, in the precision of the rows."""
+        self._multiply(rows, transposed=False)
+
+    def apply_transposed(self, rows: Array) -> None:
+        self._multiply(rows, transposed=True)
+
+    def _multiply(self, rows: Array, *, transposed: bool) -> None:
+        multiply = blas.get_blas_funcs("trmm", (rows,))
+        product = multiply(1.0, self.triangle, rows.T, lower=1, trans_a=transposed, overwrite_b=1)
+        if not np.may_share_memory(product, rows):
+            rows[:] = product.T
+
+
+@dataclass(frozen=True, eq=False)
+class HalvedWhitener:
+    """M for L = [[L₁, 0], [V Zᵀ, L₂]], applied by substitution."""
+
+    top: "Whitener"
+    bottom: "Whitener"
+    z: Array
+    """Shape (pixels in the top half, rank)."""
+    v: Array
+    """Shape (pixels in the bottom half, rank)."""
+
+    def apply(self, rows: Array) -> None:
+        first, second = np.hsplit(rows, [len(self.z)])
+        self.top.apply(first)
+        second -= (first @ self.z.astype(rows.dtype)) @ self.v.T.astype(rows.dtype)
+        self.bottom.apply(second)
+
+    def apply_transposed(self, rows: Array) -> None:
+        first, second = np.hsplit(rows, [len(self.z)])
+        self.bottom.apply_transposed(second)
+        first -= (second @ self.v) @ self.z.T
+        self.top.apply_transposed(first)
+
+
+Whitener = DenseWhitener | HalvedWhitener
+
+
+def invert(matrix: Array, floor: Array) -> Whitener:
+    """Overwrite the upper triangle of C with all of C⁻¹. Raises LinAlgError unless C is positive.
+
+    `floor` is a diagonal that C does not fall far below, such as the noise. It sets the scale of errors.
+    """
+    corner = corner_factors(matrix, 1 / np.sqrt(floor))
+    if corner is None:
+        return _invert_dense(matrix)
+    # C = [[A, U Vᵀ], [V Uᵀ, B]]. The bottom half is factored through its Schur complement.
+    u, v = corner.left, corner.right
+    top, bottom = slice(len(u)), slice(len(u), None)
+    top_whitener = invert(matrix[top, top], floor[top])
+    z = u.copy(order="F")
+    top_whitener.apply(z.T)
+    add_to_upper(matrix[bottom, bottom], -v @ (z.T @ z), v)
+    bottom_whitener = invert(matrix[bottom, bottom], floor[bottom])
+
+    x = matrix[top, top] @ u
+    y = matrix[bottom, bottom] @ v
+    matrix[top, top] += x @ (v.T @ y) @ x.T
+    np.matmul(-x, y.T, out=matrix[top, bottom])
+    np.matmul(-y, x.T, out=matrix[bottom, top])
+    return HalvedWhitener(top_whitener, bottom_whitener, z, v)
+
+
+def _invert_dense(matrix: Array) -> DenseWhitener:
+    triangle = inverse_cholesky(matrix.T.copy(order="F"))
+    matrix[:] = mirror(lapack.dlauum(triangle, lower=1)[0].T)
+    return DenseWhitener(triangle)
+
+
+def inverse_cholesky(matrix: Array) -> Array:
+    """Overwrite the lower triangle of L Lᵀ with L⁻¹.
+
+    LAPACK's potrf and trtri do the same at under half the speed. By halves, nearly all is matrix products.
+    """
+    if len(matrix) <= _LAPACK_SIZE:
+        factor, failed = lapack.dpotrf(matrix, lower=1)
+        if failed:
+            raise np.linalg.LinAlgError("the covariance is not positive definite")
+        matrix[:] = lapack.dtrtri(factor, lower=1, overwrite_c=1)[0]
+        return matrix
+    half = 8 * round(len(matrix) / 16)  # Multiples of eight suit the processor's vectors.
+    top = inverse_cholesky(np.asfortranarray(matrix[:half, :half]))
+    side = blas.dtrmm(1.0, top, matrix[half:, :half], side=1, lower=1, trans_a=1)
+    schur_complement = blas.dsyrk(-1.0, side, 1.0, matrix[half:, half:], lower=1)
+    bottom = inverse_cholesky(schur_complement)
+    side = blas.dtrmm(1.0, top, side, side=1, lower=1, overwrite_b=1)
+    matrix[:half, :half] = top
+    matrix[half:, :half] = blas.dtrmm(-1.0, bottom, side, lower=1, overwrite_b=1)
+    matrix[half:, half:] = bottom
+    return matrix
