@@ -14,12 +14,15 @@ if TYPE_CHECKING:
     from qmle.forest import Forest
     from qmle.inference.sideband import subtract_sideband
     from qmle.io.results.power_fits import read_result, write_result
+    from qmle.pipeline.stored_results import apply_systematics, compare
     from qmle.result import Result
 
 __all__ = [
     "Forest",
     "QmleError",
     "Result",
+    "apply_systematics",
+    "compare",
     "estimate",
     "read_result",
     "read_spectra",
@@ -32,6 +35,8 @@ _HOMES = {
     "Forest": "forest",
     "QmleError": "errors",
     "Result": "result",
+    "apply_systematics": "pipeline.stored_results",
+    "compare": "pipeline.stored_results",
     "estimate": "api",
     "read_result": "io.results.power_fits",
     "read_spectra": "api",

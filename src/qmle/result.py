@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from qmle.bins import Bins
+from qmle.budget import Budget
+from qmle.differences import QuasarShifts, SplitResult
 from qmle.errors import QmleError
 from qmle.settings import Settings
 from qmle.settings.input import MeanFluxCurve
@@ -50,6 +52,12 @@ class Result:
     bootstrap: BootstrapErrors | None = None
     window: Window | None = None
     sideband_power: Array | None = None
+    splits: tuple[SplitResult, ...] = ()
+    systematics: Budget | None = None
+    quasar_shifts: QuasarShifts | None = None
+    """What a comparison needs, to allow for shared quasars."""
+    pixel_widths: Array | None = None
+    """The spectra's Δv in km/s at the centre of each z bin."""
     warnings: tuple[str, ...] = ()
     """A sentence for each doubt about the data or the errors, with its likely cause and its cure."""
 
@@ -67,7 +75,14 @@ class Result:
 
     @property
     def power(self) -> Array:
-        return self.p_fid + self.theta - (0 if self.sideband_power is None else self.sideband_power)
+        power = self.p_fid + self.theta - (0 if self.sideband_power is None else self.sideband_power)
+        return power if self.correction is None else power + self.correction
+
+    @property
+    def correction(self) -> Array | None:
+        """What `systematics.correction` has added to the power."""
+        term = None if self.systematics is None else self.systematics.correction
+        return None if term is None else term.values
 
     @property
     def error(self) -> Array:
@@ -81,6 +96,11 @@ class Result:
     @property
     def best_error(self) -> Array:
         return np.sqrt(np.diag(self.best_covariance))
+
+    @property
+    def total_covariance(self) -> Array:
+        """`best_covariance`, plus that of the systematic errors which were estimated."""
+        return self.best_covariance + (0 if self.systematics is None else self.systematics.covariance)
 
     @property
     def fisher(self) -> Array:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from qmle.breakdown import Breakdown
 from qmle.diagnostics import Diagnostics
 from qmle.units import Array
 
@@ -97,6 +98,8 @@ class Sums:
     """F between the bins (rows) and `Bins.subdivided` (columns), where a window matrix is wanted."""
     terms: ForestTerms | None = None
     """Kept where a bootstrap is wanted."""
+    breakdown: Breakdown | None = None
+    """The sums by group of quasars and by split."""
     diagnostics: Diagnostics | None = None
     """None in files of format version 1."""
 
@@ -112,6 +115,7 @@ class Sums:
             tally=self.tally + other.tally,
             blinded=self.blinded or other.blinded,
             blinding=self.blinding or other.blinding,
+            breakdown=_sum_if_both(self.breakdown, other.breakdown),
             fine_fisher=_sum_if_both(self.fine_fisher, other.fine_fisher),
             diagnostics=_sum_if_both(self.diagnostics, other.diagnostics),
         )

@@ -3,7 +3,7 @@
 import small_survey
 
 from qmle.pipeline.batching import cut_into_batches
-from qmle.preparation.stacking import as_stack
+from qmle.preparation.intake import as_stack
 from qmle.settings import parse_settings
 
 

@@ -5,7 +5,7 @@ import io
 import os
 import sys
 
-from qmle.cli import convert, estimate, fit, inspect, mock, subtract, workflow
+from qmle.cli import budget, compare, convert, estimate, fit, inspect, mock, subtract, workflow
 from qmle.errors import QmleError
 from qmle.version import __version__
 
@@ -13,6 +13,8 @@ _COMMANDS = {
     "estimate": estimate,
     "inspect": inspect,
     "subtract": subtract,
+    "compare": compare,
+    "budget": budget,
     "fit": fit,
     "convert": convert,
     "mock": mock,

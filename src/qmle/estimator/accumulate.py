@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from qmle.estimator.breakdown_totals import BreakdownTotals
 from qmle.estimator.cross_piece import cross_contributions
 from qmle.estimator.piece import Contribution, contribution_of
 from qmle.estimator.stopwatch import Stopwatch
@@ -66,6 +67,7 @@ class Accumulator:
         self.watch = watch or Stopwatch()
         self.contribution_of = contribution_of
         self.totals = Totals(settings)
+        self.breakdown = BreakdownTotals(settings)
         self.checks = DataChecks(settings, self.tally)
         self.blinded = False
         self.blinding = ""
@@ -109,12 +111,19 @@ class Accumulator:
             for each in exposures:
                 self.checks.add(each.stack, each.pieces, each.inverses, repeats=len(exposures))
         count_used(quasars, self.tally)
-        self.add_chunks(quasars.ids, chunks, quasars.most_blinded)
+        self.add_chunks(quasars.ids, chunks, quasars.most_blinded, quasars.exposures)
 
-    def add_chunks(self, ids: Array, chunks: Sequence[Contribution], stack: ForestStack) -> None:
-        """Add what the forests `ids` of `stack` contribute."""
+    def add_chunks(
+        self,
+        ids: Array,
+        chunks: Sequence[Contribution],
+        stack: ForestStack,
+        exposures: Sequence[ForestStack] = (),
+    ) -> None:
+        """Add what the forests `ids` of `stack` contribute. Splits look at all their `exposures`."""
         with self.watch.step("totals"):
             self.totals.add(ids, chunks)
+            self.breakdown.add(ids, chunks, exposures or [stack])
         self.blinded |= stack.blinded
         self.blinding = self.blinding or stack.blinding
         if any(chunk.eased for chunk in chunks):
@@ -123,7 +132,7 @@ class Accumulator:
             self.tally.notes["chunks made"] += len(ids) * len(chunks)
 
     def sums(self) -> Sums:
-        sums = self.totals.sums(self.tally)
+        sums = replace(self.totals.sums(self.tally), breakdown=self.breakdown.sums())
         return replace(
             sums, blinded=self.blinded, blinding=self.blinding, diagnostics=self.checks.diagnostics()
         )

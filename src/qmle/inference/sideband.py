@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from qmle.errors import QmleError
+from qmle.inference.sideband_budget import with_both_budgets
 from qmle.result import BootstrapErrors, Result
 
 
@@ -35,7 +36,7 @@ def subtract_sideband(forest: Result, sideband: Result) -> Result:
             raw_error=np.hypot(forest.bootstrap.raw_error, raw),
         )
     blinded = forest.blinded or sideband.blinded
-    return replace(
+    difference = replace(
         forest,
         sums=replace(forest.sums, blinded=blinded, blinding=forest.blinding or sideband.blinding),
         warnings=(*forest.warnings, *(f"In the side band: {warning}" for warning in sideband.warnings)),
@@ -43,3 +44,4 @@ def subtract_sideband(forest: Result, sideband: Result) -> Result:
         bootstrap=bootstrap,
         sideband_power=sideband.power,
     )
+    return with_both_budgets(difference, sideband)

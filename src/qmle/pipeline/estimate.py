@@ -16,6 +16,7 @@ from qmle.forest import ForestStack
 from qmle.inference.bootstrap import with_bootstrap
 from qmle.inference.quasar_terms import LazyBatches
 from qmle.inference.smoothing import smooth_theta
+from qmle.inference.systematics import apply_systematics
 from qmle.io.results.accumulation import (
     Origin,
     accumulation_settings,
@@ -29,6 +30,7 @@ from qmle.pipeline.quasars import by_quasar, keep_quasars_whole
 from qmle.pipeline.source_digest import source_digest
 from qmle.pipeline.sources import Source, without_copies
 from qmle.pipeline.workers import run_jobs
+from qmle.preparation.split_groups import with_groups_counted
 from qmle.preparation.stacking import geometry_digest, stack_equal_geometries
 from qmle.result import Result
 from qmle.settings import Settings
@@ -49,7 +51,7 @@ def run_estimate(source: Source, settings: Settings, scratch: Path, *, cores: in
     while result is None or not (result.converged or result.iteration == settings.iterations):
         iteration = 1 if result is None else result.iteration + 1
         reading = Tally()
-        batches = _batches(source, settings, reading, scratch)
+        batches = with_groups_counted(_batches(source, settings, reading, scratch), settings)
         with _progress_bar(source, iteration, shown=progress) as advance:
             paths = _accumulate_all(batches, settings, result, scratch, cores, advance)
         try:
@@ -60,10 +62,10 @@ def run_estimate(source: Source, settings: Settings, scratch: Path, *, cores: in
                 if _forests_in(path) == 0:  # Only finished work is worth resuming from.
                     path.unlink()
             raise
-    if not settings.bootstrap.realizations:
-        return result
     with threadpool_limits(cores):
-        return with_bootstrap(result, LazyBatches(read_terms, paths))
+        if settings.bootstrap.realizations:
+            result = with_bootstrap(result, LazyBatches(read_terms, paths))
+        return apply_systematics(result)
 
 
 def _batches(

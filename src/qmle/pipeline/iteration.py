@@ -8,6 +8,7 @@ from qmle.digest import digest
 from qmle.inference.cross_errors import with_interim_errors
 from qmle.inference.quasar_terms import LazyBatches
 from qmle.inference.solve import solve
+from qmle.inference.splits import with_breakdown
 from qmle.io.results.accumulation import read_terms, total_of
 from qmle.result import Result
 from qmle.settings import Settings
@@ -29,8 +30,6 @@ def solve_files(
     """`tally` holds what was left out before the batches were made. `spectra` is as in `total_of`."""
     sums = total_of(paths, settings, weights_digest(previous), spectra)
     result = solve(replace(sums, tally=sums.tally + tally), settings, previous)
-    return (
-        result
-        if settings.cross_exposure is None
-        else with_interim_errors(result, LazyBatches(read_terms, paths))
-    )
+    if settings.cross_exposure is not None:
+        result = with_interim_errors(result, LazyBatches(read_terms, paths))
+    return with_breakdown(result)

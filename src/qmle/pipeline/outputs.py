@@ -12,6 +12,7 @@ from qmle.inference.solve import invert_fisher
 from qmle.io.results.exports import PowerParts, write_desi, write_ecsv, write_lyspeq
 from qmle.io.results.power_fits import write_result
 from qmle.io.results.worst_forests import write_worst_forests
+from qmle.pipeline.comparison import OPTIONAL_OUTPUTS, write_optional_outputs
 from qmle.pipeline.summary import summary
 from qmle.plots.diagnostics import diagnostics_plot
 from qmle.plots.mean_flux import mean_flux_plot
@@ -34,6 +35,8 @@ def write_outputs(result: Result, folder: Path) -> None:
             (folder / "lyspeq").mkdir(exist_ok=True)
             for stale in (folder / "lyspeq").glob("qmle_it*.txt"):
                 stale.unlink()
+            for optional in OPTIONAL_OUTPUTS:
+                (folder / optional).unlink(missing_ok=True)
             (folder / "mean_flux.png").unlink(missing_ok=True)
             for path in sorted(staging.rglob("*.*"), key=lambda path: path.name == "power.fits"):
                 shutil.move(path, folder / path.relative_to(staging))
@@ -50,6 +53,7 @@ def _write_all(result: Result, folder: Path) -> None:
     write_lyspeq(result, parts, folder / "lyspeq")
     (folder / "summary.txt").write_text(summary(result) + "\n", encoding="utf-8", errors="backslashreplace")
     write_worst_forests(result.sums.diagnostics, folder / "worst_forests.txt")
+    write_optional_outputs(result, parts.smooth, folder)
     with house_style():
         diagnostics_plot(result, parts.noise, parts.raw).savefig(folder / "diagnostics.png")
         power_plot(result).savefig(folder / "power.png")

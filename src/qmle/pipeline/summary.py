@@ -6,6 +6,7 @@ from itertools import groupby
 import numpy as np
 
 from qmle.bins import Bins
+from qmle.pipeline.budget_summary import budget_lines
 from qmle.result import Result
 from qmle.units import Array
 
@@ -37,6 +38,7 @@ def summary(result: Result) -> str:
             f"Bootstrap: {result.settings.bootstrap.realizations} realisations over quasars, F fixed"
         )
     lines.append(f"Convergence: {_convergence(result)}")
+    lines += budget_lines(result)
     # Last, where a terminal shows them.
     return "\n".join([*lines, *warning_lines(result.warnings)])
 

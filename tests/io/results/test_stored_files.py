@@ -43,9 +43,9 @@ def test_batches_add_up(batches):
         np.testing.assert_allclose(getattr(total, name), getattr(whole, name), rtol=1e-12)
 
 
-def flip_a_bit(path):
+def flip_a_bit(path, at=None):
     content = bytearray(path.read_bytes())
-    content[len(content) // 2] ^= 1
+    content[at or len(content) // 2] ^= 1
     path.write_bytes(content)
 
 
@@ -87,15 +87,17 @@ def test_a_result_comes_back_whole(tmp_path):
     read = qmle.read_result(tmp_path)
     assert read.settings == result.settings
     assert vars(read.sums.tally) == vars(result.sums.tally)
-    for name in vars(result).keys() - {"settings", "sums", "bootstrap", "window"} | {
+    for name in vars(result).keys() - {"settings", "sums", "bootstrap", "window", "quasar_shifts"} | {
         "fisher",
         "blinded",
         "forests",
     }:
         np.testing.assert_array_equal(getattr(read, name), getattr(result, name))
-    for name in ("bootstrap", "window"):
+    for name in ("bootstrap", "window", "quasar_shifts"):
         np.testing.assert_equal(vars(getattr(read, name)), vars(getattr(result, name)))
-    flip_a_bit(tmp_path / "power.fits")
+    with fits.open(tmp_path / "power.fits") as file:
+        in_the_data = file["FISHER"].fileinfo()["datLoc"]
+    flip_a_bit(tmp_path / "power.fits", in_the_data)
     with pytest.raises(QmleError, match="damaged"):
         qmle.read_result(tmp_path)
 
@@ -111,6 +113,15 @@ def test_newer_versions_are_refused(tmp_path, monkeypatch):
             read(tmp_path / name)
 
 
+def assert_within(stored, today):
+    """Every stored key keeps its value. A section may have gained keys since."""
+    for key, value in stored.items():
+        if isinstance(value, dict):
+            assert_within(value, today[key])
+        else:
+            assert today[key] == value, key
+
+
 def test_files_of_version_1_still_open():
     """Never write these files anew: they stand for what users have stored."""
     result = qmle.read_result(VERSION_1 / "power.fits")
@@ -123,7 +134,7 @@ def test_files_of_version_1_still_open():
         )
         np.testing.assert_array_equal(result.best_covariance, file["COVARIANCE_BOOTSTRAP"].data)
         stored = json.loads(file["SETTINGS"].data["JSON"][0])
-    assert stored.items() <= json.loads(result.settings.model_dump_json()).items()
+    assert_within(stored, json.loads(result.settings.model_dump_json()))
     assert qmle.estimate(small_survey.forests(), VERSION_1 / "settings.yaml").settings == result.settings
 
     batch = VERSION_1 / "batch0.npz"

@@ -12,6 +12,7 @@ import numpy as np
 
 from qmle.errors import QmleError
 from qmle.io.atomic import atomic_path
+from qmle.io.results.breakdown_arrays import breakdown_arrays, read_breakdown
 from qmle.io.results.diagnostics_json import diagnostics_from_json, diagnostics_to_json
 from qmle.settings import Settings, parse_settings
 from qmle.settings.bootstrap import Bootstrap
@@ -60,6 +61,7 @@ def write_accumulation(path: Path, sums: Sums, settings: Settings, origin: Origi
             arrays[f"{name}_where"], arrays[f"{name}_blocks"] = _filled_blocks(matrix, settings, name)
     if sums.terms is not None:
         arrays |= vars(sums.terms)
+    arrays |= breakdown_arrays(sums.breakdown)
     with atomic_path(path) as partial, partial.open("wb") as file:
         np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
 
@@ -80,6 +82,7 @@ def read_accumulation(path: Path) -> tuple[Sums, Settings, Origin]:
             **{name: archive[name] for name in ("d", "b", "t", "chunks_by_z")},
             fisher=fisher,
             fine_fisher=fine,
+            breakdown=read_breakdown(archive),
             forests=header["forests"],
             blinded=header["blinded"],
             blinding=header.get("blinding", ""),

@@ -15,7 +15,9 @@ from astropy.io import fits
 
 from qmle.errors import QmleError
 from qmle.io.atomic import atomic_path
+from qmle.io.results.budget_hdus import budget_hdus, with_budget_hdus
 from qmle.io.results.diagnostics_json import diagnostics_from_json, diagnostics_to_json
+from qmle.io.results.json_hdu import json_hdu, read_json
 from qmle.io.results.mean_flux_table import mean_flux_hdus
 from qmle.result import BootstrapErrors, Result, Window
 from qmle.settings import parse_settings
@@ -50,6 +52,10 @@ def power_columns(result: Result) -> dict[str, Column]:
         columns["ERROR_BOOTSTRAP_RAW"] = result.bootstrap.raw_error, POWER_UNIT
     if result.sideband_power is not None:
         columns["P_SIDEBAND"] = result.sideband_power, POWER_UNIT
+    if result.systematics is not None and result.systematics.terms:
+        columns["ERROR_SYST"] = result.systematics.error, POWER_UNIT
+    if result.correction is not None:
+        columns["P_CORRECTION"] = result.correction, POWER_UNIT
     return columns
 
 
@@ -69,6 +75,7 @@ def write_result(result: Result, path: str | Path) -> None:
         grid = {"Z": (window.z, ""), "K": (window.k, K_UNIT), "P_FID": (window.p_fid, POWER_UNIT)}
         hdus += [fits.ImageHDU(window.matrix, name="WINDOW"), table_hdu("WINDOW_GRID", grid)]
     hdus += mean_flux_hdus(result.settings)
+    hdus += budget_hdus(result)
     hdus.append(json_hdu("SETTINGS", json.loads(result.settings.model_dump_json())))
     hdus.append(json_hdu("RECORD", _record(result)))
     # This one stays last, so that the reader can tell a file which was cut between two HDUs.
@@ -113,17 +120,6 @@ def _matrix_hdu(name: str, matrix: Array, unit: str) -> Any:
     return fits.ImageHDU(matrix, fits.Header({"BUNIT": unit}), name)
 
 
-def json_hdu(name: str, content: Any) -> Any:
-    """One cell of JSON, which escapes all that FITS cannot hold, so that users' text stays text."""
-    text = json.dumps(content)
-    return fits.BinTableHDU.from_columns([fits.Column("JSON", f"{len(text)}A", array=[text])], name=name)
-
-
-def read_json(file: Any, name: str) -> Any:
-    """None if the file has no such HDU."""
-    return json.loads(file[name].data["JSON"][0]) if name in file else None
-
-
 def table_hdu(name: str, columns: dict[str, Column], cards: Sequence[tuple[str, Any, str]] = ()) -> Any:
     fields = [fits.Column(key, "D", unit or None, array=values) for key, (values, unit) in columns.items()]
     return fits.BinTableHDU.from_columns(fields, fits.Header(list(cards)), name=name)
@@ -151,7 +147,7 @@ def read_result(path: str | Path) -> Result:
                     f"{path}: format version {version} is newer than this qmle reads ({FORMAT_VERSION}); "
                     "upgrade qmle"
                 )
-            return _result(file)
+            return with_budget_hdus(_result(file), file)
     except FileNotFoundError:
         raise QmleError(f"{path}: no such file") from None
     except (OSError, EOFError, zlib.error, KeyError, ValueError, TypeError, Warning, fits.VerifyError):
