@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from qmle.forest import ForestStack
+from qmle.preparation.unusable import Unusable
 from qmle.settings import Settings
 from qmle.sums import Tally
-from qmle.units import Array
+from qmle.units import Array, velocity
 
 NO_CHUNK_LEFT = "too short or too sparse for as_lyspeq.max_forest_length and max_pixel_spacing"
 _LEFT_OUT = f"chunks left out as {NO_CHUNK_LEFT}"
@@ -31,7 +33,7 @@ def split_by_length(v: Array, good: Array, settings: Settings) -> list[Array]:
     return [chunk for chunk in np.split(pixels, np.searchsorted(pixels, starts[1:])) if len(chunk)]
 
 
-def is_worth_keeping(v: Array, settings: Settings) -> bool:
+def _is_worth_keeping(v: Array, settings: Settings) -> bool:
     """Whether a chunk, whose good pixels have the velocities `v`, is long and dense enough."""
     if settings.as_lyspeq.max_forest_length is not None and len(v) < _FEWEST_PIXELS:
         return False
@@ -42,10 +44,23 @@ def is_worth_keeping(v: Array, settings: Settings) -> bool:
 
 def kept_chunks(v: Array, chunks: list[Array], settings: Settings, tally: Tally, forests: int) -> list[Array]:
     """A forest that loses some of its chunks is noted. One that loses all is for the caller to count."""
-    kept = [chunk for chunk in chunks if is_worth_keeping(v[chunk], settings)]
+    kept = [chunk for chunk in chunks if _is_worth_keeping(v[chunk], settings)]
     if 0 < len(kept) < len(chunks):
         tally.notes[_LEFT_OUT] += forests * (len(chunks) - len(kept))
     return kept
+
+
+def without_poor_chunks(stack: ForestStack, good: Array, settings: Settings, tally: Tally) -> Array:
+    """For an exposure, which is split later, with its partners: `good` within its own kept chunks."""
+    ways = settings.as_lyspeq
+    if ways.max_forest_length is None and ways.max_pixel_spacing is None:
+        return good
+    v = velocity(stack.wavelength)
+    chunks = split_by_length(v, good, settings) if ways.max_forest_length else [np.flatnonzero(good)]
+    kept = kept_chunks(v, chunks, settings, tally, len(stack))
+    if not kept:
+        raise Unusable(NO_CHUNK_LEFT)
+    return np.isin(np.arange(len(good)), np.concatenate(kept))
 
 
 def _longest(settings: Settings) -> float:
