@@ -8,9 +8,10 @@ from numpy.testing import assert_allclose
 
 from qmle.cli.main import main
 from qmle.mocks.raw import optics
+from qmle.mocks.raw.catalogue import draw_quasars
 from qmle.mocks.raw.settings import parse_raw_mocks
 from qmle.mocks.raw.spectra import generate_piece
-from qmle.pipeline.mock_files.desi import CATALOGUE_FILES, piece_files
+from qmle.pipeline.mock_files.desi import CATALOGUE_FILES, piece_files, suitable_config, well_covered_range
 from qmle.settings import parse_settings
 
 KEYS = {
@@ -49,6 +50,15 @@ def test_the_files_are_those_announced(folder):
     assert parse_raw_mocks(yaml.safe_load((folder / "mocks.yaml").read_text())) == MOCKS
     config = yaml.safe_load((folder / "config.yaml").read_text())
     assert parse_settings(config["survey"]["settings"]).bins.z_range[0] < 1050 * 3.6 / 1215.67 - 1
+
+
+def test_the_config_keeps_to_wavelengths_with_forests_enough_for_qsonic(tmp_path):
+    mocks = parse_raw_mocks({})
+    z = np.array([quasar.z for piece in range(mocks.pieces) for quasar in draw_quasars(mocks, piece)])
+    blue, red = suitable_config(mocks, tmp_path)["survey"]["raw"]["observed"]
+    forests = [np.sum((1050 * (1 + z) <= at) & (at <= 1180 * (1 + z))) for at in (blue, red, red + 1)]
+    assert min(forests[:2]) >= 200 > forests[2]
+    assert well_covered_range(MOCKS) is None
 
 
 def test_the_catalogue_lists_some_of_the_true_dlas(folder):

@@ -80,6 +80,8 @@ def _write_raw(given: dict[str, Any], args: argparse.Namespace) -> None:
     _in_parallel(partial(desi.write_piece, mocks, folder=folder), mocks.pieces, " files", args.cores)
     desi.write_catalogues(mocks, folder)
     write_yaml(config, desi.suitable_config(mocks, folder))
+    if desi.well_covered_range(mocks) is None:
+        print("Note: qsonic may refuse so few forests. A thousand quasars above z = 2.1 are enough.")
     _report(
         f"{mocks.count} raw DESI spectra",
         folder,

@@ -42,7 +42,7 @@ def draw_quasars(mocks: RawMocks, piece: int) -> list[Quasar]:
     rngs = {stream: generator(mocks.seed, stream, piece) for stream in Stream}
     numbers = mocks.numbers(piece)
     count = len(numbers)
-    redshifts = redshift_quantiles(mocks.z_qso_min, mocks.z_qso_max, rngs[Stream.REDSHIFT].random(count))
+    redshifts = draw_redshifts(mocks, piece)
     ra, dec = _positions(healpix_pixel(piece), count, rngs[Stream.POSITION])
     return [
         Quasar(
@@ -60,6 +60,11 @@ def draw_quasars(mocks: RawMocks, piece: int) -> list[Quasar]:
         )
         for row, number in enumerate(numbers)
     ]
+
+
+def draw_redshifts(mocks: RawMocks, piece: int) -> Array:
+    fractions = generator(mocks.seed, Stream.REDSHIFT, piece).random(len(mocks.numbers(piece)))
+    return redshift_quantiles(mocks.z_qso_min, mocks.z_qso_max, fractions)
 
 
 def healpix_pixel(piece: int) -> int:

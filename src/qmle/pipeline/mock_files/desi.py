@@ -11,7 +11,7 @@ from qmle.io.atomic import atomic_path
 from qmle.io.spectra.picca_writer import write_picca
 from qmle.mocks.exposures import FIBERS_PER_PETAL, visit
 from qmle.mocks.instrument import FOREST_ANGSTROM
-from qmle.mocks.raw.catalogue import Quasar, draw_quasars, healpix_pixel
+from qmle.mocks.raw.catalogue import Quasar, draw_quasars, draw_redshifts, healpix_pixel
 from qmle.mocks.raw.optics import ARMS, WAVELENGTH, reported_matrix
 from qmle.mocks.raw.settings import RawMocks
 from qmle.mocks.raw.sky import MASK_HALF_WIDTH_ANGSTROM, SKY_LINES
@@ -27,6 +27,7 @@ from qmle.pipeline.mock_files.writing import (
     write_text,
     write_true_power,
 )
+from qmle.pipeline.raw.coverage import Coverage
 from qmle.units import Array, redshift
 
 CATALOGUE_FILES = (
@@ -40,21 +41,35 @@ CATALOGUE_FILES = (
 """What `write_catalogues` writes, from the mocks' folder."""
 _TRUTH_REST_WAVELENGTH = np.arange(1000.0, 1901.0)
 _REDDEST_ANGSTROM = 7000.0
+# qsonic's fit of the variance needs this many spectra at each wavelength, over this many Å.
+_AMPLE_SPECTRA = 200
+_SHORTEST_FIT_ANGSTROM = 480
 _BAD_PIXEL_BIT = 4
 # DESI's catalogues have room for this many troughs of over 450 and of over 2000 km/s, and fill it with −1.
 _TROUGH_SLOTS = {450: 17, 2000: 5}
 
 
+def well_covered_range(mocks: RawMocks) -> tuple[float, float] | None:
+    """The wavelengths in Å with forests enough for qsonic. None if the mocks are too few for it."""
+    z = np.concatenate([draw_redshifts(mocks, piece) for piece in range(mocks.pieces)])
+    covered = Coverage.of(z, FOREST_ANGSTROM, _whole_range(mocks)).range_with(_AMPLE_SPECTRA)
+    return covered if covered and covered[1] - covered[0] >= _SHORTEST_FIT_ANGSTROM else None
+
+
+def _whole_range(mocks: RawMocks) -> tuple[float, float]:
+    return WAVELENGTH[0], min(_REDDEST_ANGSTROM, WAVELENGTH[ARMS[mocks.arms[-1]]][-1])
+
+
 def suitable_config(mocks: RawMocks, folder: Path) -> dict[str, Any]:
     """A config for the workflow that takes these mocks through qsonic, with every mask that they need."""
     folder = folder.resolve()
-    reddest = min(_REDDEST_ANGSTROM, WAVELENGTH[ARMS[mocks.arms[-1]]][-1])
+    observed = [round(end) for end in well_covered_range(mocks) or _whole_range(mocks)]
     raw: dict[str, Any] = {
         "spectra": str(folder / "healpix"),
         "quasars": str(folder / "quasars.fits"),
         "mean_flux": str(folder / "mean_flux.txt"),
         "arms": list(mocks.arms),
-        "observed": [round(WAVELENGTH[0]), round(reddest)],
+        "observed": observed,
     }
     if mocks.dlas is not None:
         raw["dlas"] = str(folder / "dlas.fits")
@@ -63,11 +78,9 @@ def suitable_config(mocks: RawMocks, folder: Path) -> dict[str, Any]:
     if mocks.sky_lines:
         raw["sky_mask"] = str(folder / "sky_mask.txt")
 
-    blue, red = FOREST_ANGSTROM
-    span = np.clip([blue * (1 + mocks.z_qso_min), red * (1 + mocks.z_qso_max)], WAVELENGTH[0], reddest)
     settings = {
         "k_bins": DESI_K_BINS,
-        "z_bins": covering_z_bins(*redshift(span)),
+        "z_bins": covering_z_bins(*redshift(np.array(observed))),
         "fiducial": {"model": "lognormal"},
         "chunks": 2,
         "noise_smoothing_pixels": 20,
