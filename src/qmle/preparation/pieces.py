@@ -9,6 +9,7 @@ from qmle.forest import ForestStack
 from qmle.numerics.resolution import transpose
 from qmle.preparation.geometry import Geometry, Piece
 from qmle.preparation.noise_smoothing import weighting_noise
+from qmle.preparation.spectrograph import is_as_lyspeq
 from qmle.settings import Settings
 from qmle.settings.limits import MAX_PIXELS
 from qmle.units import Array, redshift, velocity
@@ -19,8 +20,6 @@ MOST_NYQUIST_MULTIPLES = 8
 _MOST_BANDS_TIMES_Z_CUBED = 8e6
 # A margin reaches until the resolution's wings hold less than this share of the light.
 _LIGHT_LEFT_OUT = 1e-3
-# lyspeq's model has no margins. With less noise than this variance, that would bias P by several per cent.
-_LEAST_NOISE_WITHOUT_MARGINS = 0.07**2
 # No matrix is known well enough to undo at a higher S/N. Weights that trusted it would magnify its errors.
 _LEAST_WEIGHT_NOISE = 0.02**2
 
@@ -58,8 +57,7 @@ def _with_matrix(piece: Piece, columns: Array, span: Array, settings: Settings) 
     `columns` is R for the whole forest, shape (pixels, diagonals), of which the piece is `span`.
     """
     geometry = piece.geometry
-    is_noisy = np.median(geometry.noise[geometry.good]) > _LEAST_NOISE_WITHOUT_MARGINS
-    as_lyspeq = settings.resolution.fold_above_nyquist and is_noisy
+    as_lyspeq = is_as_lyspeq(settings.resolution, geometry.noise[geometry.good])
     margin = 0 if as_lyspeq else min(_reach(columns[span]), len(span) - 1)
 
     def padded(values: Array, fill: float) -> Array:

@@ -56,7 +56,7 @@ def masked(stack: ForestStack, settings: Settings, tally: Tally) -> tuple[Forest
     if np.count_nonzero(stack.ivar) < 2:
         raise Unusable(TOO_FEW_PIXELS)
     stack = spectrograph.with_chosen_resolution(stack, settings.resolution)
-    stack = spectrograph.with_bad_columns_missing(stack, tally)
+    stack = spectrograph.with_bad_columns_missing(stack, settings.resolution, tally)
     stack = in_wavelength_order(stack)
     stack = on_full_grid(stack)
     stack = spectrograph.with_checked_resolution(stack, tally)

@@ -48,6 +48,10 @@ _TYPICAL_SUMS = (0.9, 1.1)
 _MOST_WIDTH_RATIO = 1.6
 # Narrow kernels differ by less than this in pixels², by how they are sampled and by the pixel's own top hat.
 _SAMPLING_VARIANCE = 0.25
+# With less noise than this variance, the light that lyspeq's model leaves out biases P by several per cent.
+_LEAST_NOISE_AS_LYSPEQ = 0.07**2
+# In that model, this share of zero rows biases P by about 1%.
+_FEW_ZERO_ROWS = 0.01
 
 
 def with_chosen_resolution(stack: ForestStack, chosen: Resolution) -> ForestStack:
@@ -70,7 +74,12 @@ def is_fault_of_resolution(reason: str) -> bool:
     return reason in (_NO_RESOLUTION, _NO_MATRIX, _TOO_WIDE)
 
 
-def with_bad_columns_missing(stack: ForestStack, tally: Tally) -> ForestStack:
+def is_as_lyspeq(chosen: Resolution, noise: Array) -> bool:
+    """lyspeq's model leaves out a little light. It is followed only where the noise hides that."""
+    return chosen.fold_above_nyquist and bool(np.median(noise) > _LEAST_NOISE_AS_LYSPEQ)
+
+
+def with_bad_columns_missing(stack: ForestStack, chosen: Resolution, tally: Tally) -> ForestStack:
     """A column of R that is no line-spread function becomes NaN, as if removed, and its pixel is masked."""
     matrix = stack.resolution_matrix
     if matrix is None:
@@ -81,11 +90,14 @@ def with_bad_columns_missing(stack: ForestStack, tally: Tally) -> ForestStack:
     if not bad.any():
         return stack
     unmasked = stack.ivar > 0
-    if unmasked.any() and bad[unmasked].all():
+    if bad[unmasked].all():
         raise Unusable("the resolution matrix is zero, negative or NaN throughout")
+    zero_under_mask = ~unmasked & (total == 0)
+    if zero_under_mask.mean() < _FEW_ZERO_ROWS and is_as_lyspeq(chosen, 1 / stack.ivar[unmasked]):
+        bad &= ~zero_under_mask
     counts = {
         "pixels masked for a zero, negative or NaN resolution row": bad & unmasked,
-        "zero resolution rows under masks, filled in from their neighbours": ~unmasked & (total == 0),
+        "zero resolution rows under masks, filled in from their neighbours": bad & zero_under_mask,
     }
     tally.notes.update({note: int(rows.sum()) * len(stack) for note, rows in counts.items() if rows.any()})
     return replace(stack, ivar=stack.ivar * ~bad, resolution_matrix=np.where(bad[:, None], np.nan, matrix))
