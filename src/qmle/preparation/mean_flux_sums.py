@@ -7,8 +7,8 @@ import numpy as np
 from qmle.flux_sums import Z_BINS, Z_STEP, FluxSums
 from qmle.forest import Forest
 from qmle.preparation.geometry import Piece
+from qmle.preparation.intake import as_stack
 from qmle.preparation.prepare import prepare_groups
-from qmle.preparation.stacking import as_stack
 from qmle.settings import Settings
 from qmle.sums import Tally
 from qmle.units import Array
