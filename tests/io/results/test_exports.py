@@ -9,6 +9,7 @@ from astropy.io import fits
 from astropy.table import Table
 
 import qmle
+from qmle.io.results.exports import PowerParts, write_desi, write_lym1d
 from qmle.pipeline.outputs import write_outputs
 
 
@@ -68,6 +69,7 @@ def test_desi_layout_has_no_systematics_and_no_empty_z_bin(written):
         assert not file["COVARIANCE_SYST"].data.any()
         assert not table["E_SYST"].any()
         assert file[1].header["BLINDING"] is None
+        assert (file[1].header["NZ"], file[1].header["NK"]) == (2, 7)
 
 
 def test_desi_layout_leaves_out_a_z_bin_that_cup1d_would_fail_on(written, tmp_path):
@@ -80,10 +82,50 @@ def test_desi_layout_leaves_out_a_z_bin_that_cup1d_would_fail_on(written, tmp_pa
     assert (set(table["Z"]), header["NZOMIT"]) == ({2.2}, 2)
 
 
+def exported(write, result, folder):
+    write(
+        result,
+        PowerParts(**dict.fromkeys(("raw", "noise", "fiducial", "smooth"), result.p_fid)),
+        folder / "p.fits",
+    )
+    return fits.HDUList.fromstring((folder / "p.fits").read_bytes())
+
+
+@pytest.mark.parametrize("noisy_band", range(5))
+@pytest.mark.parametrize("fault", [1e3, np.nan])
+def test_the_bands_that_pass_cup1d_have_no_gap(tmp_path, noisy_band, fault):
+    result = small_survey.estimate(k_bins=np.linspace(0.002, 0.017, 6).tolist())
+    factor = np.where(np.arange(15) == noisy_band, fault, 1)
+    covariance = result.covariance * np.outer(factor, factor)
+    file = exported(
+        write_desi, replace(result, covariance=covariance, theta=result.theta + 0 * factor), tmp_path
+    )
+    table, variance = file[1].data, np.diag(file["COVARIANCE_STAT"].data)
+    passes = (np.isfinite(table["PLYA"]) & (variance > 0) & (variance < 1e3)).reshape(2, 5)
+    kept = np.flatnonzero(passes[0])
+    assert (np.diff(kept) == 1).all()
+    assert len(kept) == max(noisy_band, 4 - noisy_band) == 4 - file[1].header["NHIDDEN"]
+    assert passes[1].all()
+
+
+def test_the_likelihoods_get_the_label_of_the_blinding(written, tmp_path):
+    result = replace(written[0], sums=replace(written[0].sums, blinded=True, blinding="desi_y3"))
+    for write in (write_desi, write_lym1d):
+        assert exported(write, result, tmp_path)["P1D_BLIND"].header["BLINDING"] == "desi_y3"
+
+
+def test_lym1d_gets_an_open_result_under_another_name_and_without_empty_bins(written, tmp_path):
+    result = written[0]
+    file = exported(write_lym1d, result, tmp_path)
+    assert "P1D_BLIND" not in file
+    np.testing.assert_array_equal(file["P1D"].data["PLYA"], result.power[np.isfinite(result.power)])
+    assert np.linalg.eigvalsh(file["COVARIANCE_STAT"].data + file["COVARIANCE_SYST"].data).min() > 0
+
+
 def test_blinding_reaches_every_format(tmp_path):
     write_outputs(qmle.estimate(small_survey.forests(blinded=True), small_survey.KEYS), tmp_path)
     assert fits.getheader(tmp_path / "power.fits", "POWER")["BLINDED"]
-    assert fits.getheader(tmp_path / "p1d_qmle_desi.fits", 1)["BLINDING"]
+    assert fits.getheader(tmp_path / "p1d_qmle_desi.fits", 1)["BLINDING"] == "blinded"
     assert Table.read(tmp_path / "power.ecsv").meta["blinded"]
     for path in (tmp_path / "summary.txt", *tmp_path.glob("lyspeq/*detailed.txt")):
         assert "BLINDED" in path.read_text()

@@ -1,27 +1,22 @@
-"""A result in the formats of other tools. See docs/file-formats.md."""
+"""A result in the formats of other tools. See docs/other-tools.md."""
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from astropy.io import fits
 from astropy.table import Column, Table
 
+from qmle.io.results.budget_hdus import DesiSystematics, desi_systematics
+from qmle.io.results.cup1d_cuts import rows_for_cup1d
 from qmle.io.results.power_fits import K_UNIT, POWER_UNIT, power_columns, table_hdu, write_hdus
 from qmle.result import Result
-from qmle.units import C_KMS, LYA_ANGSTROM, Array
+from qmle.units import Array
 from qmle.version import __version__
 
-# cup1d looks these up by name.
-_SYSTEMATICS = (
-    "E_DLA_COMPLETENESS",
-    "E_BAL_COMPLETENESS",
-    "E_RESOLUTION",
-    "E_CONTINUUM",
-    "E_CONTINUUM_ADD",
-    "E_NOISE_SCALE",
-    "E_NOISE_ADD",
-)
+# For blinded spectra that gave no label, and for results stored without theirs.
+_UNLABELLED = "blinded"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -39,6 +34,10 @@ def write_ecsv(result: Result, path: Path) -> None:
         Column(values, name, unit=unit or None) for name, (values, unit) in power_columns(result).items()
     ]
     meta = {"forests": result.forests, "blinded": result.blinded, "qmle_version": __version__}
+    if result.blinding:
+        meta["blinding"] = result.blinding
+    if result.warnings:
+        meta["warnings"] = list(result.warnings)
     Table(columns, meta=meta).write(path, format="ascii.ecsv")
 
 
@@ -52,8 +51,7 @@ def write_lyspeq(result: Result, parts: PowerParts, folder: Path) -> None:
     columns |= {"Fd": result.sums.d, "Fb": result.sums.b, "Ft": result.sums.t}
     comments = [
         f"Written by qmle {__version__}. k is in s/km and power in km/s.",
-        *(["BLINDED"] if result.blinded else []),
-        *(["ThetaP, Pest and ErrorP include the side band."] if result.sideband_power is not None else []),
+        *_remarks(result),
         "Below: Nz Nk, then the chunks in each z bin between two zeros for those out of range.",
         f"{nz} {nk}",
         " ".join(map(str, [0, *result.sums.chunks_by_z, 0])),
@@ -71,13 +69,45 @@ def write_lyspeq(result: Result, parts: PowerParts, folder: Path) -> None:
         )
 
 
+def _remarks(result: Result) -> list[str]:
+    """What a reader of lyspeq's table would not expect."""
+    applies = {
+        "BLINDED": result.blinded,
+        "ThetaP, Pest and ErrorP include the side band.": result.sideband_power is not None,
+        "ThetaP and Pest include a correction; see power.fits.": result.correction is not None,
+        "Pairs of exposures: b is 0, and ErrorP and the inverse Fisher file are the bootstrap's.": (
+            result.settings.cross_exposure is not None
+        ),
+    }
+    return [remark for remark, is_true in applies.items() if is_true]
+
+
 def write_desi(result: Result, parts: PowerParts, path: Path) -> None:
-    """The layout of DESI's DR1 release."""
-    kept = _z_bins_for_cup1d(result)
-    rows = np.repeat(kept, result.bins.shape[1])
-    table, zeros = power_columns(result), np.zeros(len(rows))
-    error = result.best_error
-    place = {"Z": table["Z"], "K1": table["K_LOW"], "K2": table["K_HIGH"], "K": (result.k, K_UNIT)}
+    """The layout of DESI's DR1 release, for cup1d and qsotools: whole z bins, with NaN for no power."""
+    systematics = desi_systematics(result)
+    usable = rows_for_cup1d(result, systematics.error)
+    bands = result.bins.shape[1]
+    powers = _desi_powers(result, parts, systematics)
+    powers["PLYA"] = np.where(usable.hidden, np.nan, result.power)
+    cards = [
+        ("NZ", int(usable.z_bins.sum()), "z bins in this file"),
+        ("NK", bands, "k bands in each"),
+        ("NZOMIT", int((~usable.z_bins).sum()), "z bins left out as unusable; see power.fits"),
+        ("NHIDDEN", int(usable.hidden.sum()), "PLYA set to NaN beyond a gap; see power.fits"),
+    ]
+    rows = np.repeat(usable.z_bins, bands)
+    write_hdus(path, _desi_hdus("P1D_BLIND", result, powers, systematics, rows, cards))
+
+
+def write_lym1d(result: Result, parts: PowerParts, path: Path) -> None:
+    """The same layout for lym1d, which blinds any table named P1D_BLIND, and inverts every row it gets."""
+    systematics = desi_systematics(result)
+    name = "P1D_BLIND" if result.blinded else "P1D"
+    powers = _desi_powers(result, parts, systematics)
+    write_hdus(path, _desi_hdus(name, result, powers, systematics, np.isfinite(result.power), []))
+
+
+def _desi_powers(result: Result, parts: PowerParts, systematics: DesiSystematics) -> dict[str, Array]:
     powers = {
         "PINPUT": result.p_fid,
         "ThetaP": result.power - result.p_fid,
@@ -86,41 +116,52 @@ def write_desi(result: Result, parts: PowerParts, path: Path) -> None:
         "PNOISE": parts.noise,
         "PFID": parts.fiducial,
         "PSMOOTH": parts.smooth,
-        "E_STAT": error,
-        "E_SYST": zeros,
-        "E_PK": error,
+        "E_STAT": result.best_error,
+        "E_SYST": systematics.error,
+        "E_PK": np.hypot(result.best_error, systematics.error),
     }
+    if result.correction is not None:
+        powers["PCORRECTION"] = result.correction
+    return powers
+
+
+def _desi_hdus(
+    name: str,
+    result: Result,
+    powers: dict[str, Array],
+    systematics: DesiSystematics,
+    rows: Array,
+    own_cards: list[tuple[str, Any, str]],
+) -> list[Any]:
+    """`rows` is true for the bins that go into the file."""
+    table = power_columns(result)
+    place = {"Z": table["Z"], "K1": table["K_LOW"], "K2": table["K_HIGH"], "K": (result.k, K_UNIT)}
 
     def columns(values: dict[str, Array]) -> dict[str, tuple[Array, str]]:
-        whole = place | {name: (column, POWER_UNIT) for name, column in values.items()}
-        return {name: (column[rows], unit) for name, (column, unit) in whole.items()}
+        whole = place | {key: (column, POWER_UNIT) for key, column in values.items()}
+        return {key: (column[rows], unit) for key, (column, unit) in whole.items()}
 
-    no_systematics = ("SYSTEMAT", "none estimated", "zeros mean not estimated, not absent")
     cards = [
         ("VELUNITS", True, "k in s/km, power in km/s"),
         # cup1d takes any value here, and also a missing card, to mean blinded.
-        ("BLINDING", True if result.blinded else None, "no value: not blinded"),
+        ("BLINDING", _blinding_label(result), "" if result.blinded else "no value: not blinded"),
         ("COVSTAT", "Fisher" if result.bootstrap is None else "bootstrap", "source of the covariance"),
-        ("NZOMIT", int((~kept).sum()), "z bins left out as unusable; see power.fits"),
-        no_systematics,
+        *own_cards,
+        *systematics.cards,
     ]
-    covariance = np.nan_to_num(result.best_covariance[np.ix_(rows, rows)])
-    hdus = [
-        table_hdu("P1D_BLIND", columns(powers), cards),
-        table_hdu("SYSTEMATICS", columns(dict.fromkeys(_SYSTEMATICS, zeros)), [no_systematics]),
-        fits.ImageHDU(covariance, name="COVARIANCE"),
-        fits.ImageHDU(covariance, name="COVARIANCE_STAT"),
-        fits.ImageHDU(0 * covariance, name="COVARIANCE_SYST"),
+    block = np.ix_(rows, rows)
+    statistical = np.nan_to_num(result.best_covariance[block])
+    return [
+        table_hdu(name, columns(powers), cards),
+        table_hdu("SYSTEMATICS", columns(systematics.columns), systematics.cards),
+        fits.ImageHDU(statistical + systematics.covariance[block], name="COVARIANCE"),
+        fits.ImageHDU(statistical, name="COVARIANCE_STAT"),
+        fits.ImageHDU(systematics.covariance[block], name="COVARIANCE_SYST"),
     ]
-    write_hdus(path, hdus)
 
 
-def _z_bins_for_cup1d(result: Result) -> Array:
-    """cup1d fails on a z bin in which no band passes its default cuts, so those are left out.
-
-    It takes bands from 0.001 s/km to half the Nyquist frequency of 0.8 Å, with variances below 1000.
-    """
-    nyquist = np.pi * LYA_ANGSTROM * (1 + result.z) / (0.8 * C_KMS)
-    known = np.isfinite(result.power)
-    passes = known & (result.k > 1e-3) & (result.k < nyquist / 2) & (np.diag(result.best_covariance) < 1e3)
-    return np.asarray((passes if passes.any() else known).reshape(result.bins.shape).any(axis=1))
+def _blinding_label(result: Result) -> str | None:
+    """The likelihood codes seed their blinding with this text. A header holds only printable ASCII."""
+    if not result.blinded:
+        return None
+    return result.blinding.encode("unicode_escape").decode() or _UNLABELLED
