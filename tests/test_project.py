@@ -75,7 +75,9 @@ def test_conda_environments_agree_with_pyproject(file):
 def test_the_lock_file_meets_pyproject():
     pins = [line.split("==") for line in (ROOT / "requirements.lock").read_text().splitlines()[1:]]
     locked = {canonicalize_name(name): version for name, version in pins}
-    for requirement in map(Requirement, PROJECT["dependencies"] + PROJECT["optional-dependencies"]["dev"]):
+    for requirement in map(
+        Requirement, sum(PROJECT["optional-dependencies"].values(), PROJECT["dependencies"])
+    ):
         assert locked[canonicalize_name(requirement.name)] in requirement.specifier
 
 

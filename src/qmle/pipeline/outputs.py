@@ -9,7 +9,7 @@ import numpy as np
 from qmle.errors import QmleError
 from qmle.inference.smoothing import smooth_power
 from qmle.inference.solve import invert_fisher
-from qmle.io.results.exports import PowerParts, write_desi, write_ecsv, write_lyspeq
+from qmle.io.results.exports import PowerParts, write_desi, write_ecsv, write_lym1d, write_lyspeq
 from qmle.io.results.power_fits import write_result
 from qmle.io.results.worst_forests import write_worst_forests
 from qmle.pipeline.comparison import OPTIONAL_OUTPUTS, write_optional_outputs
@@ -50,6 +50,7 @@ def _write_all(result: Result, folder: Path) -> None:
     write_ecsv(result, folder / "power.ecsv")
     # cup1d tells the kind of a measurement from "qmle" in its file name.
     write_desi(result, parts, folder / "p1d_qmle_desi.fits")
+    write_lym1d(result, parts, folder / "p1d_qmle_lym1d.fits")
     write_lyspeq(result, parts, folder / "lyspeq")
     (folder / "summary.txt").write_text(summary(result) + "\n", encoding="utf-8", errors="backslashreplace")
     write_worst_forests(result.sums.diagnostics, folder / "worst_forests.txt")
