@@ -10,8 +10,12 @@ from qmle.errors import QmleError
 from qmle.pipeline.raw.catalogue import Quasars, read_quasars, select
 from qmle.pipeline.raw.config import Raw
 from qmle.pipeline.raw.coverage import Coverage, reaches
-from qmle.pipeline.raw.layout import Contents, Layout, file_names, find_layout, read_contents, stored_file
+from qmle.pipeline.raw.layout import Layout, find_layout
+from qmle.pipeline.raw.store import Store
 from qmle.units import Array
+
+# A few quasars may lack a spectrum. If most do, the catalogue is that of other spectra.
+_MOST_ABSENT_SHARE = 0.5
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -37,48 +41,23 @@ def choose_sample(raw: Raw) -> Sample:
     quasars = _in_surveys(catalogue, raw, notes)
     quasars = _in_range(quasars, raw, raw.observed, notes)
 
-    if raw.exposures == "after":
-        _find_files(folder, file_names(quasars, layout, exposures=True), path)
-    names = file_names(quasars, layout, exposures=raw.exposures == "before")
-    needs_resolution = layout is not Layout.QUICKQUASARS and not raw.all_options.get("skip-resomat")
-    files = _find_files(folder, names, path)
-    first = next(iter(files.values()))
-    contents = read_contents(first, needs_resolution)
-    arms = _choose_arms(raw, first, contents)
-
-    spectra = np.ones(len(names), dtype=int)
-    order = np.argsort(names)
-    for name, rows in zip(
-        files, np.split(order, np.unique(names[order], return_index=True)[1][1:]), strict=True
-    ):
-        # Unpacking a whole survey's exposures once more would take longer than fitting them.
-        if files[name].suffix != ".gz" or files[name] == first:
-            spectra[rows] = _count_spectra(
-                files[name], quasars["TARGETID"][rows], raw, contents, arms, needs_resolution
-            )
-    if np.mean(spectra == 0) > 0.5:
+    store = Store(folder, layout, raw, quasars)
+    quasars = quasars | {"SPECTRA": store.count_spectra()}
+    absent = quasars["SPECTRA"] == 0
+    if absent.mean() > _MOST_ABSENT_SHARE:
         raise QmleError(
-            f"{path}: {np.sum(spectra == 0)} of {len(spectra)} TARGETIDs are not in their files under "
-            f"{folder}; give the catalogue of these spectra"
+            f"{path}: {absent.sum()} of {len(absent)} TARGETIDs are not in their files under {folder}; "
+            "give the catalogue of these spectra"
         )
-    notes["quasars of the catalogue that are not in their file of spectra"] = int(np.sum(spectra == 0))
-    quasars["SPECTRA"] = spectra
-    quasars = select(quasars, spectra > 0)
-
-    recorded = contents.arms[arms[0]][0], contents.arms[arms[-1]][1]
-    observed = max(raw.observed[0], recorded[0]), min(raw.observed[1], recorded[1])
-    if observed[0] >= observed[1]:
-        raise QmleError(
-            f"the arms {', '.join(arms)} span {recorded[0]:.0f} to {recorded[1]:.0f} Å, outside "
-            "`survey.raw.observed`; change that, or `arms`"
-        )
-    quasars = _in_range(quasars, raw, (np.floor(observed[0]), np.ceil(observed[1])), notes)
+    notes["quasars of the catalogue that are not in their file of spectra"] = int(absent.sum())
+    observed = store.within_arms(raw.observed)
+    quasars = _in_range(select(quasars, ~absent), raw, (np.floor(observed[0]), np.ceil(observed[1])), notes)
     spectra = quasars.pop("SPECTRA")
     return Sample(
         layout=layout,
         catalogue=catalogue,
         quasars=quasars,
-        arms=arms,
+        arms=store.arms,
         spectra=spectra,
         coverage=Coverage.of(np.repeat(quasars["Z"], spectra), raw.rest_frame, observed),
         notes=+notes,
@@ -126,43 +105,3 @@ def _least_share(raw: Raw) -> float:
         return float(words[0]) if isinstance(words, tuple) else 0.2
     except (ValueError, IndexError):
         raise QmleError("setting survey.raw.options: skip must be a number from 0 to 1") from None
-
-
-def _find_files(folder: Path, names: Array, catalogue: Path) -> dict[str, Path]:
-    """In the order of their names."""
-    found = {name: stored_file(folder / name) for name in np.unique(names).tolist()}
-    if missing := [name for name, file in found.items() if file is None]:
-        raise QmleError(
-            f"{folder / missing[0]}: no such file ({len(missing)} of the {len(found)} that {catalogue} "
-            "needs are missing); fetch them, or remove their quasars from the catalogue"
-        )
-    return {name: file for name, file in found.items() if file is not None}
-
-
-def _choose_arms(raw: Raw, path: Path, contents: Contents) -> list[str]:
-    arms: list[str] = list(raw.arms or contents.arms)
-    if missing := [arm for arm in arms if arm not in contents.arms]:
-        raise QmleError(
-            f"{path}: it has no whole arm {missing[0]}; set `survey.raw.arms` to [{', '.join(contents.arms)}]"
-        )
-    return arms
-
-
-def _count_spectra(
-    path: Path, ids: Array, raw: Raw, first: Contents, arms: list[str], resolution: bool
-) -> Array:
-    """Also refuses the two faults on which qsonic would misplace spectra without a word."""
-    contents = read_contents(path, resolution)
-    for arm in arms:
-        if arm not in contents.arms or not np.allclose(
-            contents.arms[arm], first.arms[arm], rtol=0, atol=0.01
-        ):
-            raise QmleError(
-                f"{path}: its arm {arm} is missing, or has other wavelengths than in the other files; "
-                "copy or make it again"
-            )
-    present = np.sort(contents.ids)
-    counts = np.searchsorted(present, ids, side="right") - np.searchsorted(present, ids)
-    if raw.exposures != "before" and counts.max() > 1:
-        raise QmleError(f"{path}: it has several rows of TARGETID {ids[counts.argmax()]}; coadd them first")
-    return counts
