@@ -8,6 +8,11 @@ NO_PAIR = "quasars without a pair"
 NO_PARTNER = "no partner"
 ALONE = "no other usable exposure"
 LOW_OVERLAP = "overlap below cross_exposure.min_overlap"
+UNKNOWN = "picca's cards do not tell which exposure a table is"
+UNKNOWN_CURE = (
+    "picca lists all of a quasar's exposures in each table, so pairs are known to differ only where the "
+    "whole list does. Set `cross_exposure: {differ_in: []}`, or use qsonic's `--exposures before`"
+)
 
 
 def same(field: str) -> str:
@@ -19,6 +24,7 @@ _CURES = {
         "The exposures of a quasar must share one ID, pass the cuts, and each have a table, as qsonic's "
         "`--exposures before` writes them. For coadds, remove `cross_exposure`"
     ),
+    UNKNOWN: UNKNOWN_CURE,
     LOW_OVERLAP: "Lower `cross_exposure.min_overlap`, and check that each exposure covers the whole forest",
     same("exposure"): "Give each exposure of a quasar its own EXPID. For coadds, remove `cross_exposure`",
 } | {

@@ -20,8 +20,9 @@ from qmle.estimator.textbook import MOST_BYTES, check_memory
 from qmle.estimator.weights import Weights
 from qmle.forest import ForestStack
 from qmle.numerics.pairs import mirror
-from qmle.preparation.exposures import PairedPieces, PairedQuasars
+from qmle.preparation.exposures import PairedQuasars
 from qmle.preparation.geometry import Geometry, Piece
+from qmle.preparation.paired_chunks import PairedPieces
 from qmle.settings import Settings
 from qmle.units import C_KMS, Array
 

@@ -22,7 +22,7 @@ from qmle.mocks.plan import blocks
 from qmle.mocks.spectra import generate
 from qmle.mocks.survey import MockSurvey
 from qmle.numerics.resolution import transpose
-from qmle.paper.claims import SIGMAS, Claim
+from qmle.paper.claims import SIGMAS, Check, Claim
 from qmle.paper.drawing import RESIDUAL_LABEL, points, zero_line
 from qmle.paper.statistics import true_power
 from qmle.paper.study import Inputs, Numbers, Outcome
@@ -181,13 +181,13 @@ def _show_biases(
 
 def _unbiased_claim(text: str, bias: _Bias) -> Claim:
     tolerance = max(_GOAL, SIGMAS * bias.error.max())
-    basis = "not in the paper; our goal of 1%, or 3 sigma where that is more"
-    return Claim(text, 0, abs(bias.value).max(), tolerance, basis)
+    basis = "our goal of 1%, or 3 sigma where that is more"
+    return Check(text, 0, abs(bias.value).max(), tolerance, basis)
 
 
 def _biased_claim(text: str, bias: _Bias) -> Claim:
-    basis = "not in the paper; five times our goal, within 3 sigma"
-    return Claim(text, _FAR * _GOAL, abs(bias.value).max(), SIGMAS * bias.error.max(), basis, "at least")
+    basis = "five times our goal, within 3 sigma"
+    return Check(text, _FAR * _GOAL, abs(bias.value).max(), SIGMAS * bias.error.max(), basis, "at least")
 
 
 def _show_errors(axes: Axes, surveys: Sequence[Result]) -> list[Claim]:
@@ -201,15 +201,15 @@ def _show_errors(axes: Axes, surveys: Sequence[Result]) -> list[Claim]:
         xlabel=_NYQUIST_LABEL, ylabel="scatter / error", xlim=_EDGES[[0, -1]], ylim=(0, None), title=title
     )
     axes.legend()
-    text, basis = f"scatter of {title} over", "not in the paper; 1 if the errors are right, within 3 sigma"
+    text, basis = f"scatter of {title} over", "1 if the errors are right, within 3 sigma"
     return [
-        Claim(f"{text} their errors", 1, quoted.overall, SIGMAS * quoted.overall_error, basis),
-        Claim(
+        Check(f"{text} their errors", 1, quoted.overall, SIGMAS * quoted.overall_error, basis),
+        Check(
             f"{text} the root of 1 / F",
             1.5,
             naive.overall,
             0,
-            "not in the paper; F gives no error",
+            "F gives no error",
             "at least",
         ),
     ]

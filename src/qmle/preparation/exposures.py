@@ -6,47 +6,45 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from qmle.errors import QmleError
 from qmle.forest import ForestStack
-from qmle.pair_reasons import ALONE, NO_PAIR, NO_PARTNER
+from qmle.pair_reasons import ALONE, NO_PAIR, NO_PARTNER, UNKNOWN, UNKNOWN_CURE
 from qmle.preparation import cuts
-from qmle.preparation.common_grid import CommonGrid
-from qmle.preparation.geometry import Piece
-from qmle.preparation.pairing import Pairing, differing_cards, pair_up
-from qmle.preparation.pieces import piece_of
+from qmle.preparation.paired_chunks import MaskedExposure, PairedPieces, paired_chunks
+from qmle.preparation.pairing import Pairing, pair_up
 from qmle.preparation.prepare import count_skipped, masked, masks_may_differ
 from qmle.preparation.quasars import Quasars
 from qmle.preparation.unusable import Unusable
 from qmle.settings import Settings
 from qmle.sums import Tally
-from qmle.units import C_KMS, LYA_ANGSTROM, Array, velocity
+from qmle.units import Array
 
+_UNKNOWN_PAIRS = f"pairs of exposures left out because {UNKNOWN}. {UNKNOWN_CURE}"
+_NO_CHUNK = "no chunk left in common with a partner, by nyquist_fraction or as_lyspeq"
 _REPEATS = (
     "pairs of exposures with the very same δ. They share their noise, which then stays in P. They are "
     "probably copies of a coadd under several EXPIDs: give the single exposures instead"
 )
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class PairedPieces:
-    """One chunk of some quasars: a piece for each exposure, and the grid on which they meet."""
-
-    pieces: list[Piece]
-    exposures: list[ForestStack]
-    """The exposure that each piece is part of."""
-    grid: CommonGrid
-    partners: Array
-    """Marks the pairs, shape (pieces, pieces). Every piece has a partner."""
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class PairedQuasars:
     """Quasars that share everything but δ, ready for the estimator."""
 
     chunks: list[PairedPieces]
-    exposures: list[ForestStack]
-    """Those that have a partner."""
-    pairs: int
+
+    @property
+    def exposures(self) -> list[ForestStack]:
+        """Those that take part in some chunk."""
+        return list(dict.fromkeys(stack for chunk in self.chunks for stack in chunk.exposures))
+
+    @property
+    def pairs(self) -> int:
+        found = {
+            (chunk.exposures[first], chunk.exposures[second])
+            for chunk in self.chunks
+            for first, second in np.argwhere(np.triu(chunk.partners))
+        }
+        return len(found)
 
     @property
     def ids(self) -> Array:
@@ -58,17 +56,8 @@ class PairedQuasars:
         return max(self.exposures, key=lambda stack: (stack.blinded, stack.blinding))
 
 
-@dataclass(frozen=True, eq=False)
-class _Exposure:
-    stack: ForestStack
-    """On its full grid."""
-    good: Array
-
-
 def prepare_quasars(quasars: Quasars, settings: Settings, tally: Tally) -> Iterator[PairedQuasars]:
     """Mask, cut, pair and chunk. Exposures that are left out are counted in `tally.skipped`."""
-    assert settings.cross_exposure is not None
-    differing_cards(quasars.exposures, settings.cross_exposure)  # A missing card is refused before any cut.
     given = len(quasars)
     quasars = Quasars([cuts.without_excluded_ids(stack, settings.cuts, tally) for stack in quasars.exposures])
     if len(quasars) < given:
@@ -102,41 +91,44 @@ def _paired(quasars: Quasars, settings: Settings, tally: Tally) -> PairedQuasars
         return None
     ranges = np.array([each.stack.wavelength[each.good][[0, -1]] for each in exposures])
     pairing = pair_up([each.stack for each in exposures], ranges, settings.cross_exposure)
-    _count_unpaired(pairing, len(quasars), tally)
-    used = [each.stack for n, each in enumerate(exposures) if n not in pairing.lone]
-    if not used:
-        return None
-
+    _count_unpaired(pairing, quasars, tally)
     _doubt_repeats(exposures, pairing.partners, tally)
+
     chunks = []
     for members in _linked(pairing.partners):
         partners = pairing.partners[np.ix_(members, members)]
-        chunks += _chunks([exposures[n] for n in members], partners, settings)
+        chunks += paired_chunks([exposures[n] for n in members], partners, settings, tally)
+    had_partners = [each.stack for n, each in enumerate(exposures) if n not in pairing.lone]
     if not chunks:
-        count_lost(used, "every k band is above nyquist_fraction", tally)
+        if had_partners:
+            count_lost(had_partners, _NO_CHUNK, tally)
         return None
-    return PairedQuasars(chunks=chunks, exposures=used, pairs=int(pairing.partners.sum()) // 2)
+    paired = PairedQuasars(chunks)
+    if len(paired.exposures) < len(had_partners):
+        tally.skipped[_NO_CHUNK] += (len(had_partners) - len(paired.exposures)) * len(quasars)
+    return paired
 
 
-def _usable(quasars: Quasars, settings: Settings, tally: Tally) -> Iterator[_Exposure]:
+def _usable(quasars: Quasars, settings: Settings, tally: Tally) -> Iterator[MaskedExposure]:
     for stack in quasars.exposures:
         try:
-            yield _Exposure(*masked(stack, settings, tally))
+            yield MaskedExposure(*masked(stack, settings, tally))
         except Unusable as reason:
             count_skipped(stack, str(reason), tally)
 
 
-def _count_unpaired(pairing: Pairing, quasars: int, tally: Tally) -> None:
+def _count_unpaired(pairing: Pairing, quasars: Quasars, tally: Tally) -> None:
     for reason in pairing.lone.values():
-        tally.skipped[f"{NO_PARTNER}: {reason}"] += quasars
+        tally.skipped[f"{NO_PARTNER}: {reason}"] += len(quasars)
     for reason, pairs in pairing.refused.items():
-        tally.notes[f"pairs left out: {reason}"] += pairs * quasars
+        tally.notes[f"pairs left out: {reason}"] += pairs * len(quasars)
+    tally.doubt(_UNKNOWN_PAIRS, pairing.refused.get(UNKNOWN, 0) * len(quasars), quasars.exposures[0].source)
     if not pairing.partners.any():
         last_reason = [ALONE, *pairing.refused][-1]
-        tally.notes[f"{NO_PAIR}: {last_reason}"] += quasars
+        tally.notes[f"{NO_PAIR}: {last_reason}"] += len(quasars)
 
 
-def _doubt_repeats(exposures: list[_Exposure], partners: Array, tally: Tally) -> None:
+def _doubt_repeats(exposures: list[MaskedExposure], partners: Array, tally: Tally) -> None:
     """Look at the first quasar alone: a fault of the files shows in all of them."""
     values = [each.stack.deltas[0, each.good].astype(np.float32) for each in exposures]
     for first, second in np.argwhere(np.triu(partners)):
@@ -152,73 +144,3 @@ def _linked(partners: Array) -> Iterator[Array]:
         members = np.flatnonzero(labels == label)
         if len(members) > 1:
             yield members
-
-
-def _chunks(exposures: list[_Exposure], partners: Array, settings: Settings) -> Iterator[PairedPieces]:
-    grid = CommonGrid.of([velocity(each.stack.wavelength) for each in exposures])
-    _check_alike([each.stack for each in exposures], grid)
-    for pixels in _chunk_pixels(exposures, grid, settings):
-        made = {
-            n: piece_of(each.stack, own, settings)
-            for n, (each, own) in enumerate(zip(exposures, pixels, strict=True))
-            if len(own)
-        }
-        present = [n for n, piece in made.items() if piece.geometry.bands]
-        kept = [n for n in present if partners[n, present].any()]
-        if kept:
-            pieces = [made[n] for n in kept]
-            common = CommonGrid.of([piece.geometry.v for piece in pieces])
-            stacks = [exposures[n].stack for n in kept]
-            yield PairedPieces(
-                pieces=pieces, exposures=stacks, grid=common, partners=partners[np.ix_(kept, kept)]
-            )
-
-
-def _chunk_pixels(exposures: list[_Exposure], grid: CommonGrid, settings: Settings) -> list[list[Array]]:
-    """For each chunk, each exposure's good pixels in it.
-
-    The cuts lie on the common grid. A chunk that would leave an exposure with under `min_pixels` joins its
-    neighbour, so that no pixel is lost.
-    """
-    own_good = [np.flatnonzero(each.good) for each in exposures]
-    on_grid = [places[good] for places, good in zip(grid.places, own_good, strict=True)]
-    good_anywhere = np.bincount(np.concatenate(on_grid), minlength=len(grid.v)) > 0
-    wavelength = LYA_ANGSTROM * np.exp(grid.v / C_KMS)
-    starts = [chunk[0] for chunk in cuts.chunk_pixels(wavelength, good_anywhere, settings)[1:]]
-    for places in on_grid:
-        starts = _without_short_chunks(starts, places, settings.min_pixels)
-    parts = [
-        np.split(good, places.searchsorted(starts)) for good, places in zip(own_good, on_grid, strict=True)
-    ]
-    return [list(chunk) for chunk in zip(*parts, strict=True)]
-
-
-def _without_short_chunks(starts: list[int], pixels: Array, least: int) -> list[int]:
-    """Those of the cuts `starts` that leave none or at least `least` of the `pixels` in every chunk."""
-    kept, done = [], 0
-    for start, before in zip(starts, pixels.searchsorted(starts).tolist(), strict=True):
-        in_chunk, after = before - done, len(pixels) - before
-        if not (0 < in_chunk < least or 0 < after < least):
-            kept.append(start)
-            done = before
-    return kept
-
-
-def _check_alike(stacks: list[ForestStack], grid: CommonGrid) -> None:
-    """Pairs need one pixel grid, and one kind of resolution."""
-    first = stacks[0]
-    if not grid.lines_up():
-        own_grids = [grid.v[places] for places in grid.places]
-        apart = (n for n, own in enumerate(own_grids) if not CommonGrid.of([own_grids[0], own]).lines_up())
-        other = stacks[next(apart, -1)]
-        raise QmleError(
-            f"{other.source}: the wavelength grid of exposure {other.exposure} does not line up with that of "
-            f"exposure {first.exposure} of the same quasar ({first.source}). `cross_exposure` needs them on "
-            "one grid: resample the exposures onto it, or leave the quasar out with `cuts.exclude_ids`"
-        )
-    for other in stacks:
-        if (other.resolution_matrix is None) != (first.resolution_matrix is None):
-            raise QmleError(
-                f"{other.source}: of this exposure and another of the same quasar ({first.source}), only one "
-                "has a resolution matrix. Set `resolution: header`, or leave one of them out"
-            )

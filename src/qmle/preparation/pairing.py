@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qmle.errors import QmleError
 from qmle.forest import ForestStack
-from qmle.pair_reasons import ALONE, CARDS, LOW_OVERLAP, same
+from qmle.pair_reasons import ALONE, LOW_OVERLAP, UNKNOWN, same
+from qmle.preparation.exposure_cards import compare
 from qmle.settings.cross_exposure import CrossExposure
 from qmle.units import Array
 
@@ -25,20 +25,17 @@ class Pairing:
     """How many pairs each test took, in the order of the tests."""
 
 
-def differing_cards(stacks: Sequence[ForestStack], options: CrossExposure) -> dict[str, Array]:
-    """For `exposure` and each field in `differ_in`, a matrix that marks the pairs which differ."""
-    differing = {}
-    for field in ("exposure", *options.differ_in):
-        values = np.array([_card(stack, field) for stack in stacks])
-        differing[field] = values[:, None] != values
-    return differing
+def compared_fields(options: CrossExposure) -> tuple[str, ...]:
+    return ("exposure", *options.differ_in)
 
 
 def pair_up(stacks: Sequence[ForestStack], ranges: Array, options: CrossExposure) -> Pairing:
     """`ranges` holds each exposure's first and last good wavelength, shape (exposures, 2)."""
     tests = {ALONE: ~np.eye(len(stacks), dtype=bool)}
-    tests |= {same(field): differs for field, differs in differing_cards(stacks, options).items()}
+    comparisons = {field: compare(stacks, field) for field in compared_fields(options)}
+    tests |= {same(field): found.differs | found.unknown for field, found in comparisons.items()}
     tests[LOW_OVERLAP] = _overlap(ranges) >= options.min_overlap - _ROUNDING
+    tests[UNKNOWN] = ~np.any([found.unknown for found in comparisons.values()], axis=0)
 
     partners = tests[ALONE]
     lone: dict[int, str] = {}
@@ -56,20 +53,3 @@ def _overlap(ranges: Array) -> Array:
     low, high = ranges.T
     shared = np.minimum.outer(high, high) - np.maximum.outer(low, low)
     return shared / (np.maximum.outer(high, high) - np.minimum.outer(low, low))
-
-
-def _card(stack: ForestStack, field: str) -> int:
-    value: int | None = getattr(stack, field)
-    if value is not None:
-        return value
-    if field == "exposure":
-        cure = (
-            "Give one table an exposure, as qsonic's `--exposures before` writes them, "
-            "or remove `cross_exposure` if these are coadds"
-        )
-    else:
-        cure = f"Add it, or take `{field}` out of `cross_exposure.differ_in`"
-    raise QmleError(
-        f"{stack.source}: `cross_exposure` needs the card {CARDS[field]} (`Forest.{field}`), "
-        f"and it is missing or holds no single number. {cure}"
-    )

@@ -78,11 +78,13 @@ def merge_equal_quasars(stream: Iterable[Quasars]) -> Iterator[Quasars]:
 def _geometries_digest(quasars: Quasars) -> str:
     """Of EXPID it only matters which exposures share one."""
     numbers = [stack.exposure for stack in quasars.exposures]
-    renumbered = (
-        replace(stack, exposure=None if stack.exposure is None else numbers.index(stack.exposure))
-        for stack in quasars.exposures
-    )
-    return digest(*map(geometry_digest, renumbered))
+
+    def renumbered(stack: ForestStack) -> ForestStack:
+        if stack.exposure is None:
+            return stack
+        return replace(stack, exposure=numbers.index(stack.exposure), cards={**stack.cards, "EXPID": ""})
+
+    return digest(*(geometry_digest(renumbered(stack)) for stack in quasars.exposures))
 
 
 def _on_geometries_of(model: Quasars, parts: list[Quasars]) -> Quasars:

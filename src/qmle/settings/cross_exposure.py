@@ -33,6 +33,11 @@ class CrossExposure(Section):
     )
     min_overlap: Annotated[float, Field(ge=0, le=1), Numeric] = 0.6
 
+    @property
+    def cards_needed(self) -> tuple[str, ...]:
+        """In picca's files these are lists, for which the fields of `Forest` have no room."""
+        return ("EXPID", "NIGHT", "FIBER", "PETAL")
+
     @classmethod
     def _expand(cls, value: Any) -> Any:
         return {} if _is_word(value, ("true", "on", "yes")) else value
