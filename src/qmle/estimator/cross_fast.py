@@ -62,15 +62,14 @@ def fast_pair_sums(
         weights = [exposure.weight_matrix for exposure in exposures]
         signal_pairs = sum(left @ signal @ right for left, right in (p.factors(weights) for p in products))
     with watch.step("sums over pairs"):
-        for_d, for_t = _plus_transpose(data_pairs), _plus_transpose(signal_pairs)
-        d, t, _ = bands.traces((for_d, for_t, for_t))
+        d, t = bands.traces([_plus_transpose(data_pairs), _plus_transpose(signal_pairs)])
     with watch.step("frame and cores"):
         cores = frame_cores(bands.geometry, frame.groups, bands.bins, bands.z_bins)
     with watch.step("Fisher traces"):
-        halves = sum(_mixed_fisher(*p.factors(frame.grams), frame.groups, cores) for p in products)
+        halves = sum(fisher.mixed_fisher(*p.factors(frame.grams), frame.groups, cores) for p in products)
     with watch.step("d of each forest"):
         each_d = d[None] if len(data[0]) == 1 else _d_of_each(data, products, frame, cores, bands.shape)
-    matrix = _by_z_then_k(2 * halves, bands.shape, bands.shape)
+    matrix = fisher.by_z_then_k(2 * halves, bands.shape, bands.shape)
     return PieceSums(d, np.zeros_like(d), t, matrix, each_d)
 
 
@@ -83,9 +82,8 @@ def fine_pair_fisher(
     total = np.zeros((len(cores.scale), len(fine.scale)))
     for product in products:
         left, right = product.factors(frame.grams)
-        total += fisher.cross_fisher(left + right, frame.groups, cores, fine)
-        total -= fisher.cross_fisher(left - right, frame.groups, cores, fine)
-    return _by_z_then_k(total / 2, bands.shape, (len(fine_z), bands.geometry.bands * parts))
+        total += fisher.cross_fisher(left, frame.groups, cores, fine, right)
+    return fisher.by_z_then_k(2 * total, bands.shape, (len(fine_z), bands.geometry.bands * parts))
 
 
 def _plus_transpose(matrix: Array) -> Array:
@@ -117,13 +115,3 @@ def _bilinear_forms(left: Array, right: Array, groups: list[Group], cores: Cores
         applied = (block.reshape(-1, len(own)) @ own).reshape(len(block), *own.shape)
         forms.append(np.einsum("acq,cq->aq", applied, left[group.columns]))
     return np.concatenate(forms).T * cores.scale
-
-
-def _mixed_fisher(gram: Array, other: Array, groups: list[Group], cores: Cores) -> Array:
-    return (
-        fisher.full_fisher(gram + other, groups, cores) - fisher.full_fisher(gram - other, groups, cores)
-    ) / 4
-
-
-def _by_z_then_k(matrix: Array, rows: tuple[int, int], columns: tuple[int, int]) -> Array:
-    return matrix.reshape(*rows[::-1], *columns[::-1]).transpose(1, 0, 3, 2)

@@ -9,7 +9,7 @@ from qmle.estimator.cross_products import Product
 from qmle.estimator.cross_weights import WeightedExposure
 from qmle.estimator.fast import PieceSums
 from qmle.estimator.stopwatch import Stopwatch
-from qmle.numerics.pairs import mirror
+from qmle.estimator.textbook import derivative_matrix
 from qmle.units import Array
 
 
@@ -32,7 +32,7 @@ def textbook_pair_sums(
     t, fisher = np.empty(size), np.zeros((size, size))
     for a in range(size):
         with watch.step("Q matrices"):
-            q = mirror(bands.combination(np.eye(1, size, a).reshape(bands.shape)))
+            q = derivative_matrix(bands, a)
             derivatives[a] = q[upper]
         with watch.step("weighted Q matrices"):
             one_way = np.sum([left @ q @ right for left, right in weights], axis=0)

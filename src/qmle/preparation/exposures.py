@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from qmle.forest import ForestStack
 from qmle.pair_reasons import ALONE, NO_PAIR, NO_PARTNER, UNKNOWN, UNKNOWN_CURE
 from qmle.preparation import cuts
+from qmle.preparation.lyspeq_chunks import without_poor_chunks
 from qmle.preparation.paired_chunks import MaskedExposure, PairedPieces, paired_chunks
 from qmle.preparation.pairing import Pairing, pair_up
 from qmle.preparation.prepare import count_skipped, masked, masks_may_differ
@@ -19,7 +20,7 @@ from qmle.sums import Tally
 from qmle.units import Array
 
 _UNKNOWN_PAIRS = f"pairs of exposures left out because {UNKNOWN}. {UNKNOWN_CURE}"
-_NO_CHUNK = "no chunk left in common with a partner, by nyquist_fraction or as_lyspeq"
+_NO_CHUNK = "no k band below nyquist_fraction, or no chunk in common with a partner"
 _REPEATS = (
     "pairs of exposures with the very same δ. They share their noise, which then stays in P. They are "
     "probably copies of a coadd under several EXPIDs: give the single exposures instead"
@@ -97,7 +98,7 @@ def _paired(quasars: Quasars, settings: Settings, tally: Tally) -> PairedQuasars
     chunks = []
     for members in _linked(pairing.partners):
         partners = pairing.partners[np.ix_(members, members)]
-        chunks += paired_chunks([exposures[n] for n in members], partners, settings, tally)
+        chunks += paired_chunks([exposures[n] for n in members], partners, settings)
     had_partners = [each.stack for n, each in enumerate(exposures) if n not in pairing.lone]
     if not chunks:
         if had_partners:
@@ -112,7 +113,8 @@ def _paired(quasars: Quasars, settings: Settings, tally: Tally) -> PairedQuasars
 def _usable(quasars: Quasars, settings: Settings, tally: Tally) -> Iterator[MaskedExposure]:
     for stack in quasars.exposures:
         try:
-            yield MaskedExposure(*masked(stack, settings, tally))
+            on_grid, good = masked(stack, settings, tally)
+            yield MaskedExposure(on_grid, without_poor_chunks(on_grid, good, settings, tally))
         except Unusable as reason:
             count_skipped(stack, str(reason), tally)
 

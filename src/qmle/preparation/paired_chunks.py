@@ -7,12 +7,11 @@ import numpy as np
 
 from qmle.errors import QmleError
 from qmle.forest import ForestStack
-from qmle.preparation import cuts, lyspeq_chunks
+from qmle.preparation import cuts
 from qmle.preparation.common_grid import CommonGrid
 from qmle.preparation.geometry import Piece
 from qmle.preparation.pieces import piece_of
 from qmle.settings import Settings
-from qmle.sums import Tally
 from qmle.units import C_KMS, LYA_ANGSTROM, Array, velocity
 
 
@@ -38,15 +37,13 @@ class PairedPieces:
 
 
 def paired_chunks(
-    exposures: list[MaskedExposure], partners: Array, settings: Settings, tally: Tally
+    exposures: list[MaskedExposure], partners: Array, settings: Settings
 ) -> Iterator[PairedPieces]:
     """`partners` marks the pairs. Exposures that cannot be paired pixel by pixel are refused."""
     grid = CommonGrid.of([velocity(each.stack.wavelength) for each in exposures])
     _check_alike([each.stack for each in exposures], grid)
     for pixels in _chunk_pixels(exposures, grid, settings):
-        pieces = [
-            _piece(each.stack, own, settings, tally) for each, own in zip(exposures, pixels, strict=True)
-        ]
+        pieces = [_piece(each.stack, own, settings) for each, own in zip(exposures, pixels, strict=True)]
         present = np.array([piece is not None for piece in pieces])
         has_partner = present & (partners & present).any(axis=1)
         kept = {n: piece for n, piece in enumerate(pieces) if piece is not None and has_partner[n]}
@@ -59,12 +56,9 @@ def paired_chunks(
             )
 
 
-def _piece(stack: ForestStack, pixels: Array, settings: Settings, tally: Tally) -> Piece | None:
+def _piece(stack: ForestStack, pixels: Array, settings: Settings) -> Piece | None:
     """None where the exposure does not reach the chunk, or can give it nothing."""
     if len(pixels) == 0:
-        return None
-    if not lyspeq_chunks.is_worth_keeping(velocity(stack.wavelength[pixels]), settings):
-        tally.notes[f"chunks of exposures left out as {lyspeq_chunks.NO_CHUNK_LEFT}"] += len(stack)
         return None
     piece = piece_of(stack, pixels, settings)
     return piece if piece.geometry.bands else None
