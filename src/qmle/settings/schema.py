@@ -85,7 +85,8 @@ class Settings(Section):
     @property
     def cards_needed(self) -> tuple[str, ...]:
         """The header cards and catalogue columns that the readers keep in `Forest.cards`."""
-        return (*cards_of(self.splits), *self.as_lyspeq.cards_needed)
+        of_exposures = self.cross_exposure.cards_needed if self.cross_exposure else ()
+        return (*cards_of(self.splits), *self.as_lyspeq.cards_needed, *of_exposures)
 
     @model_validator(mode="after")
     def _check_modes(self) -> Self:
