@@ -3,7 +3,7 @@ name: paper
 
 paper:
   note: null
-  batch_seconds: 30
+  batch_seconds: 60
 
   # Every run starts from these (paper, section 4).
   settings:
@@ -35,6 +35,12 @@ paper:
 
   forecast_noise: {sn1: 1.4, sn2: 0.7, sn4: 0.35}
   fft_chunks: 3
+
+  # These runs, with their repeats, are accumulated in the same jobs, which make their mocks once.
+  together:
+    - [bootstrap, tridiagonal, threshold]
+    - [continuum, continuum_marginalized]
+    - [matrix_cut, matrix_folded]
 
   runs:
     validation:

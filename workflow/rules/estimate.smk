@@ -15,7 +15,7 @@ wildcard_constraints:
 
 rule accumulate:
     input:
-        after_the_plan,
+        spectra=made_spectra,
         previous=previous_iteration,
         fiducial=fitted_fiducial,
     output:

@@ -33,10 +33,9 @@ def accumulator_of(wildcards):
     return planned(run_of(wildcards).accumulated_by(int(wildcards.iteration)))
 
 
-def after_the_plan(wildcards):
-    """No file: a new plan must rerun only the batches whose digests it changes."""
-    planned(run_of(wildcards))
-    return []
+def made_spectra(wildcards):
+    """Neither a survey's files nor its plan are inputs: a batch reruns only when its digest changes."""
+    return [f"{RESULTS}/{path}" for path in planned(run_of(wildcards)).made_spectra(int(wildcards.batch))]
 
 
 def accumulated(wildcards):

@@ -1,13 +1,14 @@
 # The paper: its runs, which estimate.smk makes, and the figures and tables that come of them.
 
 from qmle.pipeline.paper.config import parse_paper
-from qmle.pipeline.paper.runs import PaperPlan
+from qmle.pipeline.paper.plan import PaperPlan
 
 with faults_as_one_line():
     PAPER = PaperPlan(parse_paper(CONFIG.paper))
 add_runs(PAPER.runs)
 
 
+include: "paper/shared_work.smk"
 include: "paper/measurements.smk"
 include: "paper/study_table.smk"
 include: "paper/studies.smk"

@@ -6,7 +6,8 @@ from qmle.io.results.accumulation import Origin, write_accumulation
 from qmle.pipeline.iteration import weights_digest
 
 with logged(snakemake):
-    client, recipe, batch = client_of(snakemake), snakemake.params.recipe, int(snakemake.wildcards.batch)
+    client, batch = client_of(snakemake), int(snakemake.wildcards.batch)
+    recipe = snakemake.params.recipe | {"spectra": list(snakemake.input.spectra)}
     settings = with_fitted_fiducial(client.settings_of(recipe), snakemake)
     previous = theta = None
     # Imports are a large part of a short job, so those that not every job needs wait until here.

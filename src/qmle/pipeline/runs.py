@@ -56,6 +56,10 @@ class Run(ABC):
     def recipe(self) -> dict[str, Any]:
         """What `job_module` needs, in plain values. It changes whenever the batches' settings do."""
 
+    def made_spectra(self, batch: int) -> list[str]:
+        """The files that a rule must make for this batch, from the folder of the results."""
+        return []
+
     def accumulated_by(self, iteration: int) -> "Run":
         """The run whose batches this one solves."""
         return self

@@ -6,7 +6,7 @@ from workflow_runner import config_of
 from qmle import QmleError
 from qmle.mocks.plan import blocks
 from qmle.pipeline.paper.config import parse_paper
-from qmle.pipeline.paper.runs import PaperPlan
+from qmle.pipeline.paper.plan import PaperPlan
 
 
 def plan_of(changes):
@@ -22,7 +22,7 @@ def test_repeats_have_their_own_seeds_and_their_own_fitted_fiducial():
     assert plan.runs[refitted.fiducial_from].mocks == refitted.mocks != plan.runs["fiducial_refitted"].mocks
 
 
-@pytest.mark.parametrize("run", ["desi_lite", "masked", "matrix_cut"])
+@pytest.mark.parametrize("run", ["desi_lite", "desi_lite_5", "masked", "matrix_cut"])
 def test_batches_cover_the_survey_once_at_equal_cost(run):
     run = plan_of({"paper": {"batch_seconds": 10}}).runs[run]
     assert [block for ends in run.members for block in range(*ends)] == list(range(len(blocks(run.mocks))))
@@ -30,6 +30,20 @@ def test_batches_cover_the_survey_once_at_equal_cost(run):
     seconds = [batch.seconds for batch in run.batches]
     assert len(seconds) > 1
     assert max(seconds) < 1.5 * min(seconds)
+
+
+def test_what_the_runs_share():
+    plan = plan_of({})
+    assert [len(cohort.runs) for cohort in plan.cohorts] == [3, 16, 2, 8]
+    assert plan.runs["desi_lite"].cohort is None
+    assert plan.runs["desi_lite"].made_spectra(0) == []
+    assert plan.runs["fiducial_refitted_2"].made_spectra(0) == ["mocks/fiducial_true_2/batch0.mocks"]
+
+
+@pytest.mark.parametrize("change", [{"settings": {"iterations": 2}}, {"mocks": "subsample"}])
+def test_a_run_that_cannot_share_work_leaves_its_cohort(change):
+    plan = plan_of({"paper": {"runs": {"threshold": change}}})
+    assert [run.name for run in plan.cohorts[0].runs] == ["bootstrap", "tridiagonal"]
 
 
 def test_the_cost_follows_the_fisher_mode():
@@ -55,6 +69,7 @@ def test_the_cost_follows_the_fisher_mode():
         ({"paper": {"runs": {"a b": {"mocks": "subsample"}}}}, "only letters"),
         ({"paper": {"runs": {"desi_lite_2": {"mocks": "subsample"}}}}, "two runs would be named desi_lite_2"),
         ({"paper": {"runs": {"fiducial_none": {"repeats": 2}}}}, "at least as many repeats"),
+        ({"paper": {"together": [["clean", "dirty"]]}}, "there is no run dirty"),
         ({"paper": {"forecast_noise": {"sn3": 1}}}, "forecast_noise"),
     ],
 )

@@ -21,24 +21,6 @@ rule fit_fiducial:
         light_job("fit_fiducial.py", input, output, params, log)
 
 
-# A batch's mocks as a file, for whoever asks. `accumulate` makes its own as it goes.
-rule mock:
-    output:
-        RESULTS / "mocks/{run}/batch{batch}.mocks",
-    log:
-        RESULTS / "logs/{run}/mock{batch}.log",
-    conda:
-        ENVIRONMENT
-    resources:
-        mem_mb=batch_memory,
-        runtime=batch_minutes,
-    params:
-        recipe=lambda wildcards: run_of(wildcards).recipe,
-        code=code("mock.py"),
-    script:
-        "../../scripts/mock.py"
-
-
 rule forecast:
     output:
         RESULTS / "forecasts/{quality}.fits",

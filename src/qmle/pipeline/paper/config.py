@@ -32,6 +32,7 @@ class Paper(Section):
     settings: Keys
     mocks: dict[str, Keys]
     runs: dict[str, RunEntry]
+    together: tuple[tuple[str, ...], ...] = ()
     forecast_noise: ForecastNoise
     fft_chunks: Integer = Field(ge=1)
     batch_seconds: Positive
@@ -40,6 +41,8 @@ class Paper(Section):
     def _check_names(self) -> Self:
         for name, run in self.runs.items():
             self._check_run(name, run)
+        if unknown := {name for names in self.together for name in names} - self.runs.keys():
+            raise ValueError(f"together: there is no run {min(unknown)}; the runs are {', '.join(self.runs)}")
         used = {*_SETS_WITHOUT_A_RUN, *(run.mocks for run in self.runs.values())}
         if unused := self.mocks.keys() - used:
             raise ValueError(f"mocks.{min(unused)} is used by no run; the sets are {', '.join(self.mocks)}")

@@ -34,5 +34,7 @@ def accumulate_batch(
     recipe: Mapping[str, Any], batch: int, settings: Settings, theta: Array | None, cores: int
 ) -> Sums:
     from qmle.estimator.accumulate import accumulate
+    from qmle.io.spectra.mock_batches import read_batch
 
-    return accumulate(mocks_of(recipe, batch), settings, theta)
+    stacks = read_batch(recipe["spectra"][0]) if recipe.get("spectra") else mocks_of(recipe, batch)
+    return accumulate(stacks, settings, theta)

@@ -1,0 +1,65 @@
+# Work that the paper's runs share. It changes no result.
+
+
+# Most runs make their mocks as they go. Those that iterate read them from these files.
+rule mock:
+    output:
+        temp(RESULTS / "mocks/{run}/batch{batch}.mocks"),
+    log:
+        RESULTS / "logs/{run}/mock{batch}.log",
+    benchmark:
+        RESULTS / "benchmarks/{run}/mock{batch}.tsv"
+    conda:
+        ENVIRONMENT
+    resources:
+        mem_mb=batch_memory,
+        runtime=batch_minutes,
+    params:
+        recipe=lambda wildcards: {key: run_of(wildcards).recipe[key] for key in ("mocks", "blocks")},
+        code=code("mock.py"),
+    script:
+        "../../scripts/mock.py"
+
+
+def cohort_resources(cohort):
+    def memory(wildcards, attempt):
+        return megabytes(max(run.batches[int(wildcards.batch)].megabytes for run in cohort.runs), 1, attempt)
+
+    def runtime(wildcards, attempt):
+        return minutes(cohort.seconds(int(wildcards.batch)), attempt)
+
+    return {"mem_mb": memory, "runtime": runtime}
+
+
+def cohort_params(cohort):
+    return {
+        "recipes": lambda _: [run.recipe for run in cohort.runs],
+        "digests": lambda wildcards: [run.batches[int(wildcards.batch)].digest for run in cohort.runs],
+        "code": code("accumulate_together.py"),
+    }
+
+
+# In place of `accumulate`, one job makes a batch of every run in a cohort.
+for cohort in PAPER.cohorts:
+    leader = cohort.runs[0].name
+
+    rule:
+        name:
+            f"accumulate_with_{leader}"
+        output:
+            [f"{RESULTS}/estimates/{run.name}/iteration1/batch{{batch}}.npz" for run in cohort.runs],
+        log:
+            f"{RESULTS}/logs/{leader}/iteration1/together{{batch}}.log",
+        benchmark:
+            f"{RESULTS}/benchmarks/{leader}/iteration1/together{{batch}}.tsv"
+        priority: 1
+        conda:
+            ENVIRONMENT
+        resources:
+            **cohort_resources(cohort),
+        params:
+            **cohort_params(cohort),
+        script:
+            "../../scripts/accumulate_together.py"
+
+    workflow.ruleorder(f"accumulate_with_{leader}", "accumulate")

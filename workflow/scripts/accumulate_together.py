@@ -1,0 +1,18 @@
+from pathlib import Path
+
+from job import logged
+
+from qmle.io.results.accumulation import Origin, write_accumulation
+from qmle.pipeline.paper.jobs import settings_of
+from qmle.pipeline.paper.together import accumulate_together
+
+with logged(snakemake):
+    recipes, batch = snakemake.params.recipes, int(snakemake.wildcards.batch)
+    all_sums = accumulate_together(recipes, batch)
+    for path, sums, recipe, digest in zip(
+        snakemake.output, all_sums, recipes, snakemake.params.digests, strict=True
+    ):
+        write_accumulation(
+            Path(path), sums, settings_of(recipe), Origin(batch=batch, spectra=digest, weights="")
+        )
+        print(f"{path}: {sums.forests} forests used, {sums.tally.skipped.total()} skipped")
