@@ -1,3 +1,4 @@
+# yaml-language-server: $schema=../workflow/schemas/config.schema.json
 # The paper at its own sample sizes. config/README.md explains each key.
 name: paper
 

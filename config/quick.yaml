@@ -1,3 +1,4 @@
+# yaml-language-server: $schema=../workflow/schemas/config.schema.json
 # Every output of config.yaml, from smaller samples on coarser grids, in a few minutes.
 name: quick
 

@@ -1,3 +1,4 @@
+# yaml-language-server: $schema=../workflow/schemas/config.schema.json
 # Your own spectra. Copy this file, edit it, and run
 #   snakemake --cores 8 --configfile my_survey.yaml
 # Paths start from the folder in which you run it. The result goes to results/<name>/power.fits.

@@ -29,8 +29,16 @@ def notes_of_qsonic(wildcards):
 
 def identity_of_files(wildcards):
     """Snakemake's own test, by the time of modification, misses `cp -p`, `rsync -a` and a changed link."""
-    source = run_of(wildcards).source
-    return "" if IS_JOB or source.made_by_a_rule else source.listing.digest
+    return "" if IS_JOB else run_of(wildcards).identity_of_files
+
+
+def fitted_mean_flux(wildcards):
+    is_fitted = run_of(wildcards).settings.input.fits_mean_flux
+    return [f"{RESULTS}/plans/{wildcards.run}/mean_flux.json"] if is_fitted else []
+
+
+def index_memory(wildcards, threads, attempt):
+    return megabytes(reading_megabytes(), threads, attempt)
 
 
 def index_minutes(wildcards, threads, attempt):
@@ -52,7 +60,7 @@ rule index:
         ENVIRONMENT
     threads: survey_cores
     resources:
-        mem_mb=lambda wildcards, threads, attempt: megabytes(reading_megabytes(), threads, attempt),
+        mem_mb=index_memory,
         runtime=index_minutes,
     params:
         paths=lambda wildcards: list(run_of(wildcards).source.paths),
@@ -63,10 +71,33 @@ rule index:
         "../scripts/index.py"
 
 
+rule mean_flux:
+    input:
+        made_deltas,
+    output:
+        RESULTS / "plans/{run}/mean_flux.json",
+    log:
+        RESULTS / "logs/{run}/mean_flux.log",
+    conda:
+        ENVIRONMENT
+    threads: survey_cores
+    resources:
+        mem_mb=index_memory,
+        runtime=index_minutes,
+    params:
+        paths=lambda wildcards: list(run_of(wildcards).source.paths),
+        files=identity_of_files,
+        settings=lambda wildcards: run_of(wildcards).batch_settings,
+        code=code("mean_flux.py"),
+    script:
+        "../scripts/mean_flux.py"
+
+
 checkpoint plan:
     input:
         forests=lambda wildcards: f"{RESULTS}/plans/{run_of(wildcards).indexed_by.name}/index.npz",
         notes=notes_of_qsonic,
+        mean_flux=fitted_mean_flux,
     output:
         # The last plan is kept, so that finished batches keep their forests and their numbers.
         update(RESULTS / "plans/{run}/plan.npz"),

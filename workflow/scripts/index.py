@@ -2,11 +2,10 @@ from pathlib import Path
 
 from job import logged, settings_of
 
-from qmle.digest import digest
 from qmle.pipeline.survey.index import update_index
 
 with logged(snakemake):
     sources = [Path(path).expanduser() for path in snakemake.params.paths]
-    reader = digest(snakemake.params.settings, snakemake.params.code)
-    read = update_index(Path(snakemake.output[0]), sources, settings_of(snakemake), reader, snakemake.threads)
+    settings, code = settings_of(snakemake), snakemake.params.code
+    read = update_index(Path(snakemake.output[0]), sources, settings, code, snakemake.threads)
     print(f"{read} new or changed files read")

@@ -6,12 +6,16 @@ from job import logged
 from qmle.io.results.accumulation import accumulation_settings
 from qmle.pipeline.survey.index import read_index
 from qmle.pipeline.survey.planning import BatchSize, plan_run
+from qmle.settings.input import Input
 
 with logged(snakemake):
     run, size = snakemake.params.run, BatchSize(**snakemake.params.size)
     index = read_index(Path(snakemake.input.forests))
     for path in snakemake.input.notes:
         index.tally.notes.update(json.loads(Path(path).read_text()))
-    batches = plan_run(run.plan_file, index, accumulation_settings(run.settings), size, run.has_finished)
+    settings = accumulation_settings(run.settings)
+    for path in snakemake.input.mean_flux:
+        settings = settings.model_copy(update={"input": Input.model_validate_json(Path(path).read_text())})
+    batches = plan_run(run.plan_file, index, settings, size, run.has_finished)
     for number, batch in enumerate(batches):
         print(f"batch {number}: {batch.forests} forests, about {batch.seconds:.0f} s of CPU")

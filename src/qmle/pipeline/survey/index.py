@@ -14,7 +14,7 @@ import numpy as np
 from qmle.digest import digest
 from qmle.errors import QmleError
 from qmle.forest import ForestStack
-from qmle.io.spectra import find_files, on_disk, read_forests
+from qmle.io.spectra import files_behind, files_in, find_files, read_forests
 from qmle.pipeline.identity import file_identity, file_stamp
 from qmle.pipeline.survey.archive import opened_archive, pack, unpack, write_archive
 from qmle.pipeline.workers import run_jobs
@@ -36,7 +36,6 @@ FOREST = np.dtype(
         ("length", np.float32),
     ]
 )
-_READING_KEYS = ("input", "splits", "cross_exposure")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -59,21 +58,21 @@ class Index:
     """A digest of the settings and the code that read them."""
 
 
-def reading_settings(settings: Settings) -> Settings:
-    """The settings that decide what a file yields, with the others at their defaults."""
-    return Settings().model_copy(update={key: getattr(settings, key) for key in _READING_KEYS})
-
-
 def identity_of(file: Path) -> str:
-    return file_identity(on_disk(file))
+    """Of a path from `find_files`, which may stand for a pair of files or for some HDUs of one."""
+    return " ".join(map(file_identity, files_behind(file)))
 
 
 def stamp_of(file: Path) -> str:
-    return file_stamp(on_disk(file))
+    return " ".join(map(file_stamp, files_behind(file)))
 
 
-def update_index(path: Path, sources: Sequence[Path], settings: Settings, reader: str, cores: int) -> int:
-    """Bring the index at `path` up to date, and return how many files had to be read."""
+def update_index(path: Path, sources: Sequence[Path], settings: Settings, code: str, cores: int) -> int:
+    """Bring the index at `path` up to date, and return how many files had to be read.
+
+    Other settings, another digest of the `code`, or another catalogue make it read them all.
+    """
+    reader = digest(settings.model_dump_json(), code, list(map(file_identity, files_in(settings))))
     found = Tally()
     files = find_files(sources, found)
     indexes = {index.name: index for index in _earlier_files(path, reader)}

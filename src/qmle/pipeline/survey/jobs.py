@@ -80,7 +80,7 @@ def _read(members: Members, rows: Array, settings: Settings) -> Iterator[tuple[t
         if stamp_of(file) != members.stamps[number]:
             raise has_changed
         # The index has counted what reading a file counts.
-        forests = (f for i, f in enumerate(read_forests(file, settings, Tally())) if i in set(places))
+        forests = read_forests(file, settings, Tally(), set(places))
         for place in places:
             if (forest := next(forests, None)) is None:
                 raise has_changed

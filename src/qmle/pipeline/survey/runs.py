@@ -14,12 +14,13 @@ from qmle.digest import digest
 from qmle.errors import QmleError
 from qmle.io.config.settings_file import read_settings
 from qmle.io.results.accumulation import accumulation_settings
+from qmle.io.spectra import files_in, find_files, on_disk, reading_settings
 from qmle.pipeline.config_keys import changed, checked, settings_at
 from qmle.pipeline.identity import file_identity
 from qmle.pipeline.raw.config import RAW_SETTINGS, SIDEBAND_RAW, SIDEBAND_SETTINGS, Raw
 from qmle.pipeline.runs import Batch, Run
 from qmle.pipeline.survey.config import Changes, Survey, Variant
-from qmle.pipeline.survey.index import identity_of, reading_settings
+from qmle.pipeline.survey.index import identity_of
 from qmle.pipeline.survey.plan_file import Plan, read_plan
 from qmle.settings import Settings
 from qmle.settings.values import is_null
@@ -48,8 +49,6 @@ class Source:
 
     @cached_property
     def listing(self) -> Listing:
-        from qmle.io.spectra import find_files, on_disk
-
         passed_over = Tally()
         files = find_files([Path(path).expanduser() for path in self.paths], passed_over)
         return Listing(
@@ -131,6 +130,12 @@ class SurveyRun(Run):
     def reading_settings(self) -> str:
         """As JSON."""
         return reading_settings(self.settings).model_dump_json()
+
+    @property
+    def identity_of_files(self) -> str:
+        """Changes when a file that is read with the spectra is added, removed or replaced."""
+        spectra = "" if self.source.made_by_a_rule else self.source.listing.digest
+        return digest(spectra, list(map(file_identity, files_in(self.settings))))
 
     @property
     def indexed_by(self) -> "SurveyRun":
