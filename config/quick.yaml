@@ -10,6 +10,8 @@ paper:
     validation: {count: 2000}
     one_redshift: {count: 5000}
     desi_like: {count: 20000, geometries: 12}
+    misreported_noise: {count: 4000, geometries: 2}
+    shared_noise: {count: 2000, geometries: 1}
     forecast: {redshift_step: 0.1}
     timing: {count: 1, z_qso_min: 2.25, z_qso_max: 2.25}
   runs:

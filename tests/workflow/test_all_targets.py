@@ -21,6 +21,7 @@ STUDIES = [
     "fft",
     "resolution_matrix",
     "miscalibration",
+    "cross_exposure",
 ]
 FIGURES = [f"figure{n}" for n in range(1, 8)] + STUDIES
 

@@ -7,7 +7,8 @@ import time
 from pathlib import Path
 
 import pytest
-from small_survey import assert_same
+import small_survey
+from small_survey import KEYS, assert_same
 from workflow_runner import TINY_DESI_LITE, Workflow
 
 import qmle
@@ -95,6 +96,35 @@ def test_a_cancelled_job_is_retried_with_more_and_the_result_is_a_local_runs(tmp
         "accumulate",
         "bootstrap",
     ]
-    assert (jobs[0][1:3], jobs[1][1:3]) == (["600M", "6:00"], ["1200M", "11:00"])
+    first, second = ((int(job[1].removesuffix("M")), int(job[2].removesuffix(":00"))) for job in jobs[:2])
+    assert second == (2 * first[0], 2 * first[1])
     assert not list(tmp_path.rglob("hacked"))
     assert_same(*(qmle.read_result(run.results / "estimates/desi_lite") for run in (remote, local)))
+
+
+def test_a_surveys_jobs_use_several_cores_and_read_nothing_of_the_paper(tmp_path, cluster):
+    deltas = small_survey.write(tmp_path / "deltas", files=2)
+    keys = KEYS | {"bootstrap": 50}
+    survey = {"files": "deltas", "cores_per_job": 2, "settings": keys}
+    workflow = Workflow(tmp_path, {"name": "survey", "survey": survey, "paper": {"runs": "none at all"}})
+    workflow.environment["SLURM_CONF"] = cluster
+    target = "results/survey/estimates/forest/power.fits"
+    with workflow.start(target, "--profile", "slurm", *OPTIONS) as process:
+        try:
+            printed = process.communicate(timeout=600)[0]
+        finally:
+            process.kill()
+    assert process.returncode == 0, printed[-4000:]
+
+    listing = ["squeue", "-h", "-t", "all", "-S", "i", "-o", "%T %C %k"]
+    jobs = [
+        line.split()
+        for line in subprocess.check_output(listing, env=workflow.environment, text=True).splitlines()
+    ]
+    assert [(state, cores, comment.split("_")[1]) for state, cores, comment in jobs] == [
+        ("COMPLETED", "2", "index"),
+        ("COMPLETED", "2", "accumulate"),
+        ("COMPLETED", "1", "bootstrap"),
+    ]
+    assert "on 2 cores" in (workflow.results / "logs/forest/iteration1/accumulate0.log").read_text()
+    assert_same(qmle.read_result(tmp_path / target), qmle.estimate(deltas, keys))

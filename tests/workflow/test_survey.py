@@ -6,13 +6,17 @@ import signal
 import subprocess
 import time
 
+import numpy as np
 import pytest
 import small_survey
 from small_survey import KEYS, assert_same
 from workflow_runner import Workflow
 
 import qmle
+from qmle.inference.compare import compare
+from qmle.inference.systematics import apply_systematics
 from qmle.io.spectra.picca_writer import write_picca
+from qmle.pipeline.comparison import comparison_summary
 
 ODD = "my [deltas] 'a' \"b\" $(touch hacked)"
 
@@ -128,3 +132,58 @@ def test_a_target_of_the_paper_under_a_surveys_config(tmp_path):
     workflow = Workflow(tmp_path, {"name": "both", "survey": {"files": "deltas", "settings": KEYS}})
     pending = workflow.pending("table2", "results/both/estimates/clean/power.fits", "survey")
     assert (pending["forecast"], pending["index"], pending["result"]) == (3, 1, 2)
+
+
+@pytest.mark.slow
+def test_variants_splits_and_a_budget_rerun_only_what_differs(tmp_path):
+    deltas = small_survey.write(tmp_path / "deltas", files=2, count=60)
+    cut = {"cuts": {"exclude_ids": list(range(10))}}
+    keys = KEYS | {
+        "splits": ["random"],
+        "systematics": {"dla_completeness": {"variant": "cut", "share": 0.5}},
+    }
+    survey = {"files": "deltas", "settings": keys, "variants": {"cut": {"settings": cut}}}
+    workflow = Workflow(tmp_path, {"name": "survey", "survey": survey})
+    assert workflow.batches_made_by() == ["forest-cut/iteration1/batch0.npz", "forest/iteration1/batch0.npz"]
+
+    result, variant = qmle.read_result(workflow.results), qmle.read_result(workflow.results / "variants/cut")
+    baseline, expected = qmle.estimate(deltas, KEYS), qmle.estimate(deltas, KEYS | cut)
+    assert_same(result, baseline)
+    assert_same(variant, expected)
+    assert len(result.splits) == 1
+    term = apply_systematics(baseline, result.settings.systematics, {"cut": expected}).systematics.terms
+    (name,) = term
+    np.testing.assert_allclose(result.systematics.terms[name].values, term[name].values, rtol=1e-4)
+    comparison = compare(expected, baseline, names=("cut", "baseline"))
+    assert (workflow.results / "variants.txt").read_text() == comparison_summary(comparison) + "\n"
+
+    keys["systematics"]["noise_scale"] = 0.02
+    survey["variants"]["smooth-1.0"] = {"settings": {"smoothing": "linear"}}
+    assert workflow.batches_made_by() == []
+    assert len(qmle.read_result(workflow.results).systematics.terms) == 2
+    assert qmle.read_result(workflow.results / "variants/smooth-1.0").settings.smoothing == "linear"
+
+    workflow.run("--report", "report.html")
+    page = (tmp_path / "report.html").read_text()
+    for name in (
+        "diagnostics.png",
+        "worst_forests.txt",
+        "splits.png",
+        "budget.png",
+        "smooth-1.0/comparison.png",
+    ):
+        assert name in page
+
+
+@pytest.mark.slow
+def test_a_fitted_mean_flux(tmp_path):
+    for forest in small_survey.forests(6):
+        columns = [forest.wavelength, 0.8 * (1 + forest.delta), forest.ivar / 0.8**2]
+        np.savetxt(tmp_path / f"{forest.id}.txt", np.transpose(columns), header="wavelength flux ivar")
+    keys = KEYS | {"input": {"mean_flux": "fitted"}, "resolution": {"source": "fixed", "sigma": 40}}
+    files = [str(tmp_path / f"{number}.txt") for number in range(6)]
+    workflow = Workflow(tmp_path, {"name": "survey", "survey": {"files": files, "settings": keys}})
+    workflow.run(target := "results/survey/estimates/forest/power.fits")
+    result, expected = qmle.read_result(tmp_path / target), qmle.estimate(files, keys)
+    assert_same(result, expected)
+    assert result.settings.input.mean_flux == expected.settings.input.mean_flux != "fitted"

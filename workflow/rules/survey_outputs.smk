@@ -1,13 +1,29 @@
-# What a survey leaves: its forests less its side band in every format, and the same for each variant.
+# What a survey leaves: its forests less its side band in every format, the same for each variant,
+# and each variant's difference from the baseline.
 
+import html
 import re
 
+BASELINE = SURVEY.runs["forest"].settings
+VARIANTS = list(CONFIG.survey.variants)
+ANY_VARIANT = "|".join(map(re.escape, VARIANTS)) or "(?!)"
 
-def shown(path, caption, category="Survey", **labels):
+
+def shown(path, caption, category, **labels):
     """An output that the report shows. An earlier one stays until the new one is whole."""
+    labels = labels | {"file": Path(path).name}
     return report(
-        update(path), caption=f"../captions/{caption}.rst", category=category, labels=labels or None
+        update(RESULTS / path), caption=f"../captions/{caption}.rst", category=category, labels=labels
     )
+
+
+def splits_and_budget():
+    files = []
+    if BASELINE.splits:
+        files += [shown("splits.png", "splits", "Splits"), shown("splits.ecsv", "splits_table", "Splits")]
+    if BASELINE.systematics.asked:
+        files += [shown("budget.png", "budget", "Error budget")]
+    return files
 
 
 def estimates_of(variant=None):
@@ -17,19 +33,25 @@ def estimates_of(variant=None):
 rule survey:
     input:
         estimates=estimates_of(),
+        variants=[f"{RESULTS}/variants/{name}/power.fits" for name in BASELINE.systematics.variants],
     output:
         update(RESULTS / "power.fits"),
         update(RESULTS / "power.ecsv"),
         update(RESULTS / "p1d_qmle_desi.fits"),
-        shown(RESULTS / "summary.txt", "summary"),
-        shown(RESULTS / "power.png", "power"),
-        shown(RESULTS / "correlation.png", "correlation"),
+        shown("summary.txt", "summary", "Survey"),
+        shown("power.png", "power", "Survey"),
+        shown("correlation.png", "correlation", "Survey"),
+        shown("diagnostics.png", "diagnostics", "Diagnostics"),
+        shown("worst_forests.txt", "worst_forests", "Diagnostics"),
+        splits_and_budget(),
     log:
         RESULTS / "logs/survey.log",
     localrule: True
     conda:
         ENVIRONMENT
     params:
+        # Snakemake's report shows params as they are, inside a script element.
+        systematics=lambda _: html.escape(BASELINE.systematics.model_dump_json()),
         code=code("survey.py"),
     script:
         "../scripts/survey.py"
@@ -42,21 +64,50 @@ rule variant:
         update(RESULTS / "variants/{variant}/power.fits"),
         update(RESULTS / "variants/{variant}/power.ecsv"),
         update(RESULTS / "variants/{variant}/p1d_qmle_desi.fits"),
-        shown(RESULTS / "variants/{variant}/summary.txt", "summary", "Variants"),
+        shown("variants/{variant}/summary.txt", "summary", "Variants", variant="{variant}"),
     log:
         RESULTS / "logs/variants/{variant}.log",
     wildcard_constraints:
-        variant="|".join(map(re.escape, CONFIG.survey.variants)) or "(?!)",
+        variant=ANY_VARIANT,
     localrule: True
     conda:
         ENVIRONMENT
     params:
-        code=code("survey.py"),
+        code=code("variant.py"),
     script:
-        "../scripts/survey.py"
+        "../scripts/variant.py"
 
 
-SURVEY_TARGETS += [
-    *rules.survey.output,
-    *(f"{RESULTS}/variants/{name}/power.fits" for name in CONFIG.survey.variants),
-]
+# With the baseline as it is before any correction in `systematics`, which a variant does not get.
+rule comparison:
+    input:
+        variant=RESULTS / "variants/{variant}/power.fits",
+        baseline=estimates_of(),
+    output:
+        RESULTS / "variants/{variant}/comparison.txt",
+        RESULTS / "variants/{variant}/comparison.ecsv",
+        shown("variants/{variant}/comparison.png", "comparison", "Variants", variant="{variant}"),
+    log:
+        RESULTS / "logs/comparisons/{variant}.log",
+    wildcard_constraints:
+        variant=ANY_VARIANT,
+    localrule: True
+    params:
+        code=code("comparison.py"),
+    run:
+        light_job("comparison.py", input, output, params, log)
+
+
+rule variants:
+    input:
+        [f"{RESULTS}/variants/{name}/comparison.txt" for name in VARIANTS],
+    output:
+        shown("variants.txt", "variants", "Variants", variant="all"),
+    log:
+        RESULTS / "logs/variants.log",
+    localrule: True
+    run:
+        Path(output[0]).write_bytes(b"\n".join(Path(path).read_bytes() for path in input))
+
+
+SURVEY_TARGETS += [*rules.survey.output, *(rules.variants.output if VARIANTS else [])]

@@ -17,7 +17,7 @@ from qmle.mocks.survey import MockSurvey
 from qmle.pipeline.config import Config
 from qmle.pipeline.paper.config import Paper, RunEntry
 from qmle.pipeline.raw.config import Raw
-from qmle.pipeline.survey.config import Changes, Survey
+from qmle.pipeline.survey.config import Changes, Survey, Variant
 from qmle.settings import Settings
 from qmle.settings.input import Input
 from qmle.settings.values import BOOLEAN_WORDS
@@ -28,7 +28,7 @@ FOLDER = Path(__file__).parent
 # To some YAML parsers 1e-3 is text. So is 1d-3 to all.
 NUMBER_AS_TEXT = r"^\s*[+-]?((\d[\d_]*\.?\d*|\.\d+)([eEdD][+-]?\d+)?|\.?[iI][nN][fF])\s*$"
 ANY_TEXT = "some_file.txt"
-WORDS = ("none", *BOOLEAN_WORDS)
+WORDS = ("none", *BOOLEAN_WORDS, "BR", "BRZ")
 SAMPLES = {
     "null": [None],
     "boolean": [True, False],
@@ -109,6 +109,9 @@ def schema_of(root: type[BaseModel], others: list[type[BaseModel]], title: str) 
                 described = {"type": "object", "additionalProperties": references[later, "validation"]}
             else:
                 described = references[later, "validation"]
+            if (model, key) == (Survey, "variants"):
+                entries = {"anyOf": [references[Variant, "validation"], {"const": False}]}
+                described = {"type": ["object", "null"], "additionalProperties": entries}
             if (model, key) in MAY_NAME_A_FILE:
                 described = {"anyOf": [described, {"type": "string"}]}
             keys_of[name][key] = described
@@ -177,7 +180,9 @@ def faults(model: type[BaseModel], value: Any) -> list[Any]:
 def schema_files() -> dict[Path, str]:
     schemas = {
         "settings": schema_of(Settings, [], "The settings of a qmle estimate"),
-        "config": schema_of(Config, [Paper, Settings, MockSurvey, Raw], "The config of qmle's workflow"),
+        "config": schema_of(
+            Config, [Paper, Settings, MockSurvey, Raw, Variant], "The config of qmle's workflow"
+        ),
     }
     return {
         FOLDER / f"{name}.schema.json": json.dumps(schema, indent=1, ensure_ascii=False, allow_nan=False)

@@ -19,7 +19,7 @@ Keys = Annotated[dict[str, Any], BeforeValidator(lambda value: {} if is_null(val
 """Keys that are checked later, once they have been merged with others."""
 
 # The parts of these groups are independent of each other, so a change to one keeps the rest.
-_MERGED_SETTINGS = ("cuts", "input")
+_MERGED_SETTINGS = ("cuts", "input", "masks")
 
 
 def changed(

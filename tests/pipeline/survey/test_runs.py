@@ -70,7 +70,7 @@ def test_a_variant_accumulates_only_what_differs():
 
 
 def test_raw_runs_with_the_same_options_share_their_deltas():
-    variants = {"no_dla": {"raw": {"dlas": None}}, "chunks": {"settings": {"chunks": 3}}}
+    variants = {"no_dla": {"raw": {"dlas": None}}, "chunks": {"settings": {"chunks": 3}}, "gone": False}
     plan = plan_of(raw=RAW, sideband=True, variants=variants)
     assert list(plan.raw) == ["forest", "sideband", "forest-no_dla"]
     assert (plan.raw["forest-no_dla"].dlas, plan.raw["sideband"].rest_frame) == (None, (1268, 1380))

@@ -11,7 +11,7 @@ for target, (_, inputs) in STUDIES.items():
             study_outputs(target),
         log:
             f"{RESULTS}/logs/{target}.log",
-        localrule: True
+        localrule: target not in OWN_MOCKS
         conda:
             ENVIRONMENT
         params:

@@ -54,7 +54,10 @@ STUDIES = {
     "fft": ("fft_comparison", first("clean", "masked") | fft_powers("clean", "masked")),
     "resolution_matrix": ("resolution_matrix", first("matrix_cut", "matrix_folded")),
     "miscalibration": ("miscalibration", first("clean", "wrong_noise", "wrong_resolution")),
+    "cross_exposure": ("cross_exposure", {}),
 }
+# Sets of mocks that a study makes and estimates itself.
+OWN_MOCKS = {"cross_exposure": ["misreported_noise", "shared_noise"]}
 FURTHER_TABLES = {"table2": ["model_power"], "table3": ["fisher_matrices"]}
 
 
@@ -77,15 +80,19 @@ def escaped_note(wildcards):
     return html.escape(PAPER.config.note or "")
 
 
+def mocks_of_study(target):
+    mocks = {run: PAPER.runs[run].mocks for run in STUDIES[target][1] if run in PAPER.runs}
+    mocks |= {name: PAPER.mocks[name] for name in OWN_MOCKS.get(target, [])}
+    return {name: survey.model_dump_json() for name, survey in mocks.items()}
+
+
 def study_params(target):
     """Functions, because Snakemake would look for wildcards in text."""
-    study, inputs = STUDIES[target]
+    study = STUDIES[target][0]
     return {
         "module": study,
         "paper": lambda _: PAPER_NUMBERS.get(target, {}),
-        "mocks": lambda _: {
-            run: PAPER.runs[run].mocks.model_dump_json() for run in inputs if run in PAPER.runs
-        },
+        "mocks": lambda _: mocks_of_study(target),
         "note": escaped_note,
         "code": code("study.py", f"qmle.paper.{study}"),
     }

@@ -10,7 +10,7 @@ from qmle.settings.section import Section
 from qmle.settings.values import Integer, Positive
 
 # These sets of mocks serve rules of their own, and no run.
-_SETS_WITHOUT_A_RUN = ("forecast", "timing")
+_SETS_WITHOUT_A_RUN = ("forecast", "timing", "misreported_noise", "shared_noise")
 
 
 class RunEntry(Section):

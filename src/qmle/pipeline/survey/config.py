@@ -14,6 +14,7 @@ from qmle.settings.values import Integer, Positive
 # A variant's name becomes a folder's, and part of a wildcard.
 _VARIANT_NAME = r"[A-Za-z0-9_][A-Za-z0-9_.+-]*"
 _LONGEST_VARIANT_NAME = 100
+_OFF = ("false", "no", "off")
 
 
 def _to_paths(value: Any) -> list[str]:
@@ -29,7 +30,7 @@ def _to_sideband(value: Any) -> Any:
     word = str(value).lower() if isinstance(value, bool | str) else ""
     if word in ("true", "yes", "on"):
         return {}
-    return None if word in ("false", "no", "off") else value
+    return None if word in _OFF else value
 
 
 Paths = Annotated[tuple[str, ...], BeforeValidator(_to_paths)]
@@ -68,7 +69,7 @@ class Variant(Changes):
     @model_validator(mode="after")
     def _check(self) -> Self:
         if not (self.files or self.raw or self.settings or "sideband" in self.model_fields_set):
-            raise ValueError("changes nothing; give it `settings`, `raw`, `files` or `sideband`")
+            raise ValueError("changes nothing; give it `settings`, `raw` or `files`, or set it to false")
         return self
 
 
@@ -95,7 +96,8 @@ class Survey(Section):
                     f"the name {name!r} may hold only letters, digits and _ . + -, "
                     f"and up to {_LONGEST_VARIANT_NAME} of them"
                 )
-        return {str(name): variant for name, variant in variants.items()}
+        # Configs are merged, so a later one needs a way to take a variant out.
+        return {str(name): keys for name, keys in variants.items() if str(keys).lower() not in _OFF}
 
     @model_validator(mode="after")
     def _check_sources(self) -> Self:
