@@ -1,6 +1,6 @@
 # yaml-language-server: $schema=../workflow/schemas/config.schema.json
 # Your own spectra. Copy this file, edit it, and run
-#   snakemake --cores 8 --configfile my_survey.yaml
+#   qmle workflow --cores 8 --configfile my_survey.yaml
 # Paths start from the folder in which you run it. The result goes to results/<name>/power.fits.
 name: survey
 
@@ -25,3 +25,7 @@ survey:
   # sideband:
   #   files: [deltas_sb1]
   #   settings: {fiducial: none}
+
+  # Each variant is estimated too, and compared with the result. config/README.md has the keys.
+  # variants:
+  #   snr3: {settings: {cuts: {min_snr: 3}}}

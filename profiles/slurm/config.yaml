@@ -13,3 +13,5 @@ default-resources:
   runtime: 10
   # slurm_account: my_account
   # slurm_partition: my_partition
+  # constraint: cpu
+  # qos: regular
