@@ -17,12 +17,14 @@ def shown(path, caption, category, **labels):
     )
 
 
-def splits_and_budget():
+def optional_outputs():
     files = []
     if BASELINE.splits:
         files += [shown("splits.png", "splits", "Splits"), shown("splits.ecsv", "splits_table", "Splits")]
     if BASELINE.systematics.asked:
         files += [shown("budget.png", "budget", "Error budget")]
+    if BASELINE.input.fits_mean_flux:
+        files += [shown("mean_flux.png", "mean_flux", "Diagnostics")]
     return files
 
 
@@ -43,7 +45,7 @@ rule survey:
         shown("correlation.png", "correlation", "Survey"),
         shown("diagnostics.png", "diagnostics", "Diagnostics"),
         shown("worst_forests.txt", "worst_forests", "Diagnostics"),
-        splits_and_budget(),
+        optional_outputs(),
     log:
         RESULTS / "logs/survey.log",
     localrule: True

@@ -10,4 +10,4 @@ with logged(snakemake):
     claims = all_claims([Path(path) for path in snakemake.input])
     for path in snakemake.output:
         write_table(claims, Path(path), unescape(snakemake.params.note))
-    print(f"{claims['holds'].sum()} of {len(claims)} claims hold")
+    print(claims.meta["summary"])
