@@ -24,12 +24,17 @@ def test_repeats_have_their_own_seeds_and_their_own_fitted_fiducial():
 
 @pytest.mark.parametrize("run", ["desi_lite", "desi_lite_5", "masked", "matrix_cut"])
 def test_batches_cover_the_survey_once_at_equal_cost(run):
-    run = plan_of({"paper": {"batch_seconds": 40 if run == "desi_lite_5" else 10}}).runs[run]
+    run = plan_of({"paper": {"batch_seconds": 10}}).runs[run]
     assert [block for ends in run.members for block in range(*ends)] == list(range(len(blocks(run.mocks))))
     assert sum(batch.forests for batch in run.batches) == run.mocks.count
-    seconds = [run.cohort.seconds(n) if run.cohort else batch.seconds for n, batch in enumerate(run.batches)]
-    assert len(seconds) > 1
-    assert max(seconds) < 1.5 * min(seconds)
+    assert len(run.batches) > 1
+    # A batch can end only between blocks, and in a cohort only between geometries.
+    if run.cohort is None:
+        seconds, finest = [batch.seconds for batch in run.batches], run.seconds.total.max()
+    else:
+        seconds = [run.cohort.seconds(batch) for batch in range(len(run.batches))]
+        finest = run.cohort.seconds_by_geometry.max()
+    assert max(seconds) - min(seconds) <= 2 * finest
 
 
 def test_what_the_runs_share():

@@ -64,7 +64,7 @@ def test_a_variant_accumulates_only_what_differs():
         "forest-other": "forest-other",
     }
     assert plan.runs["forest-late"].accumulated_by(2).name == "forest-late"
-    assert plan.runs["forest-model"].indexed_by is plan.runs["forest-snr2.5"].indexed_by
+    assert plan.runs["forest-late"].indexed_by.name == "forest"
     assert plan.runs["sideband-snr2.5"].settings.cuts.min_snr == 2.5
     assert not plan.runs["forest-model"].settings.splits
 

@@ -1,23 +1,43 @@
 # One rule for each entry of STUDIES, one that fetches Table 1's data, and one that gathers the claims.
 
 for target, (_, inputs) in STUDIES.items():
+    if target in OWN_MOCKS:
 
-    rule:
-        name:
-            target
-        input:
-            **inputs,
-        output:
-            study_outputs(target),
-        log:
-            f"{RESULTS}/logs/{target}.log",
-        localrule: target not in OWN_MOCKS
-        conda:
-            ENVIRONMENT
-        params:
-            **study_params(target),
-        script:
-            "../../scripts/study.py"
+        rule:
+            name:
+                target
+            output:
+                study_outputs(target),
+            log:
+                f"{RESULTS}/logs/{target}.log",
+            benchmark:
+                f"{RESULTS}/benchmarks/{target}/study.tsv"
+            conda:
+                ENVIRONMENT
+            resources:
+                mem_mb=lambda wildcards, attempt: 1200 * attempt,
+                runtime=lambda wildcards, attempt: minutes(120, attempt),
+            params:
+                **study_params(target),
+            script:
+                "../../scripts/study.py"
+
+    else:
+
+        rule:
+            name:
+                target
+            input:
+                **inputs,
+            output:
+                study_outputs(target),
+            log:
+                f"{RESULTS}/logs/{target}.log",
+            localrule: True
+            params:
+                **study_params(target),
+            run:
+                light_job("study.py", input, output, params, log)
 
 
 rule download_published:
@@ -49,10 +69,8 @@ rule claims:
     log:
         RESULTS / "logs/claims.log",
     localrule: True
-    conda:
-        ENVIRONMENT
     params:
         note=escaped_note,
         code=code("claims.py"),
-    script:
-        "../../scripts/claims.py"
+    run:
+        light_job("claims.py", input, output, params, log)

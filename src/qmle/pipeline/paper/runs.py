@@ -96,13 +96,13 @@ class Cohort:
     @cached_property
     def first_geometries(self) -> list[int]:
         """The `geometry_key` at which each batch begins."""
-        return batch_starts(self._seconds_by_geometry, self.runs[0].batch_seconds)
+        return batch_starts(self.seconds_by_geometry, self.runs[0].batch_seconds)
 
     def seconds(self, batch: int) -> float:
-        return float(np.add.reduceat(self._seconds_by_geometry, self.first_geometries)[batch])
+        return float(np.add.reduceat(self.seconds_by_geometry, self.first_geometries)[batch])
 
     @cached_property
-    def _seconds_by_geometry(self) -> np.ndarray:
+    def seconds_by_geometry(self) -> np.ndarray:
         count = 1 + max(run.blocks[-1].geometry_key for run in self.runs)
         total = np.zeros(count)
         seeds, settings = set(), set()
