@@ -40,6 +40,7 @@ rule survey:
         update(RESULTS / "power.fits"),
         update(RESULTS / "power.ecsv"),
         update(RESULTS / "p1d_qmle_desi.fits"),
+        update(RESULTS / "p1d_qmle_lym1d.fits"),
         shown("summary.txt", "summary", "Survey"),
         shown("power.png", "power", "Survey"),
         shown("correlation.png", "correlation", "Survey"),
