@@ -8,7 +8,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
 
@@ -16,6 +16,8 @@ from qmle.errors import QmleError
 
 Job = TypeVar("Job")
 Answer = TypeVar("Answer")
+# A worker gets its function once, since the settings that it holds can be large.
+_function: Callable[[Any], Any]
 
 
 def usable_cores() -> int:
@@ -31,11 +33,11 @@ def run_jobs(function: Callable[[Job], Answer], jobs: Iterable[Job], cores: int)
         # Forked workers start at once, and do not run the user's script again.
         context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
         others = set(multiprocessing.active_children())
-        pool = ProcessPoolExecutor(cores, context, initializer=_start_worker)
+        pool = ProcessPoolExecutor(cores, context, initializer=_start_worker, initargs=(function,))
         running: set[Future[Answer]] = set()
         try:
             for job in jobs:
-                running.add(pool.submit(function, job))
+                running.add(pool.submit(_run_job, job))
                 if len(running) > cores:
                     done, running = wait(running, return_when=FIRST_COMPLETED)
                     yield from (future.result() for future in done)
@@ -53,10 +55,16 @@ def run_jobs(function: Callable[[Job], Answer], jobs: Iterable[Job], cores: int)
             pool.shutdown(cancel_futures=True)
 
 
-def _start_worker() -> None:
+def _start_worker(function: Callable[[Any], Any]) -> None:
+    global _function
+    _function = function
     threadpool_limits(1)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_end_with_parent, daemon=True).start()
+
+
+def _run_job(job: Any) -> Any:
+    return _function(job)
 
 
 def _end_with_parent() -> None:
