@@ -88,3 +88,16 @@ def test_record_makes_the_same_spectra_again(tmp_path):
     run(tmp_path / "a", "--count", 2, "--seed", 7, "--kind", "desi_lite", "--varied")
     run(tmp_path / "b", "--config", tmp_path / "a/mocks.yaml")
     assert (tmp_path / "a/delta-0.fits").read_bytes() == (tmp_path / "b/delta-0.fits").read_bytes()
+
+
+def test_a_quasars_exposures_lie_in_one_file_with_their_cards(tmp_path):
+    (tmp_path / "in.yaml").write_text("exposures: {per_night: 2}\npetals: true\n")
+    options = ["--count", 3, "--exposures", 3, "--forests-per-file", 2]
+    run(tmp_path / "out", "--config", tmp_path / "in.yaml", *options)
+    for number, quasars in enumerate((2, 1)):
+        with fits.open(tmp_path / f"out/delta-{number}.fits") as file:
+            headers = [hdu.header for hdu in file[1:]]
+        assert [header["NIGHT"] for header in headers] == [20210101, 20210101, 20210102] * quasars
+        assert len({header["TARGETID"] for header in headers}) == quasars
+        assert len({(header["TARGETID"], header["EXPID"]) for header in headers}) == 3 * quasars
+        assert all(header["FIBER"] // 500 == header["PETAL_LOC"] for header in headers)

@@ -57,8 +57,6 @@ def write_outcome(outcome: Outcome, paths: Sequence[Path], note: str) -> None:
             assert outcome.figure is not None
             with atomic_path(path) as partial:
                 outcome.figure.savefig(partial, dpi=200)
-            # Laying a figure out costs as much as drawing it, and one layout serves every format.
-            outcome.figure.set_layout_engine("none")
         else:
             write_table(outcome.tables[path.stem], path, note)
     write_table(claims_table(outcome.claims, claims_path.stem), claims_path, note)
