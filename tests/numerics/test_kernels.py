@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 from scipy.interpolate import BSpline
 
-from qmle.numerics import block_traces, pairs, resolution
+from qmle.numerics import pairs, resolution
+from qmle.numerics.block_traces import BLOCK, STACK, block_squares, block_traces
 from qmle.numerics.cholesky import inverse_cholesky
+from qmle.numerics.core_fit import fit_cores
 from qmle.numerics.envelopes import envelopes, legendre_table
 
 RNG = np.random.default_rng(0)
@@ -89,33 +91,48 @@ def test_envelopes_span_the_fourier_modes_of_their_band(rank):
     assert np.std(shapes.analysis @ np.cos(k * grid + 1) @ at_pixels - np.cos(k * between + 1)) < 1e-3
 
 
-@pytest.mark.parametrize("left_out", [0, 8])
-def test_traces_of_blocks(left_out):
-    counts, widths = [4, 1, 7, 3, 2], [24, 32, 40, 48, 64]
-    cores = [
-        np.array([symmetric(n, width) for n in range(count)])
-        for count, width in zip(counts, widths, strict=True)
-    ]
-    starts, columns, firsts = (np.cumsum([0, *sizes]) for sizes in ([c.size for c in cores], widths, counts))
-    stacks = np.array(list(zip(starts, counts, widths, columns, firsts, strict=False)), block_traces.STACK)
-    values = np.concatenate([c.ravel() for c in cores]).astype(np.float32)
-    gram, other = (symmetric(seed, columns[-1]).astype(np.float32) for seed in (8, 9))
-    blocks = [(g, h, widths[g] - left_out, widths[h] - left_out) for g in range(5) for h in range(5)]
+def real_form(compact):
+    """Of the Hermitian matrices whose real and imaginary parts add up to `compact`."""
+    transposed = compact.swapaxes(1, 2)
+    return (np.kron(compact + transposed, np.eye(2)) + np.kron(compact - transposed, [[0, 1], [-1, 0]])) / 2
 
-    found = np.zeros((firsts[-1], firsts[-1]))
-    scratch = block_traces.scratch_for(stacks)
-    block_traces.fill_traces(
-        np.array(blocks, block_traces.BLOCK), gram, other, values, stacks, values, stacks, scratch, found
+
+def test_fit_of_cores():
+    rng = np.random.default_rng(2)
+    terms, steps = rng.random((1, 6)), rng.normal(size=(1, 6))
+    kernels, analysis = rng.random((2, 79), np.float32), rng.normal(size=(24, 40)).astype(np.float32)
+    i = np.arange(40)
+    h = np.exp(1j * (i[:, None] - i)[..., None] * steps[0]) @ terms[0]
+    fit = analysis @ (kernels[:, i[:, None] + i] * h) @ analysis.T
+    cores, compact = np.zeros((2, 48, 48), np.float32), np.zeros((2, 24, 24), np.float32)
+    fit_cores(terms, steps, kernels, analysis, cores, compact)
+    np.testing.assert_allclose(compact, fit.real + fit.imag, atol=1e-4)
+    np.testing.assert_allclose(cores, real_form(fit.real + fit.imag), atol=1e-4)
+
+
+@pytest.mark.parametrize("left_out", [0, 8, 16])
+def test_traces_of_blocks(left_out):
+    counts, widths = [4, 1, 7, 2], [48, 64, 48, 80]
+    rng = np.random.default_rng(3)
+    compact = [rng.normal(size=(n, width // 2, width // 2)) for n, width in zip(counts, widths, strict=True)]
+    cores = [real_form(stack) for stack in compact]
+    starts, columns, firsts = (np.cumsum([0, *sizes]) for sizes in ([c.size for c in cores], widths, counts))
+    stacks = np.array(list(zip(starts, counts, widths, columns, firsts, strict=False)), STACK)
+    sides = [(np.concatenate(form, axis=None, dtype=np.float32), stacks) for form in (cores, compact)]
+    grams = tuple(symmetric(seed, columns[-1]).astype(np.float32) for seed in (8, 9))
+    blocks = np.array(
+        [(g, h, widths[g] - left_out, widths[h] - left_out) for g, h in np.ndindex(4, 4)], BLOCK
     )
-    embedded = np.zeros((firsts[-1], *gram.shape))
+
+    embedded = np.zeros((firsts[-1], *grams[0].shape))
     for g, stack in enumerate(cores):
         kept = widths[g] - left_out
         own = slice(columns[g], columns[g] + kept)
         embedded[firsts[g] : firsts[g + 1], own, own] = stack[:, :kept, :kept]
-    expected = np.einsum("aij,bji->ab", embedded @ gram, embedded @ other)
+    expected = np.einsum("aij,bji->ab", embedded @ grams[0], embedded @ grams[1])
+    found = (block_traces(blocks, grams, *sides) + block_traces(blocks, grams[::-1], *sides)) / 2
     np.testing.assert_allclose(found, expected, atol=1e-5 * abs(expected).max())
 
-    squares = np.zeros((5, 5))
-    block_traces.fill_block_norms(gram, stacks, left_out, squares)
     used = embedded[firsts[:-1]].any(axis=1)
-    np.testing.assert_allclose(squares, np.triu(used @ gram.astype(float) ** 2 @ used.T), rtol=1e-5)
+    squares = np.triu(used @ grams[0].astype(float) ** 2 @ used.T)
+    np.testing.assert_allclose(block_squares(grams[0], stacks, left_out), squares, rtol=1e-5)

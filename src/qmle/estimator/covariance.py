@@ -21,6 +21,8 @@ class Covariance:
     weights: Weights
     signal: Array | None
     """The upper triangle of S_fid. None where C holds no other signal, so that t follows from C⁻¹."""
+    variance: Array
+    """The diagonal of C."""
     eased: bool = False
     """Whether θ had to be scaled back to keep C positive."""
 
@@ -31,25 +33,24 @@ def invert_covariance(
     """`theta`, shape (Nz, Nk), is the last smoothed estimate. Raises LinAlgError unless C is positive."""
     geometry = bands.geometry
 
-    def weights_of(signal: Array) -> Weights:
+    def with_noise(signal: Array, kept: Array | None, *, eased: bool = False) -> Covariance:
         with watch.step("inverse"):
-            np.fill_diagonal(signal, signal.diagonal() + geometry.weight_noise)
-            return Weights.of(signal, geometry, settings.marginalize)
+            variance = signal.diagonal() + geometry.weight_noise
+            np.fill_diagonal(signal, variance)
+            return Covariance(Weights.of(signal, geometry, settings.marginalize), kept, variance, eased)
 
     with watch.step("signal matrix"):
         fiducial = signal_matrix(geometry, bands.grid, settings)
-    if theta is None and keep_signal:
-        return Covariance(weights_of(fiducial.copy()), fiducial)
     if theta is None:
-        return Covariance(weights_of(fiducial), None)
+        return with_noise(fiducial, kept=fiducial.copy() if keep_signal else None)
 
     for share in _SHARES_OF_NEGATIVE_THETA:
         with watch.step("signal matrix"):
-            eased = np.where(theta < 0, share * theta, theta)
-            matrix = bands.combination(eased[bands.region])
-            matrix += fiducial
+            used_theta = np.where(theta < 0, share * theta, theta)
+            signal = bands.combination(used_theta[bands.region])
+            signal += fiducial
         try:
-            return Covariance(weights_of(matrix), fiducial, eased=share < 1)
+            return with_noise(signal, kept=fiducial, eased=share < 1)
         except np.linalg.LinAlgError:
             continue
     raise np.linalg.LinAlgError("the covariance is not positive definite")

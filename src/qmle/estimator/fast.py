@@ -42,7 +42,7 @@ def fast_sums(
         rows = frame_rows(bands.geometry, groups)
         cores = frame_cores(bands.geometry, groups, bands.bins, bands.z_bins)
     each_d = None
-    if settings.needs_each_d:
+    if _needs_each_d(deltas, settings):
         with watch.step("d of each forest"):
             each_d = d_of_each_forest(bands, deltas, covariance.weights, rows, groups, cores)
     with watch.step("whitened frame"):
@@ -62,7 +62,7 @@ def pair_sums(
     with watch.step("weighted data"):
         data = weighted_data(covariance.weights, deltas, geometry, settings.accuracy)
     with watch.step("weighted noise and signal"):
-        noise = weighted_noise(covariance.weights, geometry)
+        noise = weighted_noise(covariance, geometry, settings.accuracy)
         signal = None
         if has_signal and not by_difference:
             signal = weighted_signal(covariance, geometry, settings.accuracy)
@@ -105,7 +105,7 @@ def data_sums(
     """`PieceSums.d` and `PieceSums.each_d` alone."""
     data = weighted_data(weights, deltas, bands.geometry, settings.accuracy)
     d = bands.traces((data,))[0]
-    if not settings.needs_each_d:
+    if not _needs_each_d(deltas, settings):
         return d, None
     groups = band_groups(bands, settings.accuracy)
     rows = frame_rows(bands.geometry, groups)
@@ -118,11 +118,16 @@ def d_of_each_forest(
 ) -> Array:
     """aᵀ G a with a = Eᵀ C⁻¹ δ, shape (forests, z, k).
 
-    A lone forest takes this way too, so that its term does not depend on its neighbours in a batch.
+    For the bootstrap a lone forest takes this way too, so that its term does not depend on its batch.
     """
     forms = [fisher.quadratic_forms(batch, groups, cores) for batch in _amplitudes(rows, weights, deltas)]
     z_bins, k_bands = bands.shape
     return np.concatenate(forms).reshape(-1, k_bands, z_bins).swapaxes(1, 2)
+
+
+def _needs_each_d(deltas: Array, settings: Settings) -> bool:
+    """The sums by group of quasars take a lone forest's d from the total."""
+    return settings.keeps_terms or (settings.needs_each_d and len(deltas) > 1)
 
 
 def _amplitudes(rows: Array, weights: Weights, deltas: Array) -> Iterator[Array]:

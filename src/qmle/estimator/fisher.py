@@ -8,14 +8,16 @@ import numpy as np
 from scipy.linalg import blas
 
 from qmle.estimator.frame import Cores, Group
-from qmle.numerics.block_traces import BLOCK, fill_block_norms, fill_traces, scratch_for
+from qmle.numerics.block_traces import BLOCK, block_squares, block_traces
+from qmle.numerics.envelopes import SPARE
 from qmle.numerics.pairs import mirror
 from qmle.numerics.simd import LANES
 from qmle.units import Array
 
 # Between groups that hardly couple, F is small and needs few digits, so their last envelopes are left out.
-# The coupling is |K_gg′|² / (|K_gg| |K_g′g′|). Below each of these limits, one more vector of columns goes.
-_COUPLING_LIMITS = np.array([0.1, 0.02])
+# The coupling is |K_gg′|² / (|K_gg| |K_g′g′|) without the spare envelopes. Below each of these limits one
+# more vector of columns goes, but at most one for each group that lies between the two.
+_COUPLING_LIMITS = np.array([0.04, 0.012])
 
 
 def frame_gram(whitened: Array) -> Array:
@@ -29,8 +31,8 @@ def full_fisher(gram: Array, groups: list[Group], cores: Cores) -> Array:
 
 def mixed_fisher(gram: Array, other_gram: Array, groups: list[Group], cores: Cores) -> Array:
     """½ Tr(G_a K G_b K̄), which is symmetric in a and b."""
-    blocks = _blocks(_upper_pairs(len(groups)), gram, other_gram, groups, cores)
-    return mirror(_traces(blocks, gram, other_gram, cores, cores))
+    upper_pairs = np.argwhere(np.tri(len(groups), dtype=bool).T)
+    return _symmetric_traces(upper_pairs, gram, other_gram, cores)
 
 
 def cross_fisher(
@@ -39,7 +41,7 @@ def cross_fisher(
     """F between two sets of cores on one frame."""
     other_gram = gram if other_gram is None else other_gram
     every_pair = np.argwhere(np.ones((len(groups), len(groups))))
-    return _traces(_blocks(every_pair, gram, other_gram, groups, cores), gram, other_gram, cores, fine)
+    return _traces(_blocks(every_pair, gram, other_gram, cores), gram, other_gram, cores, fine)
 
 
 def banded_fisher(whitened: Array, groups: list[Group], cores: Cores, threshold: float | None) -> Array:
@@ -61,8 +63,7 @@ def banded_fisher(whitened: Array, groups: list[Group], cores: Cores, threshold:
             rows, columns = groups[left].columns, groups[right].columns
             gram[rows, columns] = whitened[rows] @ whitened[columns].T
         if pairs:
-            blocks = _blocks(np.array(pairs), gram, gram, groups, cores)
-            fisher += mirror(_traces(blocks, gram, gram, cores, cores))
+            fisher += _symmetric_traces(np.array(pairs), gram, gram, cores)
         if threshold is not None and _diagonal_is_below(threshold, fisher, bands, reach):
             break
     k, z = np.divmod(np.arange(len(fisher)), z_bins)
@@ -87,17 +88,26 @@ def by_z_then_k(matrix: Array, rows: tuple[int, int], columns: tuple[int, int]) 
     return matrix.reshape(*rows[::-1], *columns[::-1]).transpose(1, 0, 3, 2)
 
 
-def _upper_pairs(count: int) -> Array:
-    return np.argwhere(np.tri(count, dtype=bool).T)
+def _symmetric_traces(pairs: Array, gram: Array, other_gram: Array, cores: Cores) -> Array:
+    """F between the given pairs of groups and their mirror images. Each is taken in its cheaper order."""
+    count, width = cores.stacks["count"][pairs], cores.stacks["width"][pairs]
+    cost_on_the_left = count * (2 * width + width[:, ::-1])
+    ordered = np.where(cost_on_the_left[:, :1] <= cost_on_the_left[:, 1:], pairs, pairs[:, ::-1])
+    traces = _traces(_blocks(ordered, gram, other_gram, cores), gram, other_gram, cores, cores)
+    for _, count, _, _, first in cores.stacks.tolist():
+        traces[first : first + count, first : first + count] /= 2  # These are their own mirror images.
+    return traces + traces.T
 
 
-def _blocks(pairs: Array, gram: Array, other_gram: Array, groups: list[Group], cores: Cores) -> Array:
+def _blocks(pairs: Array, gram: Array, other_gram: Array, cores: Cores) -> Array:
     """For each pair of groups, shape (pairs, 2), the part of their block of K that is worth its cost."""
     coupling = _coupling(gram, cores)
     if other_gram is not gram:
         coupling = np.maximum(coupling, _coupling(other_gram, cores))
     left, right = pairs.T
-    left_out = LANES * (coupling[left, right, None] < _COUPLING_LIMITS).sum(axis=1)
+    limits_passed = (coupling[left, right, None] < _COUPLING_LIMITS).sum(axis=1)
+    groups_between = np.maximum(abs(left - right) - 1, 0)
+    left_out = LANES * np.minimum(limits_passed, groups_between)
     blocks = np.empty(len(pairs), BLOCK)
     blocks["left"] = left
     blocks["right"] = right
@@ -107,24 +117,23 @@ def _blocks(pairs: Array, gram: Array, other_gram: Array, groups: list[Group], c
 
 
 def _coupling(gram: Array, cores: Cores) -> Array:
-    """Shape (groups, groups)."""
-    squares = np.zeros((len(cores.stacks), len(cores.stacks)))
-    fill_block_norms(gram, cores.stacks, LANES * len(_COUPLING_LIMITS), squares)
+    """Shape (groups, groups). It is NaN where K is zero, which passes no limit."""
+    squares = mirror(block_squares(gram, cores.stacks, spare=2 * SPARE))
     norms = np.sqrt(squares.diagonal())
-    with np.errstate(invalid="ignore"):
-        return mirror(squares) / np.outer(norms, norms)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return squares / np.outer(norms, norms)
 
 
 def _traces(blocks: Array, gram: Array, other_gram: Array, left: Cores, right: Cores) -> Array:
     """F in the given blocks, and zero elsewhere."""
+    sides = (left.values, left.stacks), (right.compact, right.stacks)
     mirror(gram)
-    if other_gram is not gram:
+    if other_gram is gram:
+        traces = block_traces(blocks, (gram, gram), *sides)
+    else:
         mirror(other_gram)
-    traces = np.zeros((len(left.scale), len(right.scale)))
-    scratch = scratch_for(left.stacks, right.stacks)
-    fill_traces(
-        blocks, gram, other_gram, left.values, left.stacks, right.values, right.stacks, scratch, traces
-    )
+        traces = block_traces(blocks, (gram, other_gram), *sides)
+        traces = (traces + block_traces(blocks, (other_gram, gram), *sides)) / 2
     traces *= left.scale[:, None]
     traces *= right.scale / 2
     return traces

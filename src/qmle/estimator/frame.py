@@ -11,10 +11,12 @@ import numpy as np
 from qmle.bins import Bins
 from qmle.estimator.bands import Bands
 from qmle.numerics import resolution
-from qmle.numerics.block_traces import STACK, aligned_empty
+from qmle.numerics.block_traces import STACK
+from qmle.numerics.core_fit import fit_cores
 from qmle.numerics.envelopes import SPARE, Envelopes, envelopes, legendre_table
-from qmle.numerics.jit import kernel
 from qmle.numerics.lag_grid import gauss_legendre
+from qmle.numerics.simd import LANES
+from qmle.numerics.small_products import aligned_empty
 from qmle.preparation.geometry import Geometry
 from qmle.units import C_KMS, Array
 
@@ -24,7 +26,7 @@ _SPARE_A_STEP_OF_ACCURACY = 8
 # Larger groups need fewer spare envelopes in all, but have larger cores. The cost is least near this size.
 _GROUP_MODES, _MOST_GROUP_BANDS = 12, 8
 # Ranks are multiples of this, so that a group has whole vectors of columns, and forests share envelopes.
-_RANK_STEP = 4
+_RANK_STEP = LANES
 # Gauss-Legendre nodes across a band: enough for e^{ikL}, in multiples of four so that forests share them.
 _FEWEST_NODES, _RADIANS_A_NODE = 16, 3
 
@@ -47,6 +49,8 @@ class Cores:
 
     values: Array
     """All their elements. Groups with equal cores share them."""
+    compact: Array
+    """The same in the compact form of `block_traces`."""
     stacks: Array
     """Where each group's cores are, as `block_traces.STACK`."""
     scale: Array
@@ -55,10 +59,14 @@ class Cores:
     @property
     def blocks(self) -> list[Array]:
         """For each group, shape (bands in it × z bins, columns, columns)."""
-        return [
-            self.values[start : start + count * width**2].reshape(count, width, width)
-            for start, count, width in self.stacks[["start", "count", "width"]].tolist()
-        ]
+        return [self.forms(group)[0] for group in range(len(self.stacks))]
+
+    def forms(self, group: int) -> tuple[Array, Array]:
+        """Views of a group's cores and of their compact forms."""
+        start, count, width, *_ = self.stacks[group].tolist()
+        stop = start + count * width**2
+        cores = self.values[start:stop].reshape(count, width, width)
+        return cores, self.compact[start // 4 : stop // 4].reshape(count, width // 2, width // 2)
 
 
 def band_groups(bands: Bands, accuracy: int) -> list[Group]:
@@ -101,7 +109,10 @@ def frame_rows(geometry: Geometry, groups: list[Group]) -> Array:
 
 
 def frame_cores(geometry: Geometry, groups: list[Group], bins: Bins, z_bins: range, parts: int = 1) -> Cores:
-    """The cores of `bins`, which has `parts` bands for each band of the groups."""
+    """The cores of `bins`, which has `parts` bands for each band of the groups.
+
+    Each is the envelopes' fit to I_m(z) h(v − v′), where h is its band's Fourier transform about the carrier.
+    """
     offsets = [
         bins.k_edges[group.bands.start * parts : group.bands.stop * parts + 1] - group.k_centre
         for group in groups
@@ -115,17 +126,22 @@ def frame_cores(geometry: Geometry, groups: list[Group], bins: Bins, z_bins: ran
         for n, group in enumerate(groups)
     ]
     stacks, size = _stacks(groups, parts * len(z_bins), repeats)
-    cores = Cores(aligned_empty(size), stacks, np.empty(stacks["count"].sum()))
+    cores = Cores(aligned_empty(size), aligned_empty(size // 4), stacks, np.empty(stacks["count"].sum()))
 
     grids = {group.envelopes.analysis.shape[1] for group in groups}
     z_kernels = {points: _z_kernels(geometry, points, bins, z_bins) for points in grids}
     scales: list[Array] = []
-    for group, edges, repeat, block in zip(groups, offsets, repeats, cores.blocks, strict=True):
-        if repeat:
+    for n, group in enumerate(groups):
+        if repeats[n]:
             scales.append(scales[-1])
-        else:
-            points = group.envelopes.analysis.shape[1]
-            scales.append(_fill_cores(geometry, group, edges, z_kernels[points], block))
+            continue
+        analysis = group.envelopes.analysis
+        points = analysis.shape[1]
+        k_offsets, terms = _band_quadrature(geometry, group.k_centre, offsets[n])
+        at_zero_lag = np.maximum(terms.sum(axis=1), np.finfo(float).tiny)
+        phase_steps = k_offsets * (geometry.length / (points - 1))
+        fit_cores(terms / at_zero_lag[:, None], phase_steps, z_kernels[points], analysis, *cores.forms(n))
+        scales.append(at_zero_lag)
     cores.scale[:] = np.repeat(np.concatenate(scales), len(z_bins))
     return cores
 
@@ -154,69 +170,13 @@ def _z_kernels(geometry: Geometry, points: int, bins: Bins, z_bins: range) -> Ar
     return bins.z_kernels(np.expm1(midpoints / C_KMS), z_bins).astype(np.float32)
 
 
-def _fill_cores(geometry: Geometry, group: Group, edges: Array, z_kernels: Array, out: Array) -> Array:
-    """Fit H(v, v′) = I_m(z) h(v − v′) with envelopes. h is a band's Fourier transform about the carrier.
+def _band_quadrature(geometry: Geometry, k_centre: float, edges: Array) -> tuple[Array, Array]:
+    """Nodes and terms, shape (bands, nodes), with h(u) = ∫ W²(k) e^{i(k − k₀)u} dk/π = Σ terms e^{i·nodes·u}.
 
-    `edges` are the bands' k, less the carrier's. Each h is divided by h(0), which is returned.
+    The nodes, like the bands' `edges`, count from the carrier's k₀.
     """
     widths = (edges[1:] - edges[:-1])[:, None]
     more_nodes = 4 * int(widths.max() * geometry.length / (4 * _RADIANS_A_NODE))
     nodes, weights = gauss_legendre(_FEWEST_NODES + more_nodes)
-    k_offsets = edges[:-1, None] + widths * nodes  # (bands, nodes)
-    integrand = geometry.window_squared(group.k_centre + k_offsets) * weights * (widths / np.pi)
-    at_zero_lag = np.maximum(integrand.sum(axis=1), np.finfo(float).tiny)
-
-    analysis = group.envelopes.analysis
-    rank, points = analysis.shape
-    terms = (integrand / at_zero_lag[:, None]).astype(complex)
-    turns = np.exp(1j * k_offsets * (geometry.length / (points - 1)))
-    transforms = np.empty((len(widths), 2 * points - 1), np.float32)
-    _fill_transforms(terms, turns, transforms)
-
-    sampled = np.empty((len(z_kernels), points, points), np.float32)
-    for transform, cores in zip(transforms, out.reshape(len(widths), -1, 2 * rank, 2 * rank), strict=True):
-        _sample(z_kernels, transform, sampled)
-        _as_real_cores(analysis @ sampled @ analysis.T, cores)
-    return at_zero_lag
-
-
-# Re h is even and Im h is odd. So the kernels below carry both in one real function, Re h + Im h, and
-# part them again as the symmetric and antisymmetric halves of its fit.
-
-
-@kernel
-def _fill_transforms(terms: Array, turns: Array, out: Array) -> None:
-    """h(lag) = Σ_node terms × turns^lag for each band, from the longest lag down to its negative."""
-    longest = out.shape[1] // 2
-    for band in range(len(terms)):
-        for lag in range(longest + 1):
-            total = 0j
-            for node in range(terms.shape[1]):
-                total += terms[band, node]
-                terms[band, node] *= turns[band, node]
-            out[band, longest - lag] = total.real + total.imag
-            out[band, longest + lag] = total.real - total.imag
-
-
-@kernel
-def _sample(z_kernels: Array, transform: Array, out: Array) -> None:
-    """out[m, i, j] = I_m(z_ij) h(i − j)."""
-    points = out.shape[1]
-    for m in range(len(out)):
-        for i in range(points):
-            for j in range(points):
-                out[m, i, j] = z_kernels[m, np.uintp(i + j)] * transform[np.uintp(points - 1 - i + j)]
-
-
-@kernel
-def _as_real_cores(fits: Array, out: Array) -> None:
-    """Each complex element x + iy becomes [[x, y], [−y, x]]."""
-    for m in range(len(fits)):
-        for p in range(fits.shape[1]):
-            for q in range(fits.shape[1]):
-                x = (fits[m, p, q] + fits[m, q, p]) / 2
-                y = (fits[m, p, q] - fits[m, q, p]) / 2
-                out[m, 2 * p, 2 * q] = x
-                out[m, 2 * p, 2 * q + 1] = y
-                out[m, 2 * p + 1, 2 * q] = -y
-                out[m, 2 * p + 1, 2 * q + 1] = x
+    k_offsets = edges[:-1, None] + widths * nodes
+    return k_offsets, geometry.window_squared(k_centre + k_offsets) * weights * (widths / np.pi)

@@ -33,19 +33,20 @@ def weighted_data(weights: Weights, deltas: Array, geometry: Geometry, accuracy:
     return weights.upper_around(total.astype(precision, copy=False))
 
 
-def weighted_noise(weights: Weights, geometry: Geometry) -> Array:
+def weighted_noise(covariance: Covariance, geometry: Geometry, accuracy: int) -> Array:
     """C⁻¹ N C⁻¹."""
-    return weights.around_diagonal(geometry.noise)
+    precision = _precision(covariance.variance, geometry, accuracy)
+    return covariance.weights.around_diagonal(geometry.noise, precision)
 
 
 def weighted_signal(covariance: Covariance, geometry: Geometry, accuracy: int) -> Array:
     """C⁻¹ S C⁻¹."""
     weights = covariance.weights
+    precision = _precision(covariance.variance, geometry, accuracy)
     if covariance.signal is not None:
-        precision = _precision(covariance.signal.diagonal(), geometry, accuracy)
         return weights.upper_around(covariance.signal.astype(precision, copy=False))
     # C holds no θ. So S is C less the noise in it, which takes fewer matrix products.
-    noise_part = weights.around_diagonal(geometry.weight_noise)
+    noise_part = weights.around_diagonal(geometry.weight_noise, precision)
     return np.subtract(weights.without_templates(), noise_part, out=noise_part)
 
 

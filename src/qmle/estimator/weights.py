@@ -56,9 +56,9 @@ class Weights:
         shrinkage = (1 - np.sqrt(1 - self.removed)).astype(np.float32)
         return _minus_product(rows, rows @ modes.T * shrinkage, modes)
 
-    def around_diagonal(self, variance: Array) -> Array:
+    def around_diagonal(self, variance: Array, precision: type = np.float64) -> Array:
         """The upper triangle of C⁻¹ diag(variance) C⁻¹."""
-        return low_rank.around_diagonal(self.inverse, variance)
+        return low_rank.around_diagonal(self.inverse, variance, precision)
 
     def around(self, upper: Array) -> Array:
         """C⁻¹ A C⁻¹, from A's upper triangle."""

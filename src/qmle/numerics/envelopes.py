@@ -18,6 +18,7 @@ _SLACK_A_STEP_OF_ACCURACY = 4
 # The Legendre series of the last function has converged by this degree.
 _DEGREES_A_FUNCTION, _MORE_DEGREES = 1.6, 16
 # The even grid of the fit has 1 + accuracy points for each function, and these to resolve the z kernels.
+# Like the rank, it is a multiple of the processor's vectors.
 _MORE_POINTS = 40
 
 
@@ -43,7 +44,8 @@ def envelopes(rank: int, accuracy: int) -> Envelopes:
     degrees = wide.shape[1]
     coefficients = rotation.T @ wide * np.sqrt(np.arange(degrees) + 0.5)
 
-    grid = np.linspace(-1, 1, (1 + accuracy) * rank + _MORE_POINTS)
+    points = (1 + accuracy) * rank + _MORE_POINTS
+    grid = np.linspace(-1, 1, points)
     on_grid = coefficients @ legendre_table(grid, degrees)
     trapezoid = np.r_[0.5, np.ones(len(grid) - 2), 0.5]
     weighted = on_grid * trapezoid

@@ -54,10 +54,14 @@ def corner_factors(matrix: Array, scale: Array) -> Factors | None:
     return None
 
 
-def around_diagonal(matrix: Array, diagonal: Array) -> Array:
-    """The upper triangle of M diag(d) M, for a positive d and a positive semi-definite M."""
+def around_diagonal(matrix: Array, diagonal: Array, precision: type = np.float64) -> Array:
+    """The upper triangle of M diag(d) M, for a positive d and a positive semi-definite M.
+
+    `precision` is the least that will do.
+    """
     if len(matrix) < _SMALLEST_SQUARED_BY_HALVES:
-        return gram(matrix * np.sqrt(diagonal)[:, None])
+        rows = np.multiply(matrix, np.sqrt(diagonal)[:, None], dtype=precision)
+        return gram(rows).astype(float, copy=False)
     out = np.zeros(matrix.shape)
     scale = 1 / np.sqrt(np.maximum(matrix.diagonal(), np.finfo(float).tiny))
     _write_around_diagonal(matrix, diagonal, scale, out)

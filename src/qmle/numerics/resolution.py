@@ -37,7 +37,9 @@ def sandwich(diagonals: Array, matrix: Array) -> Array:
 def _in_sweeps(diagonals: Array, dtype: np.dtype) -> tuple[Array, int]:
     """The diagonals without empty outer ones, padded with zeros to whole sweeps; and the main one's index."""
     middle = len(diagonals) // 2
-    half = int(abs(np.flatnonzero(diagonals.any(axis=1)) - middle).max(initial=0))
+    half = middle
+    while half and not (diagonals[middle - half].any() or diagonals[middle + half].any()):
+        half -= 1
     width = 2 * half + 1
     sweeps = np.zeros((width + -width % _SWEEP, diagonals.shape[1]), dtype)
     sweeps[:width] = diagonals[middle - half : middle + half + 1]

@@ -4,6 +4,7 @@ Numba vectorises simple loops, but not several statements in a row. These say so
 types. They check no bounds, and take contiguous arrays with indices into their flattened forms.
 """
 
+from collections.abc import Iterator
 from functools import partial
 from itertools import product
 from typing import Any
@@ -105,27 +106,33 @@ def _multiply_tile(context: Any, builder: Any, signature: Any, arguments: Any, v
 
 
 @intrinsic
-def dot_tile(_: Any, array: Any, left: Any, right: Any, length: Any) -> Any:
-    """The DOTS × DOTS dot products, row by row, of the vectors that follow one another from the indices
-    `left` and `right` on. They are in single precision, and their length is a multiple of LANES."""
+def dot_tile(_: Any, left: Any, right: Any, length: Any) -> Any:
+    """The DOTS × DOTS dot products, row by row, of single-precision vectors of a multiple of LANES elements.
+
+    Each side is a tuple: an array, the index of its first vector, the step to the next, and the number of
+    the last one that may be read.
+    """
     result = types.UniTuple(types.float32, DOTS**2)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        array, left, right, length = arguments
-        data = _data(context, builder, signature.args[0], array)
+        def starts(side: int) -> Iterator[Any]:
+            array, first, step, last = cgutils.unpack_tuple(builder, arguments[side])
+            start = builder.gep(_data(context, builder, signature.args[side][0], array), [first])
+            for number in map(last.type, range(DOTS)):
+                allowed = builder.select(builder.icmp_signed("<", number, last), number, last)
+                yield _advanced(builder, start, allowed, step)
+
+        sides = [list(starts(0)), list(starts(1))]
+        length = arguments[2]
         vectors = _Vectors(builder, _SINGLES)
         totals = [vectors.zero_variable() for _ in range(DOTS**2)]
-
-        def loaded(first: Any, index: Any) -> list[Any]:
-            start = builder.gep(data, [builder.add(first, index)])
-            return [vectors.load(_advanced(builder, start, length.type(n), length)) for n in range(DOTS)]
-
         with cgutils.for_range_slice(builder, length.type(0), length, length.type(LANES)) as (index, _):
-            for total, (x, y) in zip(totals, product(loaded(left, index), loaded(right, index)), strict=True):
+            lefts, rights = ([vectors.load(builder.gep(start, [index])) for start in side] for side in sides)
+            for total, (x, y) in zip(totals, product(lefts, rights), strict=True):
                 builder.store(vectors.multiply_add(x, y, builder.load(total)), total)
         return context.make_tuple(builder, result, [vectors.sum(builder.load(total)) for total in totals])
 
-    return result(array, types.intp, types.intp, types.intp), generate
+    return result(left, right, types.intp), generate
 
 
 def _data(context: Any, builder: Any, array_type: Any, array: Any) -> Any:
