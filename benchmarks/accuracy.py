@@ -18,8 +18,10 @@ def main() -> None:
     parser.add_argument("--forests", type=int, default=6)
     count = parser.parse_args().forests
     print("| work | `accuracy` | F | d, b, t | θ / σ | s a forest |\n|---|---|---|---|---|---|")
-    for name, work in WORKLOADS.items():
-        forests, settings = work.forests(count), parse_settings(work.keys | {"fisher": "exact"})
+    for name in ("desi_lite", "production", "one_piece"):
+        work = WORKLOADS[name]
+        forests = work.forests(count)
+        settings = parse_settings(work.keys | {"fisher": "exact"})
         exact = solve(accumulate(forests, settings), settings)
         total = np.where(exact.empty, np.inf, exact.sums.b + exact.sums.t)
         for accuracy in (1, 2, 4):

@@ -1,31 +1,35 @@
-"""Time qmle and lyspeq on the same files and settings, on one core, and check that they agree."""
+"""Time qmle and its peers on the same files and settings, on one core, and check that they agree."""
 
 import argparse
 import sys
 import tempfile
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from benchmarks.agreement import largest_gaps
-from benchmarks.peer import TABLE_PROGRAM, measure_peer, peer_sums, prepare_tables
-from benchmarks.processes import Cost, measure_qmle, median
+from benchmarks.lyspeq import TABLE_PROGRAM, Lyspeq, lyspeq_sums
+from benchmarks.picca import forests_used, measure_picca
+from benchmarks.processes import Cost, measure_qmle
+from benchmarks.samples import Sample, write_samples
 from benchmarks.workloads import WORKLOADS, Workload
 from qmle import read_result
 from qmle.inference.solve import solve
-from qmle.io.spectra.picca_writer import write_picca
 from qmle.settings import parse_settings
 
-_FEW = 2
 # Limits on F and on θ in σ. lyspeq applies the z kernel after the resolution matrix, which moves F by 0.4%.
 _LIMITS = {"lyspeq": (1e-2, 0.1), "exact": (1e-3, 0.03)}
-
-Runner = Callable[[Sequence[Path], dict[str, Any], Path], Cost]
+_COLUMNS = (
+    "work | peer | its s a forest | set-up s | MB | qmle's s a forest | set-up s | MB | ratio | ΔF | Δθ/σ"
+)
 
 
 @dataclass(frozen=True)
 class Timing:
+    """In seconds of CPU time."""
+
     setup: float
     each: float
     megabytes: float
@@ -35,79 +39,90 @@ class Timing:
 
 
 def main() -> None:
+    args = _arguments()
+    print(f"| {_COLUMNS} |\n|{'---|' * (_COLUMNS.count('|') + 1)}")
+    agree = True
+    for name in args.only or WORKLOADS:
+        with tempfile.TemporaryDirectory() as folder:
+            agree &= _compare(name, args, Path(folder))
+    if not agree:
+        sys.exit(f"The answers differ by more than their limits, {_LIMITS}.")
+
+
+def _arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "--peer", type=Path, metavar="PATH", help="LyaPowerEstimate (default: our exact mode)"
     )
-    parser.add_argument("--forests", type=int, default=12, help="forests to time (default: 12)")
-    parser.add_argument("--only", choices=WORKLOADS, help="one row of the table")
+    parser.add_argument("--picca", type=Path, metavar="PATH", help="picca_Pk1D.py, for the production row")
+    parser.add_argument("--tables", type=Path, metavar="FOLDER", help="keeps lyspeq's tables for later runs")
+    parser.add_argument("--forests", type=int, default=200, help="for qmle and picca (default: 200)")
+    parser.add_argument("--peer-forests", type=int, default=6, help="of those, for lyspeq (default: 6)")
+    parser.add_argument("--only", choices=WORKLOADS, nargs="+", help="these rows of the table")
     args = parser.parse_args()
     if args.peer is not None and not (args.peer.is_file() and args.peer.with_name(TABLE_PROGRAM).is_file()):
         parser.error(f"--peer {args.peer}: it must be LyaPowerEstimate, with {TABLE_PROGRAM} beside it")
-    if args.forests < 1:
-        parser.error("--forests must be at least 1")
-
-    other = "exact" if args.peer is None else "lyspeq"
-    costs = "{0} s a forest | set-up s | MB"
-    print(f"| work | {costs.format(other)} | {costs.format('qmle')} | ratio | ΔF | Δθ/σ |\n|{'---|' * 10}")
-    agree = True
-    for name in [args.only] if args.only else WORKLOADS:
-        with tempfile.TemporaryDirectory() as folder:
-            theirs, ours, gaps = _compare(WORKLOADS[name], args.forests, args.peer, Path(folder))
-        cells = (
-            WORKLOADS[name].title,
-            theirs,
-            ours,
-            f"{theirs.each / ours.each:.0f}",
-            *(f"{gap:.1g}" for gap in gaps),
-        )
-        print(f"| {' | '.join(map(str, cells))} |", flush=True)
-        agree &= all(gap <= limit for gap, limit in zip(gaps, _LIMITS[other], strict=True))
-    if not agree:
-        sys.exit(f"The answers differ by more than {_LIMITS[other]}.")
+    if args.picca is not None and not args.picca.is_file():
+        parser.error(f"--picca {args.picca}: there is no such file")
+    if min(args.forests, args.peer_forests) < 1:
+        parser.error("--forests and --peer-forests must be at least 1")
+    return args
 
 
-def _compare(
-    work: Workload, count: int, peer: Path | None, folder: Path
-) -> tuple[Timing, Timing, tuple[float, float]]:
-    forests, files = work.forests(_FEW + count), [folder / "few.fits", folder / "rest.fits"]
-    write_picca(files[0], forests[:_FEW])
-    write_picca(files[1], forests[_FEW:])
-    prepare_tables(files, work.settings, folder / "tables")
+def _compare(name: str, args: argparse.Namespace, folder: Path) -> bool:
+    """Print the rows of one workload, and tell whether the answers agree."""
+    work = WORKLOADS[name]
+    many, few = write_samples(work, args.forests, args.peer_forests, folder)
+    if args.peer is None:
+        peer = "exact"
+        theirs, gaps = _beside_exact(work, few, folder)
+    else:
+        peer = "lyspeq"
+        lyspeq = Lyspeq.with_tables(args.peer, few.files, work.settings, args.tables or folder)
+        theirs, gaps = _beside_lyspeq(lyspeq, work, few, folder)
+    ours = _time(partial(measure_qmle, keys=work.keys, folder=folder / "ours"), many)
+    _print_row(work.title, peer, theirs, ours, *(f"{gap:.1g}" for gap in gaps))
 
-    def baseline(files: Sequence[Path], keys: dict[str, Any], output: Path) -> Cost:
-        if peer is None:
-            return measure_qmle(files, keys | {"fisher": "exact"}, output)
-        return measure_peer(peer.absolute(), files, parse_settings(keys), output, folder / "tables")
+    if args.picca is not None and name == "production":
+        theirs = _time(partial(measure_picca, args.picca, folder=folder / "picca"), many)
+        if (used := forests_used(folder / "picca")) < many.count:
+            sys.exit(f"picca used only {used} of {many.count} forests.")
+        _print_row(work.title, "picca", theirs, ours, "", "")
+    return all(gap <= limit for gap, limit in zip(gaps, _LIMITS[peer], strict=True))
 
-    # Our runs are short enough for the machine's noise to matter, so they are repeated.
-    theirs = _time(baseline, files, count, work.keys, folder / "theirs", repeats=1)
-    ours = _time(measure_qmle, files, count, work.keys, folder / "ours", repeats=5)
-    if peer is not None and work.settings.noise_smoothing_pixels:
+
+def _beside_exact(work: Workload, few: Sample, folder: Path) -> tuple[Timing, tuple[float, float]]:
+    timing = _time(partial(measure_qmle, keys=work.keys | {"fisher": "exact"}, folder=folder / "theirs"), few)
+    measure_qmle(few.files, work.keys, folder / "ours")
+    return timing, largest_gaps(read_result(folder / "ours"), read_result(folder / "theirs"))
+
+
+def _beside_lyspeq(
+    lyspeq: Lyspeq, work: Workload, few: Sample, folder: Path
+) -> tuple[Timing, tuple[float, float]]:
+    timing = _time(partial(lyspeq.measure, settings=work.settings, folder=folder / "theirs"), few)
+    keys: dict[str, Any] = work.keys | {"noise_smoothing_pixels": None, "bootstrap": 0}
+    if work.settings.noise_smoothing_pixels:
         # The codes smooth differently. Either is unbiased, but only equal weights give equal sums.
-        plain = work.keys | {"noise_smoothing_pixels": None, "bootstrap": 0}
-        baseline(files, plain, folder / "theirs")
-        measure_qmle(files, plain, folder / "ours")
-    result = read_result(folder / "ours")
-    if peer is None:
-        return theirs, ours, largest_gaps(result, read_result(folder / "theirs"))
+        lyspeq.measure(few.files, parse_settings(keys), folder / "theirs")
+    measure_qmle(few.files, keys, folder / "ours")
+    ours = read_result(folder / "ours")
     # lyspeq damps a Fisher matrix of so few forests, so one solver takes both sets of sums.
-    return (
-        theirs,
-        ours,
-        largest_gaps(result, solve(peer_sums(folder / "theirs", result.sums), result.settings)),
-    )
+    theirs = solve(lyspeq_sums(folder / "theirs", ours.sums), ours.settings)
+    with_tables = Timing(timing.setup + lyspeq.table_seconds, timing.each, timing.megabytes)
+    return with_tables, largest_gaps(ours, theirs)
 
 
-def _time(
-    run: Runner, files: list[Path], count: int, keys: dict[str, Any], output: Path, repeats: int
-) -> Timing:
-    """A forest's time is the slope from a small run to a large one. Set-up is the rest of a first run."""
-    first = run(files[:1], keys, output)
-    pairs = [(run(files[:1], keys, output), run(files, keys, output)) for _ in range(repeats)]
-    small, large = (median(costs) for costs in zip(*pairs, strict=True))
-    each = (large.seconds - small.seconds) / count
-    return Timing(first.seconds - _FEW * each, each, large.megabytes)
+def _time(run: Callable[[Sequence[Path]], Cost], sample: Sample) -> Timing:
+    """A forest's time is the slope from the stub alone to the whole sample."""
+    setup = min(run([sample.stub]).cpu_seconds for _ in range(2))  # The first run may compile.
+    whole = run(sample.files)
+    return Timing(setup, (whole.cpu_seconds - setup) / sample.count, whole.megabytes)
+
+
+def _print_row(title: str, peer: str, theirs: Timing, ours: Timing, *gaps: str) -> None:
+    cells = (title, peer, theirs, ours, f"{theirs.each / ours.each:.3g}", *gaps)
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)
 
 
 if __name__ == "__main__":

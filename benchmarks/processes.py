@@ -16,14 +16,15 @@ import yaml
 @dataclass(frozen=True)
 class Cost:
     seconds: float
+    """On the wall clock."""
+    cpu_seconds: float
     megabytes: float
     """The peak resident memory of the largest process."""
 
 
-def measure(command: Sequence[str | Path], cores: int = 1) -> Cost:
-    """Wall time of a command that may use only so many cores."""
-    allowed = sorted(os.sched_getaffinity(0))[:cores]
-    threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+def measure(command: Sequence[str | Path]) -> Cost:
+    """Run a command, with one thread to a process."""
+    threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
     with tempfile.TemporaryFile("w+") as log:
         start = time.perf_counter()
         process = subprocess.Popen(
@@ -31,7 +32,6 @@ def measure(command: Sequence[str | Path], cores: int = 1) -> Cost:
             stdout=log,
             stderr=log,
             env=os.environ | threads,
-            preexec_fn=lambda: os.sched_setaffinity(0, allowed),
         )
         _, status, usage = os.wait4(process.pid, 0)
         seconds = time.perf_counter() - start
@@ -39,7 +39,7 @@ def measure(command: Sequence[str | Path], cores: int = 1) -> Cost:
         if status:
             log.seek(0)
             sys.exit(f"{command[0]} failed:\n{log.read()[-3000:]}")
-    return Cost(seconds, usage.ru_maxrss * 1024 / 1e6)
+    return Cost(seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e6)
 
 
 def measure_qmle(files: Sequence[Path], keys: dict[str, Any], folder: Path, cores: int = 1) -> Cost:
@@ -54,7 +54,7 @@ def measure_qmle(files: Sequence[Path], keys: dict[str, Any], folder: Path, core
         "--cores",
         str(cores),
     ]
-    return measure([sys.executable, "-m", "qmle", "estimate", *files, *options], cores)
+    return measure([sys.executable, "-m", "qmle", "estimate", *files, *options])
 
 
 def median(costs: Sequence[Cost]) -> Cost:

@@ -10,10 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.processes import measure, measure_qmle, median
-from benchmarks.workloads import WORKLOADS
-from qmle import Forest
+from benchmarks.workloads import WORKLOADS, echelle_forests
 from qmle.io.spectra.picca_writer import write_picca
-from qmle.units import C_KMS
 
 _PRODUCTION = WORKLOADS["production"]
 
@@ -79,14 +77,10 @@ def _solve_and_resample(folder: Path) -> None:
 
 
 def long_forest(folder: Path) -> str:
-    pixels, step, rng = 10_000, 3.0, np.random.default_rng(0)
-    wavelength = 4400 * np.exp(step * np.arange(pixels) / C_KMS)
-    ivar = rng.lognormal(6, 0.3, pixels) * (rng.random(pixels) > 0.02)
-    forest = Forest(wavelength=wavelength, delta=rng.normal(0, 0.3, pixels), ivar=ivar, resolution_sigma=3.0)
-    write_picca(folder / "long.fits", [forest])
-    k_bins = {"linear_count": 5, "linear_width": 0.002, "log_count": 16, "log_width": 0.1}
-    cost = measure_qmle([folder / "long.fits"], {"k_bins": k_bins}, folder / "out")
-    return f"{pixels:,} pixels, 21 bands to 0.4 s/km: {cost.seconds:.0f} s, {cost.megabytes:.0f} MB"
+    pixels = 10_000
+    write_picca(folder / "long.fits", echelle_forests(1, pixels))
+    cost = measure_qmle([folder / "long.fits"], WORKLOADS["high_resolution_chunk"].keys, folder / "out")
+    return f"{pixels:,} pixels, 21 bands to 0.4 s/km: {cost.cpu_seconds:.0f} s, {cost.megabytes:.0f} MB"
 
 
 _MEASUREMENTS: dict[str, Callable[[Path], str]] = {

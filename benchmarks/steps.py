@@ -1,4 +1,4 @@
-"""Where a forest's time goes, and how near each step runs to the machine's matrix-product rate."""
+"""Where a forest's time goes."""
 
 import argparse
 import time
@@ -10,10 +10,13 @@ from benchmarks.workloads import WORKLOADS
 from qmle.estimator.accumulate import accumulate
 from qmle.estimator.stopwatch import Stopwatch
 
+_ROWS = ("desi_lite", "production", "one_piece", "high_resolution")
+
 
 def matrix_product_rate() -> float:
     """Double-precision operations a second, at best."""
-    matrix, times = np.ones((1500, 1500)), []
+    matrix = np.ones((1500, 1500))
+    times = []
     for _ in range(5):
         start = time.process_time()
         matrix @ matrix.copy()
@@ -21,28 +24,28 @@ def matrix_product_rate() -> float:
     return 2 * len(matrix) ** 3 / min(times)
 
 
+def milliseconds_by_step(name: str, count: int) -> dict[str, float]:
+    work = WORKLOADS[name]
+    forests = work.sample(count)
+    accumulate(forests[::4], work.settings)  # Loads kernels and fills caches.
+    watch = Stopwatch()
+    accumulate(forests, work.settings, watch=watch)
+    steps = {step: 1e3 * seconds / len(forests) for step, seconds in watch.seconds.items()}
+    return steps | {"all": sum(steps.values())}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--forests", type=int, default=60)
-    count = parser.parse_args().forests
-    rate, watches = matrix_product_rate(), {}
-    for name, work in WORKLOADS.items():
-        accumulate(work.forests(count // 4 + 1, seed=2), work.settings)  # Loads kernels and fills caches.
-        watches[name] = Stopwatch()
-        accumulate(work.forests(count), work.settings, watch=watches[name])
+    parser.add_argument("--only", choices=WORKLOADS, nargs="+", default=_ROWS)
+    args = parser.parse_args()
+    columns = {name: milliseconds_by_step(name, args.forests) for name in args.only}
 
-    print(f"Matrix products run at {rate / 1e9:.0f} GFLOP/s. Cells: ms a forest (share of that rate).\n")
-    print(f"| step | {' | '.join(watches)} |\n|{'---|' * (len(watches) + 1)}")
-    for watch in watches.values():
-        watch.seconds["all"], watch.flops["all"] = sum(watch.seconds.values()), sum(watch.flops.values())
-    for step in watches["production"].seconds:
-        print(f"| {step} | {' | '.join(_cell(watch, step, count, rate) for watch in watches.values())} |")
-
-
-def _cell(watch: Stopwatch, step: str, count: int, rate: float) -> str:
-    seconds, flops = watch.seconds[step], watch.flops[step]
-    share = f" ({flops / seconds / rate:.0%})" if flops else ""
-    return f"{1e3 * seconds / count:.1f}{share}" if seconds else ""
+    print(f"Matrix products run at {matrix_product_rate() / 1e9:.0f} GFLOP/s. Cells: ms a forest.\n")
+    print(f"| step | {' | '.join(columns)} |\n|{'---|' * (len(columns) + 1)}")
+    for step in max(columns.values(), key=len):
+        cells = (f"{steps[step]:.1f}" if step in steps else "" for steps in columns.values())
+        print(f"| {step} | {' | '.join(cells)} |")
 
 
 if __name__ == "__main__":

@@ -1,0 +1,54 @@
+"""The files on which a comparison runs."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.workloads import Workload
+from qmle import Forest
+from qmle.io.spectra.picca_writer import write_picca
+
+# Enough for every code to make its chunks, and too few to take time.
+_STUB_PIXELS = 450
+
+
+@dataclass(frozen=True)
+class Sample:
+    stub: Path
+    """The start of one forest. A run on it alone shows what starting up costs."""
+    file: Path
+    count: int
+
+    @property
+    def files(self) -> list[Path]:
+        return [self.stub, self.file]
+
+
+def write_samples(work: Workload, count: int, few_count: int, folder: Path) -> tuple[Sample, Sample]:
+    """A sample for the fast codes, and a few of its forests for the slow ones.
+
+    The few lie at even quantiles of the number of pixels, so that they cost the same on average.
+    """
+    forests = work.sample(count)
+    few_count = min(max(few_count // work.weight, 1), len(forests))
+    by_size = sorted(forests, key=lambda forest: len(forest.wavelength))
+    few = [by_size[int((n + 0.5) * len(forests) / few_count)] for n in range(few_count)]
+    stub = folder / "stub.fits"
+    write_picca(stub, [_start_of(few[0])])
+    write_picca(folder / "all.fits", forests)
+    write_picca(folder / "few.fits", few)
+    return Sample(stub, folder / "all.fits", len(forests)), Sample(stub, folder / "few.fits", len(few))
+
+
+def _start_of(forest: Forest) -> Forest:
+    kept = slice(_STUB_PIXELS)
+    matrix = None if forest.resolution_matrix is None else forest.resolution_matrix[kept]
+    return replace(
+        forest,
+        id=np.iinfo(np.int32).max,
+        wavelength=forest.wavelength[kept],
+        delta=forest.delta[kept][::-1],  # Reversed, lest it be taken for a copy.
+        ivar=forest.ivar[kept],
+        resolution_matrix=matrix,
+    )
