@@ -7,7 +7,7 @@ forests' terms from that pool, with replacement, so the pool's own power is the 
 """
 
 import argparse
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -37,9 +37,10 @@ class Pool:
     parts: Sequence[Sums]
 
     @classmethod
-    def of(cls, stacks: Iterator[ForestStack], keys: dict[str, Any]) -> "Pool":
+    def of(cls, groups: Iterable[list[ForestStack]], keys: dict[str, Any]) -> "Pool":
+        """Each group is one geometry: a stack, or a stack for each exposure."""
         settings = parse_settings(keys | {"bootstrap": 2000})
-        parts = [accumulate([stack], settings) for stack in stacks]
+        parts = [accumulate(group, settings) for group in groups]
         return cls(settings, [part for part in parts if part.forests])
 
     def truth(self, forests: int) -> Array:
@@ -85,10 +86,11 @@ def _drawn(pool: Sums, forests: int, rng: np.random.Generator) -> Sums:
 
 
 def gaussian_pool(
-    spread: float = 0.0, strength: float = 1.0, fiducial: Any = None, size: int = 30_000
+    spread: float = 0.0, strength: float = 1.0, fiducial: Any = None, exposures: int = 1, size: int = 30_000
 ) -> Pool:
     """Gaussian forests in 40 bands. Each has the default power times a log-normal factor, whose
-    logarithm has the scatter `spread` and whose mean is `strength`. `fiducial` may be another power."""
+    logarithm has the scatter `spread` and whose mean is `strength`. `fiducial` may be another power.
+    Several `exposures` are measured by the cross-exposure estimator."""
     pixels, grid, step, sigma, noise, z = 400, 1024, 60.0, 40.0, 0.1, 2.6
     keys = {
         "k_bins": np.linspace(0, 0.04, 41).tolist(),
@@ -101,14 +103,21 @@ def gaussian_pool(
     transfer = np.sqrt(power / step) * spectrograph_window(k, sigma, step)
     signal = np.fft.irfft(np.fft.rfft(rng.normal(size=(size, grid))) * transfer)[:, :pixels]
     factor = strength * rng.lognormal(-(spread**2) / 2, spread, (size, 1))
-    stack = ForestStack(
-        wavelength=LYA_ANGSTROM * (1 + z) * np.exp(step * (np.arange(pixels) - pixels / 2) / C_KMS),
-        deltas=np.sqrt(factor) * signal + rng.normal(0, noise, signal.shape),
-        ivar=np.full(pixels, noise**-2),
-        ids=np.arange(size),
-        resolution_sigma=sigma,
+    stacks = [
+        ForestStack(
+            wavelength=LYA_ANGSTROM * (1 + z) * np.exp(step * (np.arange(pixels) - pixels / 2) / C_KMS),
+            deltas=np.sqrt(factor) * signal + rng.normal(0, noise, signal.shape),
+            ivar=np.full(pixels, noise**-2),
+            ids=np.arange(size),
+            resolution_sigma=sigma,
+            exposure=night,
+            night=night,
+        )
+        for night in range(exposures)
+    ]
+    return Pool.of(
+        [stacks], keys | {"fiducial": fiducial or keys["fiducial"], "cross_exposure": exposures > 1}
     )
-    return Pool.of(iter([stack]), keys | {"fiducial": fiducial or keys["fiducial"]})
 
 
 def mock_pool(noise: float, size: int = 20_000) -> Pool:
@@ -120,7 +129,7 @@ def mock_pool(noise: float, size: int = 20_000) -> Pool:
         "z_bins": {"first": 2.2, "width": 0.2, "count": 5},
         "fiducial": "lognormal",
     }
-    return Pool.of((stack for block in blocks(survey) for stack in generate(survey, block)), keys)
+    return Pool.of(([stack] for block in blocks(survey) for stack in generate(survey, block)), keys)
 
 
 @dataclass(frozen=True)
@@ -158,6 +167,7 @@ CASES: dict[str, tuple[Callable[[], Pool], int]] = {
     "strong": (partial(gaussian_pool, strength=2.0), 300),
     "other_shape": (partial(gaussian_pool, spread=0.5, fiducial={"n": -2.1, "k1": 0.015}), 300),
     "no_fiducial": (partial(gaussian_pool, spread=0.5, fiducial="none"), 300),
+    "exposures": (partial(gaussian_pool, spread=0.3, exposures=4, size=10_000), 300),
     "mocks": (partial(mock_pool, noise=0.7), 1000),
     "quiet_mocks": (partial(mock_pool, noise=0.1), 1000),
 }

@@ -22,9 +22,11 @@ def assert_covered(found):
     assert np.isclose(found.chi2, 1, atol=0.1)
 
 
-@pytest.mark.parametrize("spread", [0, 0.4])
-def test_a_fit_to_300_forests_in_40_bands_can_trust_its_errors(benchmark, spread):
-    assert_covered(benchmark.coverage(benchmark.gaussian_pool(spread, size=6000), 300, SURVEYS))
+@pytest.mark.parametrize(("spread", "exposures"), [(0, 1), (0.4, 1), (0.3, 4)])
+def test_a_fit_to_300_forests_in_40_bands_can_trust_its_errors(benchmark, spread, exposures):
+    assert_covered(
+        benchmark.coverage(benchmark.gaussian_pool(spread, exposures=exposures, size=6000), 300, SURVEYS)
+    )
 
 
 @pytest.mark.slow

@@ -18,6 +18,7 @@ _TOLERANCE = 2e-5
 # ... plus this share of the largest P. Below it, a computed table holds little but rounding.
 _NEGLIGIBLE = 1e-8
 _FIRST_NODES = 8
+_TRIAL_REDSHIFTS = 3
 # In the place of k = 0 come so many nodes, each at half the k of the next.
 _NODES_TOWARDS_ZERO = 6
 
@@ -56,8 +57,11 @@ class PowerTable:
         # Rounding must not turn a spline of ln P into one of P, which would need far more nodes.
         if power.min() > -floor:
             power = np.maximum(power, floor * _TOLERANCE)
-        rows = _needed_rows(self.z, power, floor)
-        columns = _needed_rows(np.log(k), power[rows].T.copy(), floor)
+        # A few redshifts, held to a tighter tolerance, find nearly every k that is needed at little cost.
+        few = np.linspace(0, len(self.z) - 1, _TRIAL_REDSHIFTS, dtype=int)
+        columns = _needed_rows(np.log(k), power[few].T, floor / 4, _TOLERANCE / 4)
+        columns = _needed_rows(np.log(k), power.T.copy(), floor, _TOLERANCE, start=columns)
+        rows = _needed_rows(self.z, power[:, columns], floor, _TOLERANCE)
         if len(rows) * len(columns) > MOST_VALUES:
             raise QmleError(
                 f"its {self.power.size} values are too rough to thin to the limit of {MOST_VALUES}; "
@@ -72,15 +76,15 @@ class PowerTable:
             raise QmleError("its z and its k must increase, and no k may be negative")
 
 
-def _needed_rows(x: Array, power: Array, floor: float) -> Array:
+def _needed_rows(x: Array, power: Array, floor: float, tolerance: float, start: Array | None = None) -> Array:
     """The rows of `power` through which the fiducial's spline in `x` gives all the others."""
     from scipy.interpolate import make_interp_spline
 
     positive = bool(power.min() > 0)
     values = np.log(power) if positive else power
     to_power: Callable[[Array], Array] = np.exp if positive else np.asarray
-    allowed = _TOLERANCE * abs(power) + floor
-    kept = np.searchsorted(x, np.linspace(x[0], x[-1], _FIRST_NODES))
+    allowed = tolerance * abs(power) + floor
+    kept = np.searchsorted(x, np.linspace(x[0], x[-1], _FIRST_NODES)) if start is None else start
     # With the lowest value among them, the kept rows are positive only if all are.
     kept = np.unique(kept if positive else [*kept, np.argmin(power.min(axis=1))])
     while len(kept) < len(x):

@@ -41,6 +41,19 @@ def test_names_give_the_ids_that_the_readers_give(ids_in, layout):
     assert ids_in(layout.format(*NAMES)) == tuple(map(quasar_id, NAMES))
 
 
+def test_a_name_or_a_remark_that_holds_a_label_is_no_header(ids_in):
+    names = ["QSO J0100+2802", "QSO B1937-101"]
+    assert ids_in("\n".join(names)) == tuple(map(quasar_id, names))
+    assert ids_in("# ID, one a line\n5\n6\n") == (5, 6)
+
+
+def test_a_long_file(ids_in):
+    text = "TARGETID\n" + "".join(f"{2**62 + n}\n" for n in range(1000))
+    assert ids_in(text) == tuple(range(2**62, 2**62 + 1000))
+    with pytest.raises(QmleError, match="line 1002"):
+        ids_in(text + "4.6e18\n")
+
+
 def test_names_and_numbers_mix(ids_in):
     expected = (quasar_id("J0100+2802"), 12, -1)
     assert ids_in("J0100+2802\n12\n18446744073709551615\n") == expected

@@ -91,6 +91,15 @@ def test_features_that_are_off_need_no_notice(convert, tmp_path):
         read_settings(tmp_path / "run.txt")
 
 
+def test_a_config_without_any_fiducial_converts_with_a_notice(convert):
+    bare = BASE.replace("FiducialAmplitude 0.06", "")
+    settings, _, notices = convert(base=bare)
+    assert settings.fiducial.model == "none"
+    assert "no FiducialAmplitude" in notices[0]
+    with pytest.raises(QmleError, match="FiducialAmplitude must be given"):
+        convert("FiducialSlope -2.5", base=bare)
+
+
 def test_polynomials_in_both_variables(convert):
     settings, _, _ = convert("ContinuumLogLambdaMargOrder 3", "ContinuumLambdaMargOrder 1")
     assert (settings.marginalize.log_wavelength_order, settings.marginalize.wavelength_order) == (3, 1)

@@ -5,6 +5,8 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from qmle.errors import QmleError
 from qmle.io.text import is_comment, read_text
 from qmle.io.text_table import plain_name
@@ -17,6 +19,8 @@ _SEPARATORS = ("\t", ";", ",", "|")
 _MOST_LINES_ABOVE_A_HEADER = 200
 _RULE = re.compile(r"[-=+|_~*:,;\s]*")
 _REMARK = re.compile(r"\s#.*")
+# A name such as QSO J0100+2802 is no header, though one of its words is a label.
+_HOLDS_AN_ID = re.compile(r"\d{4}|(^|[\s,;|])\d+([\s,;|]|$)")
 _WHOLE_NUMBER = re.compile(r"[+-]?\d+|\d{1,15}\.0+")
 # What a spreadsheet leaves of a long or a lost ID. It must not pass for a name.
 _DAMAGED = re.compile(r"[+-]?[\d.,'_ ]*(e[+-]?\d+)?|#.*|nan|inf|infinity|n/?a|null|none", re.IGNORECASE)
@@ -39,7 +43,16 @@ class _Header:
 
 def read_ids(path: Path) -> Array:
     """Signed 64-bit IDs. A name gives the ID that the readers of spectra give it."""
-    lines = [line.strip(" ") for line in read_text(path).split("\n")]
+    text = read_text(path)
+    *top, rest = text.split("\n", 2 * _MOST_LINES_ABOVE_A_HEADER)
+    # Most long lists hold nothing but digits below their first lines, and those need no closer look.
+    if rest.replace("\n", "").isdecimal() and len(top) > 1 and all(map(str.isdecimal, top[-2:])):
+        return np.concatenate([_parse(top, path), _checked_ids(rest.split(), path)])
+    return _parse(text.split("\n"), path)
+
+
+def _parse(lines: list[str], path: Path) -> Array:
+    lines = [line.strip(" ") for line in lines]
     rows = _rows(lines)
     header = _find_header(lines, rows)
     if header is not None:
@@ -52,8 +65,12 @@ def read_ids(path: Path) -> Array:
     for number, cell in cells:
         if not cell.isdecimal() and not _WHOLE_NUMBER.fullmatch(cell) and _DAMAGED.fullmatch(cell):
             raise QmleError(f"{path}, line {number}: {cell!r} is not an ID written with all its digits")
+    return _checked_ids([cell for _, cell in cells], path)
+
+
+def _checked_ids(cells: list[str], path: Path) -> Array:
     try:
-        return to_ids([cell for _, cell in cells])
+        return to_ids(cells)
     except QmleError as error:
         raise QmleError(f"{path}: {error}") from None
 
@@ -81,13 +98,15 @@ def _find_header(lines: list[str], rows: list[Row]) -> _Header | None:
     first_row = top[0][0] if top else 1
     comments = [(number, line.lstrip("#%!/ ")) for number, line in enumerate(lines[: first_row - 1], 1)]
     for number, line in [*top, *reversed(comments)]:
+        if _HOLDS_AN_ID.search(line):
+            continue
         below = next((text for other, text in top if other > number), line)
         for separator in (*(mark for mark in _SEPARATORS if mark in line), None):
             labels = [plain_name(label) for label in _split(line, separator)]
             wanted = next((label for label in _ID_LABELS if label in labels), None)
-            if wanted is None or any(label[:1].isdigit() for label in labels):
-                continue
-            if separator or len(labels) in (1, len(_split(below, None))):
+            columns_below = len(_split(below, separator))
+            is_table = separator is not None and columns_below > 1 and number >= first_row
+            if wanted is not None and (is_table or len(labels) in (1, columns_below)):
                 return _Header(number, separator, len(labels), labels.index(wanted))
     return None
 

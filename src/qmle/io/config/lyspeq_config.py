@@ -28,6 +28,10 @@ _NO_SNR_CUT = -100
 # Both are measured by benchmarks/converted.py.
 _WHAT_REMAINS_WITH_A_MATRIX = "outliers are masked and chunks are cut as in lyspeq 6.1.0. MATRIX"
 _WHAT_REMAINS_WITHOUT = "outliers are masked and chunks are cut as in lyspeq 6.1.0. HEADER"
+_NO_FIDUCIAL = (
+    "it gives no FiducialAmplitude, which lyspeq would refuse. The fiducial is none, so only the "
+    "bootstrap's errors count the signal; give a fiducial for a forest"
+)
 _LOST_PIXELS = (
     "lyspeq's way to smooth the noise gives no weight to the last 25 pixels of most chunks, and is copied; "
     "remove as_lyspeq.noise to use them"
@@ -106,6 +110,10 @@ def _fiducial(config: LyspeqConfig) -> dict[str, Any]:
         return {"model": "none"}
     if "FiducialPowerFile" in config.values:
         return {"model": "table", "file": config.file("FiducialPowerFile")}
+    if not any(key.startswith("Fiducial") for key in config.values):
+        # DESI's generator writes such configs for its far side bands.
+        config.notices.append(_NO_FIDUCIAL)
+        return {"model": "none"}
     lorentzian = config.number("FiducialLorentzianLambda")
     if lorentzian < 0:
         raise QmleError(f"{config.path}: FiducialLorentzianLambda is 1/k1², and cannot be negative")
