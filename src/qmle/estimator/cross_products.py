@@ -4,7 +4,7 @@ d, t and F are bilinear in the two exposures of a pair. So Σ over A < B of f(A,
 f(Σ of B's earlier partners, B): one product for each exposure, not one for each pair.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +16,8 @@ from qmle.units import Array, spectrograph_window
 # A pair's window is interpolated between those of other pairs to this share, a third of the frame's error.
 _WINDOW_TOLERANCE = 1e-4
 _WINDOW_SAMPLES = 12
+# A coupling's own s, cores and sums over pixel pairs cost about this many products.
+_COUPLING_COST = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,17 +54,8 @@ def couplings_of(
     couplings = []
     for bands in np.unique(last_band[partners]).tolist():
         chosen = partners & (last_band == bands)
-        first, second = np.nonzero(np.triu(chosen))
-        windows, window_of_pair = np.unique(
-            _pair_windows(exposures, first, second), axis=0, return_inverse=True
-        )
-        choices = [np.eye(len(windows))]
-        if interpolate and len(windows) > 1:
-            choices.append(_interpolation(windows, k_edges[bands]))
-        candidates = [
-            list(_couplings(windows, shares[:, window_of_pair], chosen, bands)) for shares in choices
-        ]
-        couplings += min(candidates, key=_cost)
+        windows = _pair_windows(exposures, *np.nonzero(np.triu(chosen)))
+        couplings += _cheapest_couplings(windows, chosen, bands, k_edges[bands] if interpolate else None)
     return couplings
 
 
@@ -98,8 +91,31 @@ def _pair_windows(exposures: Sequence[Geometry], first: Array, second: Array) ->
     return np.sqrt((squares[first] + squares[second]) / 2).round(6)
 
 
-def _interpolation(windows: Array, k_max: float) -> Array:
-    """shares[n, m], with which a few windows n stand in for every window m. The other rows are zero.
+def _cheapest_couplings(windows: Array, pairs: Array, bands: int, k_max: float | None) -> list[Coupling]:
+    """One for each distinct window or, if `k_max` is given and that is cheaper, a few that stand in for all.
+
+    `windows`, shape (pairs, 2), runs over the upper triangle of the matrix `pairs`.
+    """
+
+    def coupling(window: Array, shares: Array) -> Coupling:
+        weights = np.zeros(pairs.shape)
+        weights[np.triu(pairs)] = shares
+        sigma, pixel_width = window.tolist()
+        products = products_of(weights + weights.T)
+        return Coupling(sigma=sigma, pixel_width=pixel_width, bands=bands, products=products)
+
+    distinct = np.unique(windows, axis=0)
+    if k_max is not None and len(distinct) > 1:
+        few, shares = _interpolation(windows, k_max)
+        interpolated = [coupling(window, own) for window, own in zip(few, shares, strict=True)]
+        cost = sum(len(each.products) + _COUPLING_COST for each in interpolated)
+        if cost < len(distinct) * (1 + _COUPLING_COST):
+            return interpolated
+    return [coupling(window, (windows == window).all(axis=1)) for window in distinct]
+
+
+def _interpolation(windows: Array, k_max: float) -> tuple[Array, Array]:
+    """A few of the windows, and the share that each has in every window, shape (few, windows).
 
     t and F hold two factors of W², so it is W²(k) W²(k′) that is interpolated. k′ = 0 covers d.
     """
@@ -109,24 +125,9 @@ def _interpolation(windows: Array, k_max: float) -> Array:
     samples = (squared[:, None] * squared).reshape(-1, len(windows))
     # Pivoting puts the windows in the order in which each adds most to those before it.
     order = linalg.qr(samples, mode="r", pivoting=True)[1]
-    for count in range(1, len(windows)):
-        shares = np.zeros((len(windows),) * 2)
-        shares[order[:count]] = np.linalg.lstsq(samples[:, order[:count]], samples)[0]
-        if abs(samples @ shares - samples).max() < _WINDOW_TOLERANCE:
-            return shares
-    return np.eye(len(windows))
-
-
-def _couplings(windows: Array, shares: Array, pairs: Array, bands: int) -> Iterator[Coupling]:
-    """`shares`, shape (windows, pairs), runs over the upper triangle of the matrix `pairs`."""
-    for (sigma, pixel_width), share in zip(windows.tolist(), shares, strict=True):
-        if share.any():
-            weights = np.zeros(pairs.shape)
-            weights[np.triu(pairs)] = share
-            products = products_of(weights + weights.T)
-            yield Coupling(sigma=sigma, pixel_width=pixel_width, bands=bands, products=products)
-
-
-def _cost(couplings: list[Coupling]) -> float:
-    """In products. A coupling's own s, cores and sums over pixel pairs cost about half of one."""
-    return sum(len(coupling.products) + 0.5 for coupling in couplings)
+    for count in range(1, len(windows) + 1):
+        basis = samples[:, order[:count]]
+        shares = np.linalg.lstsq(basis, samples)[0]
+        if abs(basis @ shares - samples).max() < _WINDOW_TOLERANCE:
+            break
+    return windows[order[:count]], shares
