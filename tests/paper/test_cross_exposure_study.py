@@ -13,7 +13,7 @@ MOCKS = {"kind": "desi_like", "noise": 0.3, "z_qso_min": 2.75, "z_qso_max": 2.85
 
 def test_noise_biases_only_the_estimates_that_hold_it():
     keys = {
-        "misreported_noise": {"count": 600, "geometries": 2, "exposures": 4, "noise_error": 0.3},
+        "misreported_noise": {"count": 600, "geometries": 2, "exposures": 4, "noise_error": -0.3},
         "shared_noise": {"count": 300, "exposures": {"count": 4, "per_night": 2, "shared_noise": 0.8}},
     }
     surveys = {name: parse_survey(MOCKS | own).model_dump_json() for name, own in keys.items()}

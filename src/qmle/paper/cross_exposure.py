@@ -36,6 +36,8 @@ from qmle.units import C_KMS, LYA_ANGSTROM, Array
 _GOAL = 0.01
 # A bias of this many times the goal is "far off".
 _FAR = 5
+# Errors are clearly too small if the scatter is this many times larger.
+_CLEARLY_TOO_SMALL = 1.5
 # Bins are pooled by their share of the Nyquist frequency, on which the noise's share of the power depends.
 _EDGES = np.linspace(0, 0.5, 6)
 _CENTRES = (_EDGES[1:] + _EDGES[:-1]) / 2
@@ -201,15 +203,19 @@ def _show_errors(axes: Axes, surveys: Sequence[Result]) -> list[Claim]:
         xlabel=_NYQUIST_LABEL, ylabel="scatter / error", xlim=_EDGES[[0, -1]], ylim=(0, None), title=title
     )
     axes.legend()
-    text, basis = f"scatter of {title} over", "1 if the errors are right, within 3 sigma"
-    return [
-        Check(f"{text} their errors", 1, quoted.overall, SIGMAS * quoted.overall_error, basis),
-        Check(
-            f"{text} the root of 1 / F",
-            1.5,
-            naive.overall,
-            0,
-            "F gives no error",
-            "at least",
-        ),
-    ]
+    right = Check(
+        f"scatter of {title} over their errors",
+        1,
+        quoted.overall,
+        SIGMAS * quoted.overall_error,
+        "1 if the errors are right, within 3 sigma",
+    )
+    too_small = Check(
+        f"scatter of {title} over the root of 1 / F",
+        _CLEARLY_TOO_SMALL,
+        naive.overall,
+        SIGMAS * naive.overall * naive.overall_error,
+        "clearly above 1, within 3 sigma",
+        "at least",
+    )
+    return [right, too_small]
