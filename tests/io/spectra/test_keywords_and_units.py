@@ -20,7 +20,7 @@ from spectrum_files import (
 )
 
 from qmle.errors import QmleError
-from qmle.io.spectra import find_files, read_forests
+from qmle.io.spectra import find_files, read_forests, reading_settings
 from qmle.io.spectra.wavelengths import air_to_vacuum
 from qmle.settings import Settings
 from qmle.sums import Tally
@@ -140,6 +140,46 @@ def test_units_of_the_wavelength(tmp_path, separator, label, angstroms, in_air):
 
 
 @pytest.mark.parametrize("cards", [{"TUCD1": "em.wl;obs.atmos"}, {"AIRORVAC": "air"}, {"VACUUM": False}])
+def test_cards_that_mean_air(tmp_path, cards):
+    (forest,) = read(write_fits(tmp_path / "a.fits", table(**cards)))
+    assert forest.wavelength[0] == pytest.approx(4001.131, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("labels", "message"),
+    [
+        ("wave (rest frame),flux,error", "rest frame"),
+        ("wave (km/s),flux,error", "no length"),
+        *((f"wave,flux,error{unit}", "error is in") for unit in (" (%)", " %", " [mag]", " (2 sigma)")),
+        *((f"wave,flux,error{unit}", "error is in") for unit in (" (1e-3)", " (relative)", " (per cent)")),
+        ("wave,flux (%),error", "flux is in"),
+        ("wave,flux,ivar (1/%^2)", "ivar is in"),
+        ("wave,flux (Jy),error (counts)", "both in one unit"),
+    ],
+)
+def test_units_that_could_mislead_are_refused(tmp_path, labels, message):
+    columns = dict(zip(labels.split(","), (WAVELENGTH, 1 + DELTA, ERROR), strict=True))
+    with pytest.raises(QmleError, match=message):
+        read(write_text(tmp_path / "a.csv", columns), input={"mean_flux": 1})
+
+
+@pytest.mark.parametrize(
+    ("flux_unit", "error_unit", "flux_scale", "error_scale"),
+    [("%", "%", 100, 100), ("normalised", "1 sigma", 1, 1), ("Jy", "mJy", 1, 1000), ("-", "-", 1, 1)],
+)
+def test_units_that_are_clear_are_used(tmp_path, flux_unit, error_unit, flux_scale, error_scale):
+    columns = {"wave": WAVELENGTH, f"flux ({flux_unit})": flux_scale * (1 + DELTA)}
+    columns[f"error ({error_unit})"] = error_scale * ERROR
+    assert_clean(read(write_text(tmp_path / "a.csv", columns), input={"mean_flux": 1})[0], rtol=1e-9)
+
+
+def test_piccas_single_exposures_keep_their_whole_lists_as_cards(tmp_path):
+    listed = f"[{' '.join(map(str, range(1000, 1030)))}]"  # Too long for one card.
+    file = write_fits(tmp_path / "a.fits", table(LOS_ID="77_1", EXPID=listed, NIGHT="[5 5]"))
+    (forest,) = read_forests(file, reading_settings(Settings(cross_exposure={})), Tally())
+    assert (forest.id, forest.exposure, forest.night, forest.cards["EXPID"]) == (77, None, 5, listed)
+
+
 def test_cards_that_mean_air(tmp_path, cards):
     (forest,) = read(write_fits(tmp_path / "a.fits", table(**cards)))
     assert forest.wavelength[0] == pytest.approx(4001.131, abs=1e-3)

@@ -18,10 +18,11 @@ from qmle.io.spectra.sniffing import HEAD_BYTES, Kind, kind_of
 from qmle.io.text import bare_name, content_lines, printable, printable_refusals, read_bytes, read_text
 from qmle.io.text_table import NumericColumns, parse_table
 from qmle.settings import Settings
+from qmle.settings.cuts import Cuts
 from qmle.sums import Tally
 
 # The sections that can change what `read_forests` yields or counts.
-_READ_SECTIONS = ("input", "z_bins", "resolution", "cuts", "masks", "splits")
+_READ_SECTIONS = ("input", "z_bins", "resolution", "masks", "splits", "cross_exposure", "as_lyspeq")
 
 
 def read_forests(
@@ -39,6 +40,8 @@ def read_forests(
 def reading_settings(settings: Settings) -> Settings:
     """Settings that read every file as these do, with all else at its default."""
     kept = {name: getattr(settings, name) for name in _READ_SECTIONS}
+    # Of the cuts, only this one acts in reading. The others may be large, and are what variants change.
+    kept["cuts"] = Cuts(rest_frame=settings.cuts.rest_frame)
     return Settings().model_copy(update=kept)
 
 
