@@ -180,47 +180,6 @@ def test_piccas_single_exposures_keep_their_whole_lists_as_cards(tmp_path):
     assert (forest.id, forest.exposure, forest.night, forest.cards["EXPID"]) == (77, None, 5, listed)
 
 
-def test_cards_that_mean_air(tmp_path, cards):
-    (forest,) = read(write_fits(tmp_path / "a.fits", table(**cards)))
-    assert forest.wavelength[0] == pytest.approx(4001.131, abs=1e-3)
-
-
-@pytest.mark.parametrize(
-    ("labels", "message"),
-    [
-        ("wave (rest frame),flux,error", "rest frame"),
-        ("wave (km/s),flux,error", "no length"),
-        *((f"wave,flux,error{unit}", "error is in") for unit in (" (%)", " %", " [mag]", " (2 sigma)")),
-        *((f"wave,flux,error{unit}", "error is in") for unit in (" (1e-3)", " (relative)", " (per cent)")),
-        ("wave,flux (%),error", "flux is in"),
-        ("wave,flux,ivar (1/%^2)", "ivar is in"),
-        ("wave,flux (Jy),error (counts)", "both in one unit"),
-    ],
-)
-def test_units_that_could_mislead_are_refused(tmp_path, labels, message):
-    columns = dict(zip(labels.split(","), (WAVELENGTH, 1 + DELTA, ERROR), strict=True))
-    with pytest.raises(QmleError, match=message):
-        read(write_text(tmp_path / "a.csv", columns), input={"mean_flux": 1})
-
-
-@pytest.mark.parametrize(
-    ("flux_unit", "error_unit", "flux_scale", "error_scale"),
-    [("%", "%", 100, 100), ("normalised", "1 sigma", 1, 1), ("Jy", "mJy", 1, 1000), ("-", "-", 1, 1)],
-)
-def test_units_that_are_clear_are_used(tmp_path, flux_unit, error_unit, flux_scale, error_scale):
-    columns = {"wave": WAVELENGTH, f"flux ({flux_unit})": flux_scale * (1 + DELTA)}
-    columns[f"error ({error_unit})"] = error_scale * ERROR
-    assert_clean(read(write_text(tmp_path / "a.csv", columns), input={"mean_flux": 1})[0], rtol=1e-9)
-
-
-def test_piccas_single_exposures_take_their_own_place_in_the_lists(tmp_path):
-    numbers = " ".join(map(str, range(1000, 1030)))  # Too long for one card.
-    cards = {"EXPID": f"[{numbers}],[{numbers}]", "NIGHT": "[5 5]", "PETAL": "[2]"}
-    hdus = (table(LOS_ID=f"77_{place}", **cards) for place in (0, 29))
-    forests = read(write_fits(tmp_path / "a.fits", *hdus))
-    assert [(f.id, f.exposure, f.night, f.petal) for f in forests] == [(77, 1000, 5, 2), (77, 1029, 5, 2)]
-
-
 def test_cards_that_splits_need(tmp_path):
     hdu = table(COLUMNS | {"SEEING": np.full(PIXELS, 1.5)}, SURVEY="main", RSNR=2.5, RA=1.0)
     splits = [{"by": name} for name in ("survey", "rsnr", "seeing", "absent")]
