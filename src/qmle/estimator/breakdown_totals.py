@@ -104,6 +104,8 @@ class _Part:
         sums = chunk.sums
         each_d = sums.d[None] if len(quasar_groups) == 1 else sums.each_d
         assert each_d is not None
+        # Each forest's d comes from the frame, and is less exact than their sum.
+        each_d = each_d + (sums.d - each_d.sum(axis=0, dtype=float)) / len(each_d)
         return cls(chunk, quasar_groups, each_d - (sums.b + sums.t), np.einsum("mnpn->mn", sums.fisher))
 
     def only(self, chosen: Array) -> "_Part":

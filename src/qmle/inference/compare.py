@@ -39,6 +39,9 @@ def compare(
     gap = gap_between(one, other)
     difference = null_test(gap, smooth=_smooth_power(one, other))
     notes += [*matching, *_about_errors(first, second, names, gap)]
+    for name, side in zip(names, sides, strict=True):
+        if not difference.resampled and isinstance(side, Result) and side.bootstrap is None:
+            notes.append(f"{name}: its errors are Gaussian, and a real forest's are larger. Use `bootstrap`.")
     return Comparison(names=names, first=one, second=other, difference=difference, notes=tuple(notes))
 
 
@@ -55,10 +58,15 @@ def measurement_of(result: Result, *, with_systematics: bool = False) -> Measure
         fiducial=result.settings.fiducial,
         blinded=result.blinded,
     )
-    known = np.isfinite(whole.power) & (np.diag(whole.covariance) > 0)
+    known = has_measurement(result)
     if not known.any():
         raise QmleError("a result has no bin with a power and an error, so there is nothing to compare")
     return whole.only(known)
+
+
+def has_measurement(result: Result) -> Array:
+    """The bins with both a power and an error."""
+    return np.asarray(np.isfinite(result.power) & (np.diag(result.best_covariance) > 0))
 
 
 def gap_between(one: Measurement, other: Measurement) -> Gap:
@@ -126,7 +134,7 @@ def _about_errors(
     }
     if not (isinstance(first, Result) and isinstance(second, Result)):
         yield f"A table does not say which quasars it holds, so the two are taken as INDEPENDENT. {risk}"
-        yield from (f"{name}: {_kind_of_errors(result)}" for name, result in results.items())
+        yield from (f"{name}: {_kind_of_systematics(result)}" for name, result in results.items())
     elif gap.quasar_shifts is None:
         lacking = " and ".join(name for name, result in results.items() if result.quasar_shifts is None)
         yield (
@@ -145,13 +153,10 @@ def _about_errors(
             yield f"{(~sampled).sum()} bins have fewer than {FEWEST_QUASARS} quasars, and are not tested."
 
 
-def _kind_of_errors(result: Result) -> str:
-    statistical = (
-        "Gaussian errors, which a real forest exceeds" if result.bootstrap is None else "bootstrap errors"
-    )
+def _kind_of_systematics(result: Result) -> str:
     if result.systematics is None or not result.systematics.terms:
-        return f"{statistical}, and no systematic errors."
-    return f"{statistical}, and its systematic covariance."
+        return "it has no systematic errors."
+    return "its systematic covariance is included."
 
 
 def _within(values: Array, limits: Range) -> Array:

@@ -9,7 +9,7 @@ from qmle.differences import Difference, Offset, QuasarShifts
 from qmle.errors import QmleError
 from qmle.units import Array
 
-FEWEST_QUASARS = 10
+FEWEST_QUASARS = 5
 """With fewer behind a bin, their scatter says too little about its error."""
 # Of the error that two independent results would have. A difference below this is the estimator's rounding.
 _RESOLVED = 1e-3

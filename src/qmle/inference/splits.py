@@ -92,9 +92,12 @@ def _difference(own: _Estimate, rest: _Estimate, z: Array, smooth: Array, gaussi
     gap = Gap(
         values=values, z=z, independent=independent, quasar_shifts=own.quasar_shifts - rest.quasar_shifts
     )
-    if not gaussian:
-        gap = replace(gap, values=np.where(gap.well_sampled, values, np.nan))
-    return replace(null_test(gap, smooth=smooth, noise=own.noise), values=values)
+    # Gaussian errors would fail even a random split of real forests, so they are shown but never tested.
+    tested = null_test(
+        replace(gap, values=np.where(gap.well_sampled, values, np.nan)), smooth=smooth, noise=own.noise
+    )
+    error = np.where(tested.used, tested.error, gap.independent_error if gaussian else np.nan)
+    return replace(tested, values=values, error=error)
 
 
 def _estimate(sums: GroupSums, settings: Settings) -> _Estimate:

@@ -6,7 +6,7 @@ import numpy as np
 
 from qmle.bins import Bins
 from qmle.errors import QmleError
-from qmle.inference.compare import gap_between, measurement_of
+from qmle.inference.compare import gap_between, has_measurement, measurement_of
 from qmle.inference.matching import carried_onto
 from qmle.inference.smoothing import smooth_power, smoothing_spline
 from qmle.result import Result
@@ -27,19 +27,22 @@ def smoothed_relative_change(variant: Result, baseline: Result, bins: Bins) -> C
         raise QmleError(
             "a side band is subtracted from only one of the two; subtract it from both or neither"
         )
+    if variant.blinded != baseline.blinded:
+        raise QmleError("only one of the two is blinded, so their difference would hold the blinding")
     # Corrections are no part of what the variant changes.
     variant, baseline = (replace(result, systematics=None) for result in (variant, baseline))
     reference = measurement_of(baseline)
     carried, covered = carried_onto(reference, measurement_of(variant))
-    smooth = smooth_power(baseline)[np.isfinite(baseline.power) & (np.diag(baseline.best_covariance) > 0)]
-    usable = smooth[covered] > 0
+    own = baseline.bins
+    common = np.flatnonzero(has_measurement(baseline))[covered]
+    smooth = smooth_power(baseline)[common]
+    usable = smooth > 0
     if not usable.any():
         raise QmleError("it has no bin in common with its baseline")
     gap = gap_between(carried.only(usable), reference.only(covered).only(usable))
-    smooth = smooth[covered][usable]
+    smooth = smooth[usable]
 
-    own = baseline.bins
-    measured = np.isin(own.z + 1j * own.k, carried.z[usable] + 1j * carried.k[usable])
+    measured = np.isin(np.arange(own.size), common[usable])
     values, error = np.zeros(own.size), np.full(own.size, np.inf)
     values[measured], error[measured] = gap.values / smooth, gap.smooth_error() / smooth
     spline = smoothing_spline(np.log(own.k_centres), own.z_centres, values, error)

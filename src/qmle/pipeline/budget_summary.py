@@ -39,11 +39,7 @@ def _split_lines(split: SplitResult) -> Iterator[str]:
     verdict = f"p = {split.p_value:.2g}" if np.isfinite(split.p_value) else "nothing to test"
     yield f"Split by {split.name}: {verdict}"
     for group in split.groups:
-        difference = group.difference
-        gaussian = (
-            "; Gaussian errors, for want of quasars" if difference.bins and not difference.resampled else ""
-        )
-        yield f"  {group.label} ({counted(group.forests, 'forest')}): {_verdict(difference)}{gaussian}"
+        yield f"  {group.label} ({counted(group.forests, 'forest')}): {_verdict(group.difference)}"
     for reason, count in split.left_out.items():
         yield f"  {counted(count, 'forest')} in no group: {reason}"
 
