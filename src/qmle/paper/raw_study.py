@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from qmle.inference.compare import gap_between, measurement_of
 from qmle.mocks.metals import Metals, true_power
 from qmle.mocks.raw.optics import PIXEL_ANGSTROM
-from qmle.paper.claims import Claim
+from qmle.paper.claims import Check, Claim
 from qmle.paper.drawing import RESIDUAL_LABEL, points, zero_line
 from qmle.paper.statistics import chi2, fits_claim
 from qmle.paper.study import Inputs, Outcome
@@ -95,7 +95,7 @@ def claims(final: Result, truth: Array) -> list[Claim]:
         found.append(
             fits_claim(f"chi2 against the truth, with {errors}", chi2(power - truth, covariance), len(power))
         )
-        found.append(Claim(f"amplitude, with {errors}", 1, value, AMPLITUDE_TOLERANCE, basis))
+        found.append(Check(f"amplitude, with {errors}", 1, value, AMPLITUDE_TOLERANCE, basis))
     return found
 
 

@@ -13,16 +13,14 @@ from pathlib import Path
 import numpy as np
 
 from qmle.errors import QmleError
+from qmle.pipeline.raw import launch
 from qmle.pipeline.raw.coverage import check_calibration_file
 from qmle.pipeline.raw.job import Job, read_job
 from qmle.pipeline.raw.messages import INSTALL, failure, require_qsonic
 from qmle.pipeline.raw.tables import read_table
 
-# This is `qsonic-fit`, but with numba's cache on. Each process would otherwise spend 20 s compiling.
-_QSONIC = (
-    "import functools, numba; numba.njit = functools.partial(numba.njit, cache=True); "
-    "from qsonic.scripts.qsonic_fit import main; main()"
-)
+# -P keeps the modules beside that file from hiding others of the same name.
+_QSONIC = ("-P", launch.__file__)
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1"
 )
@@ -66,7 +64,7 @@ def fit_continua(results: Path, deltas: Path | None, cores: int) -> dict[str, in
 
 def _run(job: Job, scratch: Path, compiled: Path, cores: int) -> str:
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 1e6
-    command = [*_launcher(job.processes(cores, memory)), sys.executable, "-c", _QSONIC, *job.words]
+    command = [*_launcher(job.processes(cores, memory)), sys.executable, *_QSONIC, *job.words]
     print(f"qsonic {version('qsonic')}")
     for name, target in job.links.items():
         print(f"{name} is {target}")
