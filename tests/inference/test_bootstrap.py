@@ -154,3 +154,16 @@ def test_bootstrap_weights_are_independent_poisson_draws():
     assert (abs(np.bincount(out.astype(int).ravel() + 1)[:6] - expected) < 5 * np.sqrt(expected)).all()
     for product in (out[1:] * out[:-1], out[:, 1:] * out[:, :-1]):
         assert abs(product.mean()) < 5 / np.sqrt(product.size)
+
+
+@pytest.mark.parametrize("bands", [1, 2, 7])
+@pytest.mark.parametrize("z_bins", [1, 4])
+def test_any_shape_of_bins_gets_the_scatter_that_many_quasars_show(fields, bands, z_bins):
+    rng = np.random.default_rng(14)
+    stacks = [replace(s, deltas=s.deltas * rng.uniform(0.5, 2, (3000, 1))) for s in fields(rng, 3000)]
+    keys = {"k_bins": np.linspace(0, 0.021, bands + 1).tolist(), "z_bins": KEYS["z_bins"] | {"count": z_bins}}
+    result = bootstrapped(stacks, bootstrap=200_000, **keys)
+    known = np.isfinite(result.power)
+    # The uneven strength triples the kurtosis.
+    scatter = np.sqrt(3 * 14 / 3000) / 2
+    np.testing.assert_allclose(result.best_error[known], result.bootstrap.raw_error[known], 4 * scatter)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from spectrum_files import DELTA, read, write_binary, write_forests
 
+import qmle
 from qmle.errors import QmleError
 from qmle.io.config.settings_file import read_config, read_settings
 
@@ -182,3 +183,26 @@ def test_flux_in_lyspeq_spectra(convert, tmp_path):
 def test_faults(convert, line, message):
     with pytest.raises(QmleError, match=f"run.txt.*{message}"):
         convert(line)
+
+
+def test_desi_config_gives_the_sums_of_lyspeq_on_real_forests(convert, shared):
+    """The numbers are those of lyspeq 6.1.0, summed over z. Its own z kernel moves them by under 1%."""
+    bins = {
+        "NumberOfLinearBins": 60,
+        "LinearKBinWidth": 5e-4,
+        "NumberOfLog10Bins": 25,
+        "Log10KBinWidth": 0.01,
+    }
+    bins |= {"FirstRedshiftBinCenter": 2.0, "NumberOfRedshiftBins": 14}
+    fiducial = {"Amplitude": 0.0763089, "Slope": -2.52054, "Curvature": -0.127968, "RedshiftPower": 3.67469}
+    fiducial |= {"RedshiftCurvature": 0.285951, "LorentzianLambda": 733.473}
+    settings, _, _ = convert(
+        *(f"{key} {value}" for key, value in bins.items()),
+        *(f"Fiducial{key} {value}" for key, value in fiducial.items()),
+        *("UseResoMatrix 1", "DynamicChunkNumber 2", "SmoothNoiseWeights 20"),
+        *("ContinuumLogLambdaMargOrder 2", "NumberOfBoots 0"),
+    )
+    sums = qmle.estimate(shared / "data/picca/desi_sv_pk1d", settings).sums
+    d, b = (values.reshape(14, 85).sum(axis=0)[[2, 10, 30, 50]] for values in (sums.d, sums.b))
+    np.testing.assert_allclose(d, [1.8427, 3.1482, 4.465, 3.4716], rtol=0.01)
+    np.testing.assert_allclose(b, [0.68593, 1.023, 1.5575, 1.3268], rtol=0.01)

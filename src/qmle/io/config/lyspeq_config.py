@@ -25,9 +25,16 @@ _CARD_OF_KEY = {"DifferentNight": "night", "DifferentFiber": "fiber", "Different
 # A cut this far below zero is how lyspeq's is turned off.
 _NO_SNR_CUT = -100
 
-# Both are measured by benchmarks/converted.py.
-_WHAT_REMAINS_WITH_A_MATRIX = "outliers are masked and chunks are cut as in lyspeq 6.1.0. MATRIX"
-_WHAT_REMAINS_WITHOUT = "outliers are masked and chunks are cut as in lyspeq 6.1.0. HEADER"
+# See "How near the answer is" in docs/other-tools.md.
+_WHAT_REMAINS_WITH_A_MATRIX = (
+    "outliers are masked and chunks are cut as in lyspeq 6.1.0. What remains: on 26 real DESI forests with "
+    "DESI's config, band powers differ from lyspeq's by 0.006 of their errors (rms), and by 0.09 at most"
+)
+_WHAT_REMAINS_WITHOUT = (
+    "outliers are masked and chunks are cut as in lyspeq 6.1.0. What remains: lyspeq rounds the resolving "
+    "power of picca's files to 100, and qmle does not. On 54 real BOSS forests that moves band powers by "
+    "up to 0.75 of their errors"
+)
 _NO_FIDUCIAL = (
     "it gives no FiducialAmplitude, which lyspeq would refuse. The fiducial is none, so only the "
     "bootstrap's errors count the signal; give a fiducial for a forest"
