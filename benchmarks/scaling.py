@@ -68,12 +68,13 @@ def million_forests(folder: Path) -> str:
 
 def _solve_and_resample(folder: Path) -> None:
     from qmle.inference.bootstrap import with_bootstrap
+    from qmle.inference.quasar_terms import LazyBatches
     from qmle.io.results.accumulation import read_terms
     from qmle.pipeline.iteration import solve_files
     from qmle.sums import Tally
 
     paths = sorted(folder.glob("*.npz"))
-    with_bootstrap(solve_files(paths, _PRODUCTION.settings, None, Tally()), map(read_terms, paths))
+    with_bootstrap(solve_files(paths, _PRODUCTION.settings, None, Tally()), LazyBatches(read_terms, paths))
 
 
 def long_forest(folder: Path) -> str:

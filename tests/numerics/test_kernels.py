@@ -15,7 +15,7 @@ SIZE, LAGS = 75, 60
 POSITION, ROOT = np.sort(RNG.uniform(0, 50, SIZE)), np.linspace(1.0, 2.2, SIZE)
 SPLINES = np.nan_to_num(
     BSpline.basis_element(np.arange(-2, 3), extrapolate=False)(
-        abs(POSITION[:, None] - POSITION)[..., None] - np.arange(-1, LAGS - 1)
+        abs(POSITION[:, None] - POSITION)[..., None] - (np.arange(LAGS) - 1.5)
     )
 )
 PAIR_Z = np.outer(ROOT, ROOT) - 1.5
@@ -130,9 +130,10 @@ def test_traces_of_blocks(left_out):
         own = slice(columns[g], columns[g] + kept)
         embedded[firsts[g] : firsts[g + 1], own, own] = stack[:, :kept, :kept]
     expected = np.einsum("aij,bji->ab", embedded @ grams[0], embedded @ grams[1])
-    found = (block_traces(blocks, grams, *sides) + block_traces(blocks, grams[::-1], *sides)) / 2
+    upper = tuple(map(np.triu, grams))
+    found = (block_traces(blocks, upper, *sides) + block_traces(blocks, upper[::-1], *sides)) / 2
     np.testing.assert_allclose(found, expected, atol=1e-5 * abs(expected).max())
 
     used = embedded[firsts[:-1]].any(axis=1)
     squares = np.triu(used @ grams[0].astype(float) ** 2 @ used.T)
-    np.testing.assert_allclose(block_squares(grams[0], stacks, left_out), squares, rtol=1e-5)
+    np.testing.assert_allclose(block_squares(upper[0], stacks, left_out), squares, rtol=1e-5)

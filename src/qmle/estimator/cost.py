@@ -1,33 +1,82 @@
-"""What the estimator will cost, for balancing batches. Operation counts are those of docs/method.md."""
+"""What the estimator will cost on one core, for balancing batches and for asking a cluster for resources.
+
+The constants are fitted to `python -m benchmarks.steps` on the hardware of docs/performance.md.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from qmle.settings import Settings
 from qmle.units import C_KMS
 
-# Only ratios matter for balance. These suit one core that multiplies matrices at 50 GFLOP/s.
-_FLOPS = 35e9
-_SECONDS_A_PAIR = 4e-8
-_SECONDS_A_PIECE = 4e-3
+_DOUBLE_FLOPS, _SINGLE_FLOPS = 38e9, 65e9
+_SECONDS_A_PIECE = 6e-3
+# The signal matrix, C⁻¹, the weighted matrices and their sums all grow with the number of pixel pairs.
+_SECONDS_A_PAIR = 8e-8
+# A forest's typical 1 + z, which turns its length into a number of z bins.
+_TYPICAL_ONE_PLUS_Z = 3.5
+# The frame has a column for each Fourier mode's cosine and sine, and these for each group of bands.
+_SPARE_COLUMNS, _MODES_A_GROUP = 26, 11
+# Matrices of pixels² doubles that are held at once, with and without a θ in C.
+_MATRICES_AT_FIRST, _MATRICES_LATER = 5, 8
+# Frames of columns × pixels single-precision numbers that are held at once.
+_FRAMES = 2
+
+
+@dataclass(frozen=True)
+class _Chunk:
+    """The sizes of one of a forest's equal chunks."""
+
+    pixels: float
+    bands: int
+    z_bins: float
+    groups: float
+    columns: float
+
+    @classmethod
+    def of(cls, pixels: int, length: float, settings: Settings) -> "_Chunk":
+        bins = settings.bins
+        highest_k = (settings.nyquist_fraction or np.inf) * np.pi * pixels / length
+        bands = int(np.searchsorted(bins.k_centres, highest_k))
+        chunk_length = length / settings.chunks
+        z_bins = min(_TYPICAL_ONE_PLUS_Z * chunk_length / C_KMS / bins.z_width + 2, bins.shape[0])
+        modes = np.diff(bins.k_edges[: bands + 1]) * chunk_length / (2 * np.pi)
+        groups = max(np.minimum(modes / _MODES_A_GROUP, 1).sum(), 1)
+        return cls(pixels / settings.chunks, bands, z_bins, groups, 2 * modes.sum() + _SPARE_COLUMNS * groups)
+
+    @property
+    def bins(self) -> float:
+        return self.bands * self.z_bins
 
 
 def geometry_seconds(pixels: int, length: float, settings: Settings) -> float:
     """The part that forests of one geometry share. `length` is in km/s."""
-    bins = settings.bins
-    n, length = pixels / settings.chunks, length / settings.chunks
-    bands = int(np.searchsorted(bins.k_centres, (settings.nyquist_fraction or np.inf) * np.pi * n / length))
-    z_bins = min(3.5 * length / C_KMS / bins.z_width + 2, bins.shape[0])
+    chunk = _Chunk.of(pixels, length, settings)
+    n = chunk.pixels
     seconds = _SECONDS_A_PIECE + _SECONDS_A_PAIR * n**2 / 2
     if settings.fisher == "exact":
-        count = bands * z_bins
-        return settings.chunks * (count * (seconds + 4 * n**3 / _FLOPS) + 4 * (count * n) ** 2 / _FLOPS)
-    columns = bins.k_edges[bands] * length / np.pi + 26 * min(bands, 10 + bands / 10)
-    single = n**2 * columns
+        each_bin = seconds / 3 + 4 * n**3 / _DOUBLE_FLOPS
+        return settings.chunks * (chunk.bins * each_bin + 4 * (chunk.bins * n) ** 2 / _DOUBLE_FLOPS)
     if settings.fisher == "fast":
-        single += n * columns**2 + 2 * z_bins * 60 * max(bands / 17, 2) * columns**2
-    return settings.chunks * (seconds + (2 * n**3 + single / 2) / _FLOPS)
+        frame_product = n * chunk.columns**2
+        traces = chunk.bins * chunk.columns**3 / chunk.groups**2
+        seconds += (frame_product + traces) / _SINGLE_FLOPS
+    return settings.chunks * seconds
 
 
 def forest_seconds(pixels: int, settings: Settings) -> float:
-    """The part that each forest adds."""
-    return (3 if settings.bootstrap.realizations else 1.5) * pixels**2 / settings.chunks / _FLOPS
+    """The part that each forest adds: its share of Σ δδᵀ, and its own d where that is kept."""
+    products = 5 if settings.needs_each_d else 1
+    return products * pixels**2 / settings.chunks / _SINGLE_FLOPS
+
+
+def piece_megabytes(pixels: int, length: float, settings: Settings) -> float:
+    """The most memory that one geometry's work takes, without the interpreter and the totals."""
+    chunk = _Chunk.of(pixels, length, settings)
+    matrices: float = _MATRICES_AT_FIRST if settings.iterations == 1 else _MATRICES_LATER
+    matrices += settings.chunks - 1  # The checks keep each chunk's C⁻¹ until the forest is done.
+    if settings.fisher == "exact":
+        matrices += chunk.bins / 2
+    frames = 4 * chunk.columns * (_FRAMES * chunk.pixels + chunk.columns)
+    return (8 * matrices * chunk.pixels**2 + frames) / 1e6

@@ -1,7 +1,6 @@
 """F_ab = ½ Tr(G_a K G_b K) with K = Eᵀ C⁻¹ E. Each pair of groups touches one block of K.
 
-Matrices here run in the order z + (z bins)·k, as the cores do. Of K only the upper triangle is read, and
-the lower one is overwritten.
+Matrices here run in the order z + (z bins)·k, as the cores do. Of K only the upper triangle is read.
 """
 
 import numpy as np
@@ -127,11 +126,9 @@ def _coupling(gram: Array, cores: Cores) -> Array:
 def _traces(blocks: Array, gram: Array, other_gram: Array, left: Cores, right: Cores) -> Array:
     """F in the given blocks, and zero elsewhere."""
     sides = (left.values, left.stacks), (right.compact, right.stacks)
-    mirror(gram)
     if other_gram is gram:
         traces = block_traces(blocks, (gram, gram), *sides)
     else:
-        mirror(other_gram)
         traces = block_traces(blocks, (gram, other_gram), *sides)
         traces = (traces + block_traces(blocks, (other_gram, gram), *sides)) / 2
     traces *= left.scale[:, None]

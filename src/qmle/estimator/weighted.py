@@ -12,7 +12,7 @@ from qmle.preparation.geometry import Geometry
 from qmle.units import Array
 
 # Products in single precision are twice as fast. Their rounding grows with a pixel's variance over its
-# noise. Up to this ratio it stays near 1e-6 of b + t, which no number of forests would show.
+# noise. Up to this ratio it stays below 1e-5 of b + t, which no number of forests would show.
 _MOST_VARIANCE_OVER_NOISE = 30
 # Spectra are summed in blocks of this many, and the blocks in double precision.
 _FORESTS_AT_ONCE = 2048
@@ -30,7 +30,8 @@ def weighted_data(weights: Weights, deltas: Array, geometry: Geometry, accuracy:
     total = np.zeros((pixels, pixels))
     for start in range(0, count, _FORESTS_AT_ONCE):
         total += gram(deltas[start : start + _FORESTS_AT_ONCE].astype(precision, copy=False))
-    return weights.upper_around(total.astype(precision, copy=False))
+    # Rounding here would not average out, and would make d depend on the batches.
+    return weights.upper_around(total)
 
 
 def weighted_noise(covariance: Covariance, geometry: Geometry, accuracy: int) -> Array:

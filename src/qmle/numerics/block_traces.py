@@ -4,7 +4,8 @@ A core is a Hermitian matrix in real form: each element x + iy stands as [[x, y]
 symmetric and y antisymmetric, the matrix x + y of half the side says as much. That is its *compact* form.
 The trace is the dot product of G_b with the symmetric M = Kᵀ G_a K, and so that of their compact forms.
 
-Everything is in single precision. A core's side is a multiple of 2·LANES, and a block's of LANES.
+Everything is in single precision. Of K, the upper triangle is read. A core's side is a multiple of 2·LANES,
+and a block's of LANES.
 """
 
 import numpy as np
@@ -97,13 +98,18 @@ def _arrange(
     """
     for i in range(rows):
         for q in range(padded):
-            cosine = gram[top + i, first + 2 * q] if q < used else np.float32(0)
-            sine = gram[top + i, first + 2 * q + 1] if q < used else np.float32(0)
+            cosine = _element(gram, top + i, first + 2 * q) if q < used else np.float32(0)
+            sine = _element(gram, top + i, first + 2 * q + 1) if q < used else np.float32(0)
             scratch[0, np.uintp(2 * i * padded + q)] = cosine + sine
             scratch[0, np.uintp((2 * i + 1) * padded + q)] = sine - cosine
         for p in range(used):
-            scratch[1, np.uintp(2 * (p * rows + i))] = other_gram[top + i, first + 2 * p]
-            scratch[1, np.uintp(2 * (p * rows + i) + 1)] = other_gram[top + i, first + 2 * p + 1]
+            scratch[1, np.uintp(2 * (p * rows + i))] = _element(other_gram, top + i, first + 2 * p)
+            scratch[1, np.uintp(2 * (p * rows + i) + 1)] = _element(other_gram, top + i, first + 2 * p + 1)
+
+
+@helper
+def _element(upper: Array, i: int, j: int) -> float:
+    return upper[np.uintp(min(i, j)), np.uintp(max(i, j))]
 
 
 @helper
@@ -129,5 +135,5 @@ def _fill_squares(gram: Array, stacks: Array, spare: int, out: Array) -> None:
             total = np.float32(0)
             for i in range(stacks[g].width - spare):
                 for j in range(stacks[other].width - spare):
-                    total += gram[np.uintp(stacks[g].column + i), np.uintp(stacks[other].column + j)] ** 2
+                    total += _element(gram, stacks[g].column + i, stacks[other].column + j) ** 2
             out[g, other] = total

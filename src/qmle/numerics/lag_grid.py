@@ -1,4 +1,4 @@
-"""Integrals over k as sums over one FFT grid. See docs/method.md, "Sums over pixel pairs".
+"""Integrals over k as sums over one even grid. See docs/method.md, "Sums over pixel pairs".
 
 Pixel pairs are at most a forest's length apart. A function of lag may therefore be faded out beyond that
 length and repeated with a longer period, which turns its Fourier integral into a sum over k_j = j·δk.
@@ -31,7 +31,10 @@ _LOW_K_NODES, _EDGE_NODES = 6, 8
 
 @dataclass(frozen=True)
 class LagGrid:
-    """`size` lags that span `period` km/s, and the wavenumbers of their real FFT."""
+    """`size` lags that span `period` km/s, and the wavenumbers of their cosine transform.
+
+    A table holds the lags −3/2, −1/2, 1/2 ... in steps. On half steps the transform takes half the time.
+    """
 
     period: float
     size: int
@@ -41,7 +44,7 @@ class LagGrid:
         """A grid at least as fine as `step`. Periods lie on a ladder, so that similar lengths share them."""
         rung = math.ceil(_PERIODS_AN_OCTAVE * math.log2(_PERIOD_PER_LENGTH * longest_lag))
         period = 2 ** (rung / _PERIODS_AN_OCTAVE)
-        half_size = fft.next_fast_len(int(period / step / 2) + 1, real=True)
+        half_size = fft.next_fast_len(max(int(period / step / 2) + 1, 2 * _REACH), real=True)
         return cls(period, 2 * half_size)
 
     @property
@@ -58,7 +61,7 @@ class LagGrid:
 
     @property
     def k(self) -> Array:
-        return self.dk * np.arange(self.size // 2 + 1)
+        return self.dk * np.arange(self.size // 2)
 
     def band_weights(self, k_edges: Array) -> Array:
         """w[n, j], with ∫ over band n of A(k) dk/π = Σ_j w[n, j] A(k_j) for A = Σ pairs cos(k·lag)."""
@@ -77,20 +80,22 @@ class LagGrid:
         return weights[:, :count] * (self.dk / np.pi)
 
     def to_lags(self, weights: Array, length: float) -> Array:
-        """Cubic B-spline coefficients of Σ_j w[:, j] cos(k_j u), shape (rows, lags from −1 step)."""
-        spectrum = weights / self._spline_response(weights.shape[1]) * (self.size / 2)
+        """Cubic B-spline coefficients of Σ_j w[:, j] cos(k_j u), shape (rows, lags of a table)."""
+        spectrum = weights / (2 * self._spline_response(weights.shape[1]))
         spectrum[:, 0] *= 2
-        lags = fft.irfft(spectrum, self.size)
-        return np.concatenate([lags[:, 1:2], lags[:, : self.table_size(length) - 1]], axis=1)
+        positive = fft.dct(spectrum, type=3, n=self.size // 2)
+        return np.concatenate([positive[:, 1::-1], positive[:, : self.table_size(length) - 2]], axis=1)
 
     def to_spectra(self, binned: Array, count: int) -> Array:
-        """Σ pairs cos(k_j·lag) for j < count, from pairs that were spread over lags from −1 step."""
-        one_step_back = np.exp(2j * np.pi / self.size * np.arange(count))
-        spectra = fft.rfft(binned, self.size)[..., :count]
-        return (spectra * (one_step_back / self._spline_response(count))).real
+        """Σ pairs cos(k_j·lag) for j < count, from pairs that were spread over the lags of a table."""
+        positive = np.zeros((*binned.shape[:-1], self.size // 2))
+        positive[..., : binned.shape[-1] - 2] = binned[..., 2:]
+        positive[..., :2] += binned[..., 1::-1]
+        spectra = fft.dct(positive, type=2, overwrite_x=True)[..., :count]
+        return spectra / (2 * self._spline_response(count))
 
     def table_size(self, length: float) -> int:
-        """A lag touches four entries, and rounding may push it on by one."""
+        """A lag touches four entries, and the half step may push it on by one."""
         return int(length / self.step) + 5
 
     def _spline_response(self, count: int) -> Array:

@@ -28,8 +28,13 @@ class Coordinates(NamedTuple):
 
 @helper
 def _whole_and_fraction(x: float) -> tuple[int, float]:
-    """For a lag, the first of the four table entries around it, and how far it lies beyond the second."""
     return int(x), x - np.trunc(x)
+
+
+@helper
+def _table_place(lag: float) -> tuple[int, float]:
+    """The first of the four entries of a `LagGrid` table around a lag, and how far it is past the second."""
+    return _whole_and_fraction(lag + 0.5)
 
 
 @helper
@@ -50,7 +55,7 @@ def bin_pairs(
     for stripe in range(0, size, _STRIPE):
         for i in range(size - stripe):
             for j in range(np.uintp(i + stripe), np.uintp(min(i + stripe + _STRIPE, size))):
-                lag, fraction = _whole_and_fraction(position[j] - position[np.uintp(i)])
+                lag, fraction = _table_place(position[j] - position[np.uintp(i)])
                 m, above = _triangle(root[np.uintp(i)] * root[j] * scale + offset, z_bins)
                 triangles = 1.0 if i == j else 2.0
                 place = m * next_m + lag
@@ -71,7 +76,7 @@ def fill_polynomial(
     for stripe in range(0, size, _STRIPE):
         for i in range(size - stripe):
             for j in range(np.uintp(i + stripe), np.uintp(min(i + stripe + _STRIPE, size))):
-                lag, fraction = _whole_and_fraction(position[j] - position[i])
+                lag, fraction = _table_place(position[j] - position[i])
                 x = root[i] * root[j] * scale + offset
                 out[i, j] = spline_polynomial(table, lag, fraction, lags, terms, x)
 
@@ -86,7 +91,7 @@ def fill_triangles(
     for stripe in range(0, size, _STRIPE):
         for i in range(size - stripe):
             for j in range(np.uintp(i + stripe), np.uintp(min(i + stripe + _STRIPE, size))):
-                lag, fraction = _whole_and_fraction(position[j] - position[i])
+                lag, fraction = _table_place(position[j] - position[i])
                 m, above = _triangle(root[i] * root[j] * scale + offset, z_bins)
                 lower = spline_polynomial(table, m * lags + lag, fraction, 0, 1, 0.0)
                 upper = spline_polynomial(table, min(m + 1, z_bins - 1) * lags + lag, fraction, 0, 1, 0.0)
