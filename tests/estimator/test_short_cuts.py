@@ -6,7 +6,7 @@ import dense
 import numpy as np
 import pytest
 
-from qmle.estimator import fisher
+from qmle.estimator import fast, fisher
 from qmle.estimator.accumulate import accumulate
 from qmle.estimator.piece import contribution_of, with_other_deltas
 from qmle.estimator.stopwatch import Stopwatch
@@ -86,3 +86,13 @@ def test_a_resolution_matrix_of_1001_diagonals():
     found, expected = (accumulate([f], settings) for f in (replace(forest, resolution_matrix=wide), forest))
     np.testing.assert_allclose(found.d, expected.d, rtol=1e-5)
     assert dense.fisher_error(found.fisher, expected.fisher, settings.bins.shape) < 1e-4
+
+
+@pytest.mark.parametrize("fiducial", [dense.STEEP, "none"])
+def test_a_pass_of_its_own_for_d_changes_nothing(fiducial, monkeypatch):
+    forest = dense.random_forest(np.random.default_rng(0), matrix=True)
+    settings = parse_settings(dense.SMALL | {"fiducial": fiducial})
+    expected = accumulate([forest], settings)
+    monkeypatch.setattr(fast, "_MOST_PIXELS_IN_ONE_PASS", 0)
+    found = accumulate([forest], settings)
+    np.testing.assert_allclose([found.d, found.b, found.t], [expected.d, expected.b, expected.t], rtol=1e-9)

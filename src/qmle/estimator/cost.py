@@ -19,7 +19,7 @@ _TYPICAL_ONE_PLUS_Z = 3.5
 # The frame has a column for each Fourier mode's cosine and sine, and these for each group of bands.
 _SPARE_COLUMNS, _MODES_A_GROUP = 26, 11
 # Matrices of pixels² doubles that are held at once, with and without a θ in C.
-_MATRICES_AT_FIRST, _MATRICES_LATER = 5, 8
+_MATRICES_AT_FIRST, _MATRICES_LATER = 4, 7
 # Frames of columns × pixels single-precision numbers that are held at once.
 _FRAMES = 2
 

@@ -17,6 +17,8 @@ from qmle.units import Array
 
 # The amplitudes of so many forests take a few megabytes.
 _FORESTS_AT_ONCE = 1024
+# One pass over the pairs for all three sums is fastest. Longer pieces take d first, to hold a matrix fewer.
+_MOST_PIXELS_IN_ONE_PASS = 3000
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,18 +61,25 @@ def pair_sums(
     has_signal = settings.fiducial.model != "none"
     # Where C is just S + N, b + t = Tr(Q C⁻¹).
     by_difference = covariance.signal is None and geometry.weight_noise is geometry.noise
+    traces: list[Array] = []
     with watch.step("weighted data"):
-        data = weighted_data(covariance.weights, deltas, geometry, settings.accuracy)
+        matrices = [weighted_data(covariance.weights, deltas, geometry, settings.accuracy)]
+    if len(geometry.v) > _MOST_PIXELS_IN_ONE_PASS:
+        with watch.step("sums over pairs"):
+            traces.extend(bands.traces([matrices.pop()]))
     with watch.step("weighted noise and signal"):
-        noise = weighted_noise(covariance, geometry, settings.accuracy)
-        signal = None
-        if has_signal and not by_difference:
-            signal = weighted_signal(covariance, geometry, settings.accuracy)
+        matrices.append(weighted_noise(covariance, geometry, settings.accuracy))
+        if has_signal and by_difference:
+            matrices.append(covariance.weights.without_templates())
+        elif has_signal:
+            matrices.append(weighted_signal(covariance, geometry, settings.accuracy))
     with watch.step("sums over pairs"):
-        if signal is not None:
-            return bands.traces((data, noise, signal))
-        d, b, b_plus_t = bands.traces((data, noise, covariance.weights.without_templates()))
-    return np.array([d, b, b_plus_t - b if has_signal else np.zeros(bands.shape)])
+        traces.extend(bands.traces(matrices))
+    if not has_signal:
+        traces.append(np.zeros(bands.shape))
+    elif by_difference:
+        traces[2] = traces[2] - traces[1]
+    return np.array(traces)
 
 
 def fisher_matrix(
