@@ -3,6 +3,7 @@
 import math
 
 from qmle.settings import Settings
+from qmle.settings.bootstrap import MOST_DRAWS
 
 # A job gets twice the cost model's time, since cores differ, and this much to start and to compile.
 _TIME_MARGIN = 2
@@ -18,6 +19,8 @@ _EXACT_MEGABYTES = 2800
 # How many copies of F a process holds at its peak.
 _MATRICES_TO_ACCUMULATE = 4
 _MATRICES_TO_RESAMPLE = 14
+# As DESI's petals.
+_GROUPS_OF_A_CARD = 10
 # A forest's terms are two single-precision numbers in each band of about four z bins, and are copied once.
 _TERM_BYTES_A_BAND = 2 * 4 * 4 * 2
 _RESAMPLED_TERMS_A_SECOND = 2e10
@@ -53,18 +56,27 @@ def accumulation_megabytes(settings: Settings, pixels: int, forests: float) -> f
         piece += _EXACT_MEGABYTES
     # A window matrix has about 2 × `window_subdivisions` columns for each of F's.
     widths = 1 + 2 * (settings.window_subdivisions or 0)
-    totals = _MATRICES_TO_ACCUMULATE * widths * _matrix_megabytes(settings)
+    matrices = _MATRICES_TO_ACCUMULATE * widths + _split_groups(settings)
+    totals = matrices * _matrix_megabytes(settings)
     return _PROCESS_MEGABYTES + piece + totals + _terms_megabytes(settings, forests)
 
 
 def bootstrap_megabytes(settings: Settings, forests_a_batch: int) -> float:
-    matrices = _MATRICES_TO_RESAMPLE * _matrix_megabytes(settings)
+    matrices = (_MATRICES_TO_RESAMPLE + _split_groups(settings)) * _matrix_megabytes(settings)
     return _PROCESS_MEGABYTES + matrices + _terms_megabytes(settings, forests_a_batch)
 
 
 def bootstrap_seconds(settings: Settings, forests: int) -> float:
     terms = 4 * settings.bins.shape[1] * forests
-    return terms * settings.bootstrap.realizations / _RESAMPLED_TERMS_A_SECOND
+    return terms * min(settings.bootstrap.realizations, MOST_DRAWS) / _RESAMPLED_TERMS_A_SECOND
+
+
+def _split_groups(settings: Settings) -> int:
+    """Each has its own F. A split by a card's values shows how many it has only as the files are read."""
+    return sum(
+        split.fewest_groups if split.boundaries or split.by == "random" else _GROUPS_OF_A_CARD
+        for split in settings.splits
+    )
 
 
 def _matrix_megabytes(settings: Settings) -> float:

@@ -16,8 +16,10 @@ from qmle.settings import Settings
 from qmle.sums import ForestTerms, Sums, Tally
 from qmle.units import Array
 
-# Each core gets several parts, so that none waits long for another whose forests cost more than planned.
-_PARTS_A_CORE = 4
+# In a long batch each core gets several parts, so that none waits long for another whose forests cost more
+# than planned. But a part's sums take a moment to hand back, so parts are not cut shorter than this.
+_MOST_PARTS_A_CORE = 4
+_LEAST_SECONDS_A_PART = 60
 # Exposures wait in memory for the rest of their quasar, so they are read in lots of about this many.
 _EXPOSURES_AT_ONCE = 1000
 
@@ -38,7 +40,8 @@ def accumulate_batch(
     from qmle.pipeline.workers import run_jobs
 
     (members,) = read_members(Path(recipe["plan"]), [batch])
-    parts = cut_evenly(members.forests, _PARTS_A_CORE * cores)
+    parts_a_core = int(members.forests["seconds"].sum() / cores / _LEAST_SECONDS_A_PART)
+    parts = cut_evenly(members.forests, cores * min(max(parts_a_core, 1), _MOST_PARTS_A_CORE))
     if cores == 1 or len(parts) < 2:
         return _accumulate(members, settings, theta)
     jobs = [(number, replace(members, forests=members.forests[part])) for number, part in enumerate(parts)]
