@@ -2,20 +2,20 @@
 
 import math
 
+from qmle.estimator.cost import piece_megabytes
 from qmle.settings import Settings
 from qmle.settings.bootstrap import MOST_DRAWS
 
-# A job gets twice the cost model's time, since cores differ, and this much to start and to compile.
-_TIME_MARGIN = 2
-_STARTUP_MINUTES = 2
+# A core of a full node can take twice the cost model's time. A job also has to start, and perhaps compile.
+_TIME_MARGIN = 2.5
+_STARTUP_MINUTES = 1.5
 _MEMORY_MARGIN = 1.3
 
 # Python with its libraries and compiled kernels, and the Snakemake process that starts it on a node.
 _PROCESS_MEGABYTES = 220
 _SNAKEMAKE_MEGABYTES = 200
-# The work on one piece, for each pair of its pixels. `exact` holds a matrix for each bin, up to a limit.
-_BYTES_A_PIXEL_PAIR = 60
-_EXACT_MEGABYTES = 2800
+# A process that only reads spectra needs no kernels.
+_READER_MEGABYTES = 120
 # How many copies of F a process holds at its peak.
 _MATRICES_TO_ACCUMULATE = 4
 _MATRICES_TO_RESAMPLE = 14
@@ -23,9 +23,12 @@ _MATRICES_TO_RESAMPLE = 14
 _GROUPS_OF_A_CARD = 10
 # A forest's terms are two single-precision numbers in each band of about four z bins, and are copied once.
 _TERM_BYTES_A_BAND = 2 * 4 * 4 * 2
+
 _RESAMPLED_TERMS_A_SECOND = 2e10
+# Inverting F and regularising the covariance.
+_SECONDS_A_BIN_CUBED = 1.4e-9
 _SECONDS_A_FILE = 5e-3
-_BYTES_READ_A_SECOND = 4e7
+_BYTES_READ_A_SECOND = 6e7
 
 
 def minutes(seconds: float, attempt: int) -> int:
@@ -41,7 +44,7 @@ def megabytes(each_process: float, cores: int, attempt: int) -> int:
 
 def reading_megabytes() -> float:
     """A process that reads spectra one at a time, and keeps a few numbers for each."""
-    return _PROCESS_MEGABYTES
+    return _READER_MEGABYTES
 
 
 def index_seconds(files: int, size: int) -> float:
@@ -49,16 +52,18 @@ def index_seconds(files: int, size: int) -> float:
     return _SECONDS_A_FILE * files + size / _BYTES_READ_A_SECOND
 
 
-def accumulation_megabytes(settings: Settings, pixels: int, forests: float) -> float:
-    """A process that accumulates so many forests, of which the longest has so many pixels."""
-    piece = _BYTES_A_PIXEL_PAIR * (pixels / settings.chunks) ** 2 / 1e6
-    if settings.fisher == "exact":
-        piece += _EXACT_MEGABYTES
+def work_megabytes(pixels: int, length: float, settings: Settings) -> float:
+    """The work on one forest of `length` km/s, in any iteration: all of them share a plan."""
+    return piece_megabytes(pixels, length, settings.model_copy(update={"iterations": 2}))
+
+
+def accumulation_megabytes(settings: Settings, work: float, forests: float) -> float:
+    """A process that accumulates so many forests, of which the largest takes `work` megabytes."""
     # A window matrix has about 2 × `window_subdivisions` columns for each of F's.
     widths = 1 + 2 * (settings.window_subdivisions or 0)
     matrices = _MATRICES_TO_ACCUMULATE * widths + _split_groups(settings)
     totals = matrices * _matrix_megabytes(settings)
-    return _PROCESS_MEGABYTES + piece + totals + _terms_megabytes(settings, forests)
+    return _PROCESS_MEGABYTES + work + totals + _terms_megabytes(settings, forests)
 
 
 def bootstrap_megabytes(settings: Settings, forests_a_batch: int) -> float:
@@ -68,7 +73,8 @@ def bootstrap_megabytes(settings: Settings, forests_a_batch: int) -> float:
 
 def bootstrap_seconds(settings: Settings, forests: int) -> float:
     terms = 4 * settings.bins.shape[1] * forests
-    return terms * min(settings.bootstrap.realizations, MOST_DRAWS) / _RESAMPLED_TERMS_A_SECOND
+    draws = min(settings.bootstrap.realizations, MOST_DRAWS)
+    return terms * draws / _RESAMPLED_TERMS_A_SECOND + _SECONDS_A_BIN_CUBED * settings.bins.size**3
 
 
 def _split_groups(settings: Settings) -> int:

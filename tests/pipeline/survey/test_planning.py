@@ -9,7 +9,7 @@ import pytest
 import small_survey
 from small_survey import KEYS
 
-from qmle import QmleError
+from qmle import Forest, QmleError
 from qmle.io.spectra.picca_writer import write_picca
 from qmle.pipeline import resources
 from qmle.pipeline.survey import jobs
@@ -189,3 +189,19 @@ def test_the_cores_do_not_change_the_sums(tmp_path):
         np.testing.assert_allclose(getattr(two, name), getattr(one, name), rtol=1e-10, atol=1e-12)
     for name, values in vars(one.terms).items():
         np.testing.assert_array_equal(getattr(two.terms, name), values)
+
+
+def test_a_whole_spectrum_costs_what_its_rebinned_chunks_do(tmp_path):
+    def batch_of(low, high, step, **keys):
+        wavelength = np.exp(np.arange(np.log(low), np.log(high), step / 299_792.458))
+        delta = np.random.default_rng(0).normal(size=len(wavelength))
+        forest = Forest(
+            wavelength=wavelength, delta=delta, ivar=np.ones_like(delta), z_qso=3.0, resolution_sigma=3
+        )
+        write_picca(tmp_path / "deltas/a.fits", [forest])
+        return Survey(tmp_path, parse_settings({"k_bins": [0, 0.01, 0.1], **keys})).plan()[0]
+
+    whole = batch_of(3200, 9000, 1.3, cuts={"rest_frame": [1050, 1180]}, rebin=3, chunk_length=12_000)
+    prepared = batch_of(4200, 4720, 3, chunks=3)
+    assert whole.seconds == pytest.approx(prepared.seconds, rel=0.15)
+    assert whole.megabytes == pytest.approx(prepared.megabytes, rel=0.15)

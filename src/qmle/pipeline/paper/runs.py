@@ -12,7 +12,7 @@ from qmle.digest import digest
 from qmle.mocks.plan import Block, blocks
 from qmle.mocks.survey import MockSurvey
 from qmle.pipeline.paper.costs import BlockSeconds, batch_starts, block_seconds
-from qmle.pipeline.resources import accumulation_megabytes
+from qmle.pipeline.resources import accumulation_megabytes, work_megabytes
 from qmle.pipeline.runs import Batch, Run
 from qmle.settings import Settings
 
@@ -74,12 +74,13 @@ class MockRun(Run):
     def _batch(self, number: int, start: int, stop: int) -> Batch:
         chosen = self.blocks[start:stop]
         forests = sum(block.count for block in chosen) * self.mocks.spectra_per_quasar
-        pixels = max((block.pixels for block in chosen), default=0)
+        longest = max(chosen or self.blocks, key=lambda block: block.pixels)
+        work = work_megabytes(longest.pixels, longest.length, self.settings)
         return Batch(
             digest=digest(self.mocks.model_dump_json(), number, start, stop),
             forests=forests,
             seconds=float(self.seconds.total[start:stop].sum()),
-            megabytes=_STACK_MEGABYTES + accumulation_megabytes(self.settings, pixels, forests),
+            megabytes=_STACK_MEGABYTES + accumulation_megabytes(self.settings, work, forests),
         )
 
 

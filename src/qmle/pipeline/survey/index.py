@@ -23,7 +23,7 @@ from qmle.preparation.intake import as_stack
 from qmle.preparation.stacking import geometry_digest
 from qmle.settings import Settings
 from qmle.sums import Tally
-from qmle.units import C_KMS, Array
+from qmle.units import C_KMS, LYA_ANGSTROM, Array
 
 FOREST = np.dtype(
     [
@@ -31,7 +31,7 @@ FOREST = np.dtype(
         # Digests of all that the forest holds, and of all but its δ and ID.
         ("content", np.uint64),
         ("geometry", np.uint64),
-        # Its unmasked pixels, and the km/s that they span.
+        # Its unmasked pixels within the z bins and the rest frame, and the km/s that they span.
         ("pixels", np.int32),
         ("length", np.float32),
     ]
@@ -89,7 +89,7 @@ def index_file(file: Path, settings: Settings) -> FileIndex:
     # Taken before the reading, so that a change during it shows later.
     identity, stamp = identity_of(file), stamp_of(file)
     tally = Tally()
-    rows = [_row(as_stack(forest)) for forest in read_forests(file, settings, tally)]
+    rows = [_row(as_stack(forest), settings) for forest in read_forests(file, settings, tally)]
     return FileIndex(
         name=str(file), identity=identity, stamp=stamp, forests=np.array(rows, FOREST), tally=tally
     )
@@ -129,9 +129,18 @@ def _earlier_files(path: Path, reader: str) -> list[FileIndex]:
     return []
 
 
-def _row(stack: ForestStack) -> tuple[object, ...]:
+def _row(stack: ForestStack, settings: Settings) -> tuple[object, ...]:
     geometry = geometry_digest(stack)
     content = digest(geometry, stack.deltas, stack.ids)
-    used = stack.wavelength[(stack.ivar > 0) & (stack.wavelength > 0) & np.isfinite(stack.wavelength)]
+    used = _wavelengths_in_range(stack, settings)
     length = C_KMS * np.log(used.max() / used.min()) if len(used) else 0
     return astuple(Fingerprint.of(stack)), int(content[:16], 16), int(geometry[:16], 16), len(used), length
+
+
+def _wavelengths_in_range(stack: ForestStack, settings: Settings) -> Array:
+    """Near enough to those that are used, for a cost. A whole spectrum may be many times its forest."""
+    low, high = (LYA_ANGSTROM * (1 + z) for z in settings.bins.z_range)
+    if settings.cuts.rest_frame is not None and stack.z_qso is not None:
+        blue, red = ((1 + stack.z_qso) * limit for limit in settings.cuts.rest_frame)
+        low, high = max(low, blue), min(high, red)
+    return stack.wavelength[(stack.ivar > 0) & (stack.wavelength >= low) & (stack.wavelength <= high)]

@@ -7,26 +7,20 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
 
 import numpy as np
 
 from qmle.digest import digest
 from qmle.errors import QmleError
-from qmle.estimator.cost import forest_seconds, geometry_seconds
 from qmle.pipeline.resources import accumulation_megabytes
 from qmle.pipeline.runs import Batch
+from qmle.pipeline.survey.costs import costs_of
 from qmle.pipeline.survey.index import Index, fingerprints
 from qmle.pipeline.survey.plan_file import MEMBER, Members, cut_evenly, read_members, read_plan, write_plan
 from qmle.preparation.census import Census
 from qmle.settings import Settings
-from qmle.sums import Tally
 from qmle.units import Array
-
-_SECONDS_TO_READ_A_FOREST = 1e-3
-# Forests whose sizes agree to this share are given one cost, which saves most calls of the model.
-_COST_STEP = 0.05
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,7 +70,7 @@ class _Forests:
 
         census = Census(settings)
         used = np.flatnonzero([census.admit(fingerprint) for fingerprint in fingerprints(every)])
-        self.tally = _total([index.tally, *(file.tally for file in index.files), census.tally()])
+        self.tally = sum((file.tally for file in index.files), index.tally) + census.tally()
 
         groups = _groups(every["fingerprint"]["id"][used], settings)
         order = np.argsort(groups, kind="stable")
@@ -89,7 +83,8 @@ class _Forests:
         self.members["file"] = np.repeat(np.arange(len(counts)), counts)[used]
         self.members["place"] = used - self._file_starts[self.members["file"]]
         self.members["group"] = groups[order]
-        self.members["seconds"] = _seconds(self._indexed, settings)
+        self._costs = costs_of(self._indexed, settings)
+        self.members["seconds"] = self._costs["seconds"]
         self._group_sizes = np.bincount(groups)
 
     def rows_of(self, members: Members) -> Array | None:
@@ -114,12 +109,12 @@ class _Forests:
         forests = self.members[rows]
         numbers, forests["file"] = np.unique(forests["file"], return_inverse=True)
         files = [self._files[number] for number in numbers]
-        longest = int(self._indexed["pixels"][rows].max(initial=0))
+        work = float(self._costs["megabytes"][rows].max(initial=0))
         batch = Batch(
             digest=self.digest_of(rows),
             forests=len(rows),
             seconds=float(forests["seconds"].sum()),
-            megabytes=accumulation_megabytes(self._settings, longest, len(rows) / self._cores),
+            megabytes=accumulation_megabytes(self._settings, work, len(rows) / self._cores),
         )
         names, stamps = [file.name for file in files], [file.stamp for file in files]
         return batch, Members(files=names, stamps=stamps, forests=forests)
@@ -161,27 +156,3 @@ def _groups(ids: Array, settings: Settings) -> Array:
         return np.arange(len(ids))
     _, first, quasar = np.unique(ids, return_index=True, return_inverse=True)
     return first[quasar]
-
-
-def _seconds(indexed: Array, settings: Settings) -> Array:
-    """Each forest's CPU time by the cost model. A forest like the one before it shares that one's work."""
-
-    @cache
-    def costs(pixel_step: int, length_step: int) -> tuple[float, float]:
-        pixels, length = round(math.exp(_COST_STEP * pixel_step)), math.exp(_COST_STEP * length_step)
-        if pixels < settings.min_pixels:
-            return 0.0, 0.0
-        return geometry_seconds(pixels, length, settings), forest_seconds(pixels, settings)
-
-    def steps(values: Array) -> list[int]:
-        return np.rint(np.log(np.maximum(values, 1)) / _COST_STEP).astype(int).tolist()
-
-    pairs = list(map(costs, steps(indexed["pixels"]), steps(indexed["length"])))
-    of_geometry, of_forest = np.reshape(pairs, (-1, 2)).T
-    is_new = np.ones(len(indexed), bool)
-    is_new[1:] = indexed["geometry"][1:] != indexed["geometry"][:-1]
-    return _SECONDS_TO_READ_A_FOREST + is_new * of_geometry + of_forest
-
-
-def _total(tallies: list[Tally]) -> Tally:
-    return sum(tallies, Tally())
