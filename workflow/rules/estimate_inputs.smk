@@ -16,7 +16,7 @@ def solved(run, iteration):
 
 def planned(run):
     """The run, once its batches are known. A survey's wait for its checkpoint, which has ended in a job."""
-    if run.is_planned_by_a_rule and not IS_JOB:
+    if run.has_a_plan_file and not IS_JOB:
         checkpoints.plan.get(run=run.name)
     return run
 
@@ -81,7 +81,7 @@ def batch_cores(wildcards):
     """On one machine, a run with fewer batches than cores shares out the cores that are left."""
     run = planned(run_of(wildcards))
     cores = run.cores_per_job
-    if run.is_planned_by_a_rule and not is_on_a_cluster():
+    if run.has_a_plan_file and not is_on_a_cluster():
         can_feed = int(batch_of(wildcards).seconds / LEAST_SECONDS_A_CORE)
         cores = max(cores, min(local_cores() // len(run.batches), can_feed))
     return min(cores, max(batch_of(wildcards).forests, 1))

@@ -8,6 +8,7 @@ with faults_as_one_line():
 add_runs(PAPER.runs)
 
 
+include: "paper/inputs.smk"
 include: "paper/shared_work.smk"
 include: "paper/measurements.smk"
 include: "paper/study_table.smk"

@@ -1,6 +1,5 @@
 # Your own survey: index → plan → the rules of estimate.smk → survey_outputs.smk.
 
-from qmle.pipeline.resources import index_seconds, reading_megabytes
 from qmle.pipeline.survey.runs import SurveyPlan
 
 with faults_as_one_line():
@@ -13,37 +12,7 @@ add_runs(SURVEY.runs)
 SURVEY_TARGETS = []
 
 
-def survey_cores(wildcards):
-    """For a job on which all others wait."""
-    return SURVEY.cores_per_job if is_on_a_cluster() else local_cores()
-
-
-def made_deltas(wildcards):
-    source = run_of(wildcards).source
-    return source.paths if source.made_by_a_rule else []
-
-
-def notes_of_qsonic(wildcards):
-    return [f"{RESULTS}/qsonic/{Path(folder).name}/notes.json" for folder in made_deltas(wildcards)]
-
-
-def identity_of_files(wildcards):
-    """Snakemake's own test, by the time of modification, misses `cp -p`, `rsync -a` and a changed link."""
-    return "" if IS_JOB else run_of(wildcards).identity_of_files
-
-
-def fitted_mean_flux(wildcards):
-    is_fitted = run_of(wildcards).settings.input.fits_mean_flux
-    return [f"{RESULTS}/plans/{wildcards.run}/mean_flux.json"] if is_fitted else []
-
-
-def index_memory(wildcards, threads, attempt):
-    return megabytes(reading_megabytes(), threads, attempt)
-
-
-def index_minutes(wildcards, threads, attempt):
-    files, size = (0, 0) if IS_JOB else run_of(wildcards).source.extent()
-    return minutes(index_seconds(files, size) / max(min(threads, files), 1), attempt)
+include: "survey_inputs.smk"
 
 
 rule index:

@@ -9,29 +9,6 @@ VARIANTS = list(CONFIG.survey.variants)
 ANY_VARIANT = "|".join(map(re.escape, VARIANTS)) or "(?!)"
 
 
-def shown(path, caption, category, **labels):
-    """An output that the report shows. An earlier one stays until the new one is whole."""
-    labels = labels | {"file": Path(path).name}
-    return report(
-        update(RESULTS / path), caption=f"../captions/{caption}.rst", category=category, labels=labels
-    )
-
-
-def optional_outputs():
-    files = []
-    if BASELINE.splits:
-        files += [shown("splits.png", "splits", "Splits"), shown("splits.ecsv", "splits_table", "Splits")]
-    if BASELINE.systematics.asked:
-        files += [shown("budget.png", "budget", "Error budget")]
-    if BASELINE.input.fits_mean_flux:
-        files += [shown("mean_flux.png", "mean_flux", "Diagnostics")]
-    return files
-
-
-def estimates_of(variant=None):
-    return [estimate(run) for run in SURVEY.runs_of(variant)]
-
-
 rule survey:
     input:
         estimates=estimates_of(),
@@ -46,7 +23,7 @@ rule survey:
         shown("correlation.png", "correlation", "Survey"),
         shown("diagnostics.png", "diagnostics", "Diagnostics"),
         shown("worst_forests.txt", "worst_forests", "Diagnostics"),
-        optional_outputs(),
+        optional_outputs(BASELINE),
     log:
         RESULTS / "logs/survey.log",
     localrule: True

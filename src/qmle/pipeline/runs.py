@@ -31,7 +31,7 @@ class Run(ABC):
     """The module whose `settings_of`, `accumulate_batch` and `tally_of` serve this run's jobs."""
     fiducial_from: str | None = None
     """The run to whose last iteration this one's fiducial is fitted."""
-    is_planned_by_a_rule = False
+    has_a_plan_file = False
     """If so, `batches` and `recipe` can be asked for only after the checkpoint `plan`."""
 
     @property

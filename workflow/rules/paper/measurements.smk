@@ -1,11 +1,6 @@
 # What the studies need besides estimates: fitted fiducials, forecasts, FFT powers and timings.
 
 
-def estimate_to_fit(wildcards):
-    source = RUNS[run_of(wildcards).fiducial_from]
-    return solved(source.name, source.settings.iterations)
-
-
 rule fit_fiducial:
     input:
         estimate_to_fit,

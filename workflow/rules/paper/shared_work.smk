@@ -21,24 +21,6 @@ rule mock:
         "../../scripts/mock.py"
 
 
-def cohort_resources(cohort):
-    def memory(wildcards, attempt):
-        return megabytes(max(run.batches[int(wildcards.batch)].megabytes for run in cohort.runs), 1, attempt)
-
-    def runtime(wildcards, attempt):
-        return minutes(cohort.seconds(int(wildcards.batch)), attempt)
-
-    return {"mem_mb": memory, "runtime": runtime}
-
-
-def cohort_params(cohort):
-    return {
-        "recipes": lambda _: [run.recipe for run in cohort.runs],
-        "digests": lambda wildcards: [run.batches[int(wildcards.batch)].digest for run in cohort.runs],
-        "code": code("accumulate_together.py"),
-    }
-
-
 # In place of `accumulate`, one job makes a batch of every run in a cohort.
 for cohort in PAPER.cohorts:
     leader = cohort.runs[0].name

@@ -45,7 +45,7 @@ class Source:
 
     paths: tuple[str, ...]
     """Files, folders or file lists."""
-    made_by_a_rule: bool = False
+    is_made_by_a_job: bool = False
 
     @cached_property
     def listing(self) -> Listing:
@@ -59,7 +59,7 @@ class Source:
 
     def extent(self) -> tuple[int, int]:
         """How many files and bytes there are. None yet, if a rule has still to make them."""
-        if not self.made_by_a_rule:
+        if not self.is_made_by_a_job:
             return self.listing.files, self.listing.bytes
         sizes = [file.stat().st_size for folder in self.paths for file in Path(folder).glob("*")]
         return len(sizes), sum(sizes)
@@ -68,7 +68,7 @@ class Source:
 @dataclass(eq=False, kw_only=True)
 class SurveyRun(Run):
     job_module = "qmle.pipeline.survey.jobs"
-    is_planned_by_a_rule = True
+    has_a_plan_file = True
 
     name: str
     source: Source
@@ -134,7 +134,7 @@ class SurveyRun(Run):
     @property
     def identity_of_files(self) -> str:
         """Changes when a file that is read with the spectra is added, removed or replaced."""
-        spectra = "" if self.source.made_by_a_rule else self.source.listing.digest
+        spectra = "" if self.source.is_made_by_a_job else self.source.listing.digest
         return digest(spectra, list(map(file_identity, files_in(self.settings))))
 
     @property
@@ -192,7 +192,7 @@ class SurveyPlan:
         """Find the faults in settings and in the names of files before any job starts."""
         for run in self.runs.values():
             _ = run.settings
-            if not run.source.made_by_a_rule:
+            if not run.source.is_made_by_a_job:
                 _ = run.source.listing
         for name in self.runs["forest"].settings.systematics.variants:
             if name not in self.config.variants:
@@ -242,7 +242,7 @@ class SurveyPlan:
             raise QmleError(f"{where}.raw: {error}") from None
         folder = next((name for name, other in self.raw.items() if other == raw), run)
         self.raw[folder] = raw
-        return Source((str(self.results / "deltas" / folder),), made_by_a_rule=True)
+        return Source((str(self.results / "deltas" / folder),), is_made_by_a_job=True)
 
 
 def _run_name(region: str, variant: str | None) -> str:
