@@ -172,7 +172,8 @@ def _show_biases(
     for series, (label, bias) in enumerate((unbiased, biased)):
         points(axes, series, _CENTRES, 100 * bias.value, 100 * bias.error, label=label)
     axes.set(xlabel=_NYQUIST_LABEL, ylabel=RESIDUAL_LABEL, xlim=_EDGES[[0, -1]], title=title)
-    axes.legend()
+    axes.margins(y=0.15)
+    axes.legend(loc="upper left" if biased[1].value[-1] > 0 else "lower left", frameon=True)
 
     text = f"largest bias below half of Nyquist, {title}"
     return [
@@ -202,7 +203,7 @@ def _show_errors(axes: Axes, surveys: Sequence[Result]) -> list[Claim]:
     axes.set(
         xlabel=_NYQUIST_LABEL, ylabel="scatter / error", xlim=_EDGES[[0, -1]], ylim=(0, None), title=title
     )
-    axes.legend()
+    axes.legend(loc="lower left")
     right = Check(
         f"scatter of {title} over their errors",
         1,
