@@ -48,7 +48,7 @@ def _start_of(forest: Forest) -> Forest:
         forest,
         id=np.iinfo(np.int32).max,
         wavelength=forest.wavelength[kept],
-        delta=forest.delta[kept][::-1],  # Reversed, lest it be taken for a copy.
+        delta=forest.delta[kept] / 2,  # Halved, lest it be taken for a copy.
         ivar=forest.ivar[kept],
         resolution_matrix=matrix,
     )

@@ -22,6 +22,7 @@ import numpy as np
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.core.serialize import dumps
+from tqdm import tqdm
 
 from qmle.compilation.code_digest import code_digest
 from qmle.digest import digest
@@ -113,4 +114,5 @@ def _announce_compilation() -> None:
         advice = "No folder can keep them, so every run will. Set NUMBA_CACHE_DIR to one that you can write."
     else:
         advice = "Later runs start at once."
-    print(f"qmle is compiling its kernels, which takes up to half a minute. {advice}", file=sys.stderr)
+    # This way of printing leaves a progress bar whole.
+    tqdm.write(f"qmle is compiling its kernels, which takes up to half a minute. {advice}", file=sys.stderr)

@@ -13,7 +13,7 @@ from qmle.estimator.bands import Bands
 from qmle.numerics import resolution
 from qmle.numerics.block_traces import STACK
 from qmle.numerics.core_fit import fit_cores
-from qmle.numerics.envelopes import SPARE, Envelopes, envelopes, legendre_table
+from qmle.numerics.envelopes import SPARE, SPARE_A_STEP_OF_ACCURACY, Envelopes, envelopes, legendre_table
 from qmle.numerics.lag_grid import gauss_legendre
 from qmle.numerics.simd import LANES
 from qmle.numerics.small_products import aligned_empty
@@ -22,7 +22,6 @@ from qmle.units import C_KMS, Array
 
 # Spare envelopes for each z bin's width that a long forest crosses. They keep F within about 1e-3.
 _SPARE_A_Z_WIDTH = 2.75
-_SPARE_A_STEP_OF_ACCURACY = 8
 # Larger groups need fewer spare envelopes in all, but have larger cores. The cost is least near this size.
 _GROUP_MODES, _MOST_GROUP_BANDS = 12, 8
 # Ranks are multiples of this, so that a group has whole vectors of columns, and forests share envelopes.
@@ -73,7 +72,7 @@ def band_groups(bands: Bands, accuracy: int) -> list[Group]:
     k_edges = bands.k_edges
     modes_below = k_edges * bands.geometry.length / (2 * np.pi)
     spare = max(SPARE, _SPARE_A_Z_WIDTH * (len(bands.z_bins) - 1))
-    spare += _SPARE_A_STEP_OF_ACCURACY * (accuracy - 1)
+    spare += SPARE_A_STEP_OF_ACCURACY * (accuracy - 1)
     groups: list[Group] = []
     first = column = 0
     while first < len(k_edges) - 1:

@@ -11,6 +11,7 @@ from qmle.units import Array
 
 SPARE = 12
 """Envelopes beyond one for each Fourier mode of a band. They follow the corners of up to five z kernels."""
+SPARE_A_STEP_OF_ACCURACY = 8
 
 # A set spans a band well when it has this many times ln(rank) more functions than the band has modes.
 _SLACK_A_LOG = 2.2
@@ -39,7 +40,8 @@ def envelopes(rank: int, accuracy: int) -> Envelopes:
     wide = _prolate_functions(rank, modes=rank - slack)
     # Turn them towards the functions of the band itself, so that the leading ones alone nearly span it.
     # One mode fewer makes them follow the interval's ends, where C⁻¹ couples distant bands.
-    narrow = _prolate_functions(rank, modes=rank - SPARE - 1)
+    spare = SPARE + SPARE_A_STEP_OF_ACCURACY * (accuracy - 1)
+    narrow = _prolate_functions(rank, modes=rank - spare - 1)
     rotation, _ = np.linalg.qr(wide @ narrow.T)
     degrees = wide.shape[1]
     coefficients = rotation.T @ wide * np.sqrt(np.arange(degrees) + 0.5)
