@@ -1,6 +1,6 @@
 """The sums over pairs of exposures, with no Q matrix ever formed. See docs/cross-exposure.md, "Method"."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -57,16 +57,16 @@ def fast_pair_sums(
     """
     with watch.step("weighted data"):
         data = [exposure.weighted_data for exposure in exposures]
-        data_pairs = sum(left.T @ right for left, right in (p.factors(data) for p in products))
+        data_pairs = _total(left.T @ right for left, right in (p.factors(data) for p in products))
     with watch.step("weighted noise and signal"):
         weights = [exposure.weight_matrix for exposure in exposures]
-        signal_pairs = sum(left @ signal @ right for left, right in (p.factors(weights) for p in products))
+        signal_pairs = _total(left @ signal @ right for left, right in (p.factors(weights) for p in products))
     with watch.step("sums over pairs"):
         d, t = bands.traces([_plus_transpose(data_pairs), _plus_transpose(signal_pairs)])
     with watch.step("frame and cores"):
         cores = frame_cores(bands.geometry, frame.groups, bands.bins, bands.z_bins)
     with watch.step("Fisher traces"):
-        halves = sum(fisher.mixed_fisher(*p.factors(frame.grams), frame.groups, cores) for p in products)
+        halves = _total(fisher.mixed_fisher(*p.factors(frame.grams), frame.groups, cores) for p in products)
     with watch.step("d of each forest"):
         each_d = d[None] if len(data[0]) == 1 else _d_of_each(data, products, frame, cores, bands.shape)
     matrix = fisher.by_z_then_k(2 * halves, bands.shape, bands.shape)
@@ -84,6 +84,14 @@ def fine_pair_fisher(
         left, right = product.factors(frame.grams)
         total += fisher.cross_fisher(left, frame.groups, cores, fine, right)
     return fisher.by_z_then_k(2 * total, bands.shape, (len(fine_z), bands.geometry.bands * parts))
+
+
+def _total(terms: Iterator[Array]) -> Array:
+    """Adds into the first term, so that only two are held at a time."""
+    total = next(terms)
+    for term in terms:
+        total += term
+    return total
 
 
 def _plus_transpose(matrix: Array) -> Array:

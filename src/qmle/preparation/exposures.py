@@ -95,7 +95,7 @@ def _paired(quasars: Quasars, settings: Settings, tally: Tally) -> PairedQuasars
     _count_unpaired(pairing, quasars, tally)
     _doubt_repeats(exposures, pairing.partners, tally)
 
-    chunks = []
+    chunks: list[PairedPieces] = []
     for members in _linked(pairing.partners):
         partners = pairing.partners[np.ix_(members, members)]
         chunks += paired_chunks([exposures[n] for n in members], partners, settings)
