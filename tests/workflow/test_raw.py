@@ -8,9 +8,9 @@ import subprocess
 import sys
 from pathlib import Path
 
-import fitsio
 import numpy as np
 import pytest
+from astropy.io import fits
 from workflow_runner import ROOT
 
 import qmle
@@ -47,9 +47,8 @@ def test_the_final_table_has_the_true_power_and_its_budget(tutorial):
     value, error = amplitude(power, truth, covariance)
     assert abs(value - 1) < 4 * error < 0.15
     assert result.sideband_power[used].mean() > 0
-    assert (
-        fitsio.read(tutorial / "results/desi/p1d_qmle_desi.fits", "SYSTEMATICS")["E_DLA_COMPLETENESS"] > 0
-    ).any()
+    budget = fits.getdata(tutorial / "results/desi/p1d_qmle_desi.fits", "SYSTEMATICS")
+    assert (budget["E_DLA_COMPLETENESS"] != 0).any()
     assert (tutorial / "report.html").exists()
 
 
