@@ -63,13 +63,13 @@ def textbook_sums(
     fisher += np.tril(fisher, -1).T
 
     shape = bands.shape
-    each_d = each_d.reshape(-1, *shape)
+    by_bin = each_d.reshape(-1, *shape)
     return PieceSums(
-        d=each_d.sum(axis=0),
+        d=by_bin.sum(axis=0),
         b=b.reshape(shape),
         t=t.reshape(shape),
         fisher=fisher.reshape(*shape, *shape),
-        each_d=each_d,
+        each_d=by_bin,
     )
 
 

@@ -10,7 +10,7 @@ and a block's of LANES.
 
 import numpy as np
 
-from qmle.numerics.jit import helper, kernel
+from qmle.numerics.jit import ZERO, helper, kernel
 from qmle.numerics.simd import DOTS, LANES, dot_tile
 from qmle.numerics.small_products import aligned_empty, multiply
 from qmle.units import Array
@@ -62,7 +62,7 @@ def _fill_traces(
     out: Array,
 ) -> None:
     """`scratch` has three rows, for the two factors of `_arrange` and for one product."""
-    mixed_at = np.intp(0)
+    mixed_at = ZERO
     transposed_at = scratch.shape[1]
     product_at = 2 * scratch.shape[1]
     for block in blocks:

@@ -6,7 +6,7 @@ symmetric and antisymmetric halves of its fit.
 
 import numpy as np
 
-from qmle.numerics.jit import kernel
+from qmle.numerics.jit import ZERO, kernel
 from qmle.numerics.small_products import multiply
 from qmle.units import Array
 
@@ -54,17 +54,16 @@ def _fit(
 ) -> None:
     """analysis @ sampled @ analysis.T for each H."""
     rank, points = analysis.shape
-    first = np.intp(0)
     for band in range(len(transforms)):
         for m in range(len(kernels)):
             for i in range(points):
                 for j in range(points):
                     lag = np.uintp(points - 1 - i + j)
                     sampled[i, j] = kernels[m, np.uintp(i + j)] * transforms[band, lag]
-            half = (half_fitted, first, points)
+            half = (half_fitted, ZERO, points)
             fitted = (out, (band * len(kernels) + m) * rank**2, rank)
-            multiply((analysis, first, points), (sampled, first, points), half, rank, points, points)
-            multiply(half, (transposed, first, rank), fitted, rank, points, rank)
+            multiply((analysis, ZERO, points), (sampled, ZERO, points), half, rank, points, points)
+            multiply(half, (transposed, ZERO, rank), fitted, rank, points, rank)
 
 
 @kernel

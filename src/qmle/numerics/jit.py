@@ -4,10 +4,14 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 
 from qmle.compilation.cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+ZERO = cast(int, np.intp(0))
+"""For passing to a helper. A plain 0 has a type of its own, for which the helper would be compiled again."""
 
 # Sums may be reordered, but NaN keeps its meaning.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz", "arcp"}}

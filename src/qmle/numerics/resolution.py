@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qmle.numerics.jit import helper, kernel
+from qmle.numerics.jit import ZERO, helper, kernel
 from qmle.units import Array
 
 # The kernels take this many diagonals in one sweep. Their machine code then serves every width.
@@ -55,7 +55,7 @@ def _apply_to_rows(diagonals: Array, half: int, rows: Array, line: Array) -> Non
         for i in range(rows.shape[1]):
             line[np.uintp(half + i)] = rows[row, i]
             rows[row, i] = 0
-        _add_convolution(diagonals, line, rows, row, np.intp(0))
+        _add_convolution(diagonals, line, rows, row, ZERO)
 
 
 @kernel
