@@ -36,7 +36,7 @@ def suitable_settings(survey: MockSurvey) -> dict[str, Any]:
     """The paper's k bands, z bins that cover the forests, and the mocks' own power as the fiducial."""
     plan = blocks(survey)
     has_matrix = survey.kind == "desi_like"
-    return {
+    settings: dict[str, Any] = {
         "k_bins": DESI_K_BINS if has_matrix else _PAPER_K_BINS,
         "z_bins": covering_z_bins(min(block.z_low for block in plan), max(block.z_high for block in plan)),
         "fiducial": {"model": "lognormal"},
@@ -44,6 +44,11 @@ def suitable_settings(survey: MockSurvey) -> dict[str, Any]:
         "marginalize": {"log_wavelength_order": 0 if survey.continuum is None else 1},
         "min_pixels": 20,
     }
+    exposures = survey.exposures
+    if exposures is not None and exposures.count > 1:
+        has_nights = exposures.count > exposures.per_night
+        settings["cross_exposure"] = {"differ_in": ["night"] if has_nights else []}
+    return settings
 
 
 def covering_z_bins(z_low: float, z_high: float) -> dict[str, float]:
