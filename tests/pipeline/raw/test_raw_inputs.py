@@ -101,6 +101,7 @@ def test_a_catalogue_in_a_spreadsheets_csv_gives_the_same_as_in_fits():
         ({"TARGETID": IDS.astype(float)}, "with all its digits"),
         ({"TARGETID": np.r_[IDS[0], IDS[:-1]]}, "row 2: this TARGETID stands in an earlier row"),
         ({"TARGETID": IDS + 1000}, "give the catalogue of these spectra"),
+        ({"SURVEY": np.full(COUNT, "--outdir=/")}, "SURVEY must be a name"),
         ({"SURVEY": np.full(COUNT, "sv3")}, "coadd-sv3-dark-1200.fits: no such file (2 of the 2"),
     ],
 )
@@ -201,6 +202,7 @@ def test_troughs_come_from_desis_columns_or_from_rows():
         (row,) = fitsio.read("out/inputs/bal.fits")
         assert row["TARGETID"] == IDS[4]
         assert (row["VMIN_CIV_450"].tolist(), row["VMAX_CIV_450"].tolist()) == ([1000, 5000], [1600, 9000])
+    refused("thousands separators", bal=text('TARGETID,VMIN,VMAX\n"39,627,000","1,000.5","1,600.5"\n'))
     refused("outflow speeds", bal=text(f"TARGETID,VMIN,VMAX\n{IDS[4]},-1600,-1000\n"))
 
 

@@ -61,7 +61,9 @@ def _pixels(table: Table, quasars: Quasars, nside: int) -> Array:
 
 def _surveys(table: Table, spectra: Path, layout: Layout) -> Array:
     if table.find(_NAMES["SURVEY"]):
-        return np.char.lower(table.words("survey"))
+        surveys = np.char.lower(table.words("survey"))
+        table.refuse_rows(~np.char.isalnum(surveys), "SURVEY must be a name such as main or sv3")
+        return surveys
     # A tile's path does not name its survey.
     present = surveys_in(spectra) if layout is Layout.HEALPIX else ["main"]
     if len(present) > 1:

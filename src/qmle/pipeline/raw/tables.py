@@ -10,7 +10,7 @@ import numpy as np
 
 from qmle.errors import QmleError
 from qmle.io.spectra.fits_file import open_fits
-from qmle.io.text import read_bytes, read_text
+from qmle.io.text import content_lines, read_bytes, read_text
 from qmle.io.text_table import TextTable, parse_table
 from qmle.units import Array
 
@@ -85,7 +85,12 @@ class Table:
 def read_table(path: Path, wanted: Collection[str], extensions: Sequence[str] = ()) -> Table:
     """Of a FITS file, the `wanted` columns of the first of `extensions` there, or of its first table."""
     if not is_fits(path):
-        text = parse_table(read_text(path), path, wanted)
+        content = read_text(path)
+        text = parse_table(content, path, wanted)
+        if not text.lines and len(content_lines(content)) > 1:
+            raise QmleError(
+                f"{path}: it has no rows of plain numbers; write them without thousands separators"
+            )
         return Table(path, {name: np.array(cells, dtype=str) for name, cells in text.cells.items()}, text)
     with open_fits(path, frozenset()) as file:
         tables = [hdu for hdu in file.hdus if hdu.get_exttype() != "IMAGE_HDU"]
