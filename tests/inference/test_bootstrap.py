@@ -11,8 +11,7 @@ from scipy import stats
 import qmle
 from qmle.estimator.accumulate import accumulate
 from qmle.inference import poisson_weights as weights
-from qmle.inference.bootstrap import FEW_QUASARS, covariance_of_difference, with_bootstrap
-from qmle.inference.quasar_terms import selected
+from qmle.inference.bootstrap import FEW_QUASARS, with_bootstrap
 from qmle.inference.solve import solve
 from qmle.settings import parse_settings
 from qmle.settings.bootstrap import MOST_DRAWS
@@ -127,20 +126,6 @@ def test_the_limit_is_the_jackknife_over_quasars(fields):
     jackknife = np.sqrt(count - 1) * np.std(thetas, axis=0)
     found = bootstrapped(stacks, 3, bootstrap=200_000).bootstrap.raw_error
     np.testing.assert_allclose(found, jackknife, rtol=1 / count)
-
-
-def test_a_subsample_differs_from_the_whole_by_the_difference_of_their_variances(fields):
-    settings = parse_settings(KEYS | {"bootstrap": 4000})
-    stacks = fields(np.random.default_rng(13), 3000)
-    whole = accumulate(stacks, settings)
-    half = accumulate([replace(s, deltas=s.deltas[::2], ids=s.ids[::2]) for s in stacks], settings)
-    half_terms = selected(whole.terms, whole.terms.ids % 2 == 0)
-    first, second = solve(whole, settings), solve(half, settings)
-    found = covariance_of_difference(first, [whole.terms], second, [half_terms], settings.bootstrap)
-    expected = second.error**2 - first.error**2
-    np.testing.assert_allclose(np.diag(found), expected, rtol=4 * np.sqrt(2 / 4000 + 14 / 3000))
-    same = covariance_of_difference(first, [whole.terms], first, [whole.terms], settings.bootstrap)
-    assert (np.diag(same) < 1e-6 * first.error**2).all()
 
 
 def test_bootstrap_weights_are_independent_poisson_draws():

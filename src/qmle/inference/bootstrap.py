@@ -113,37 +113,6 @@ def with_bootstrap(result: Result, batches: Iterable[ForestTerms]) -> Result:
     )
 
 
-def resampled_shifts(result: Result, batches: Iterable[ForestTerms], options: Bootstrap) -> Array:
-    """Δθ, shape (draws, bins), and 0 in bins that have no power. There are at most `MOST_DRAWS`.
-
-    A quasar has the same weights in every result, so the shifts of two results can be compared.
-    """
-    return _drawn_shifts(_Sample(result, batches), options)
-
-
-def covariance_of_difference(
-    first: Result,
-    first_batches: Iterable[ForestTerms],
-    second: Result,
-    second_batches: Iterable[ForestTerms],
-    options: Bootstrap,
-) -> Array:
-    """Of `first.power − second.power`, however many quasars they share. NaN where either has no power."""
-    one, other = _Sample(first, first_batches), _Sample(second, second_batches)
-    raw = _scatter(_drawn_shifts(one, options) - _drawn_shifts(other, options))
-    both = one.measured & other.measured
-    covariance = np.full_like(raw, np.nan)
-    if both.any():
-        block, reference, other_reference = np.ix_(both, both), one.reference(both), other.reference(both)
-        reference = replace(
-            reference,
-            gaussian=reference.gaussian + other_reference.gaussian,
-            quasars=np.minimum(reference.quasars, other_reference.quasars),
-        )
-        covariance[block] = regularised_covariance(raw[block], reference, gaussian_floor=False)
-    return covariance
-
-
 def _drawn_shifts(sample: _Sample, options: Bootstrap) -> Array:
     draws = min(options.realizations, MOST_DRAWS)
     totals = np.zeros((draws, sample.result.bins.size), order="F")

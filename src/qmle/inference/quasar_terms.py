@@ -53,7 +53,7 @@ def whole_quasars(batches: Iterable[ForestTerms]) -> Iterator[Quasars]:
         yield from _by_z_bins(_added_by_id(_joined(ready)))
 
 
-def selected(terms: ForestTerms, wanted: Array) -> ForestTerms:
+def _selected(terms: ForestTerms, wanted: Array) -> ForestTerms:
     """The terms of the forests for which `wanted` is true."""
     rows = np.repeat(wanted, terms.z_count)
     return ForestTerms(
@@ -71,7 +71,7 @@ def _regrouped(batches: Iterable[ForestTerms]) -> Iterator[ForestTerms]:
     destinations = _last_batches([terms.ids for terms in batches])
     for number, (terms, destination) in enumerate(zip(batches, destinations, strict=True)):
         for last in np.unique(destination).tolist():
-            waiting[last].append(selected(terms, destination == last))
+            waiting[last].append(_selected(terms, destination == last))
         if number in waiting:
             yield _joined(waiting.pop(number))
 

@@ -79,10 +79,10 @@ class _Curve:
     error: Array
 
 
-def regularised_covariance(raw: Array, reference: Reference, *, gaussian_floor: bool = True) -> Array:
+def regularised_covariance(raw: Array, reference: Reference) -> Array:
     """A positive definite estimate of the covariance of which `raw` is a noisy sample.
 
-    With `gaussian_floor`, no combination of bins gets less than its Gaussian variance by chance.
+    No combination of bins gets less than its Gaussian variance by chance.
     """
     whiten, colour = _whitening(reference.gaussian)
     white = whiten @ raw @ whiten.T + _TINY * np.eye(len(raw))
@@ -98,9 +98,7 @@ def regularised_covariance(raw: Array, reference: Reference, *, gaussian_floor: 
     model += _excess_of_shapes(levelled, model, shapes, samples)
     model += _outstanding_elements(levelled, model, samples)
 
-    floor = _LEAST_SHARE * variance.value
-    if gaussian_floor:
-        floor = np.maximum(floor, _gaussian_floor(variance, reference.quasars))
+    floor = np.maximum(_LEAST_SHARE * variance.value, _gaussian_floor(variance, reference.quasars))
     factor = colour @ _root_above(floor, _in_units_of(1 / level, model))
     return factor @ factor.T
 

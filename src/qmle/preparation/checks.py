@@ -133,7 +133,7 @@ class DataChecks:
             s, w, n = (np.add.reduceat(values, starts, axis=-1) for values in (sums, weights, noises))
             total = s.sum(axis=0)
             squares = repeats * np.array([count * w**2, w * total, np.einsum("fb,fb->b", s, s)])
-            self._moments[name][:, touched] += [count * w, total, *squares, count * n]
+            self._moments[name][:, touched] += np.array([count * w, total, *squares, count * n])
 
     def _add_noise(self, piece: Piece) -> None:
         excess = noise_excess(piece, slice(_MOST_RATED), self._settings.fiducial)

@@ -12,7 +12,7 @@ from qmle.settings.values import Finite, Listed, Positive
 class Cuts(Section):
     min_snr: Finite | None = None
     rest_frame: Annotated[tuple[Positive, Positive], Listed] | None = None
-    exclude_ids: Ids = Field(default=(), validate_default=True)  # type: ignore[assignment]
+    exclude_ids: Ids = Field(default=(), validate_default=True)
     outlier_sigma: Positive | None = None
 
     @field_validator("rest_frame")

@@ -4,9 +4,7 @@ import re
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import AfterValidator, BeforeValidator, Field
-
-from qmle.identifiers import signed_id
+from pydantic import BeforeValidator, Field
 
 NULL_WORDS = ("null", "none", "~", "")
 BOOLEAN_WORDS = ("true", "false", "yes", "no", "on", "off")
@@ -45,13 +43,6 @@ def to_list(value: Any) -> Any:
     return [value] if isinstance(value, int | float | np.generic) else value
 
 
-def _to_exact_number(value: Any) -> Any:
-    number = to_number(value)
-    if isinstance(number, float) and (abs(number) >= 2**53 or "e" in str(value).lower()):
-        raise ValueError(f"the ID {value} may have lost digits as a floating-point number; write it in full")
-    return number
-
-
 def _to_column(value: Any) -> Any:
     if isinstance(value, str) and not value.strip().isdecimal():
         return value
@@ -70,5 +61,4 @@ Number = Annotated[float, Numeric]
 Finite = Annotated[float, Field(allow_inf_nan=False), Numeric]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), Numeric]
 NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False), Numeric]
-QuasarId = Annotated[int, BeforeValidator(_to_exact_number), AfterValidator(signed_id)]
 Column = Annotated[int | str, BeforeValidator(_to_column)]

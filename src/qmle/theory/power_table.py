@@ -90,7 +90,7 @@ def _needed_rows(x: Array, power: Array, floor: float, tolerance: float, start: 
     while len(kept) < len(x):
         spline = make_interp_spline(x[kept], values[kept], k=min(3, len(kept) - 1))
         with np.errstate(over="ignore"):
-            fails = (abs(to_power(spline(x)) - power) > allowed).any(axis=1)
+            fails = np.count_nonzero(abs(to_power(spline(x)) - power) > allowed, axis=1)
         gaps = [(low, high) for low, high in pairwise(kept.tolist()) if fails[low + 1 : high].any()]
         if not gaps:
             break

@@ -44,7 +44,7 @@ def rows_for_cup1d(result: Result, systematic_error: Array) -> Cup1dRows:
         flags[max(run.start - 1, 0) : run.stop + 1] = False
     if not z_bins.any():
         # No fit is possible, but other readers still find every z bin that was measured.
-        z_bins = known.reshape(shape).any(axis=1)
+        z_bins = np.asarray(known.reshape(shape).any(axis=1))
     return Cup1dRows(z_bins, hidden.ravel())
 
 

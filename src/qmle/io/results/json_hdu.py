@@ -5,11 +5,17 @@ from typing import Any
 
 from astropy.io import fits
 
+_BLOCK_BYTES = 2880
+
 
 def json_hdu(name: str, content: Any) -> Any:
     """JSON escapes all that FITS cannot hold, so that users' text stays text."""
-    text = json.dumps(content)
-    return fits.BinTableHDU.from_columns([fits.Column("JSON", f"{len(text)}A", array=[text])], name=name)
+    text = json.dumps(content).encode()
+    # Given a column of text, astropy takes 500 bytes and 5 µs for each letter. Raw bytes it just copies.
+    header = fits.BinTableHDU.from_columns([fits.Column("JSON", "1A", array=["0"])], name=name).header
+    header.update(NAXIS1=len(text), TFORM1=f"{len(text)}A")
+    padding = bytes(-len(text) % _BLOCK_BYTES)
+    return fits.BinTableHDU.fromstring(header.tostring().encode() + text + padding)
 
 
 def read_json(file: Any, name: str) -> Any:

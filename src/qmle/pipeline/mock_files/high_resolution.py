@@ -78,6 +78,8 @@ def suitable_settings(mocks: HighResolutionMocks) -> dict[str, Any]:
     }
     if mocks.pixel_width[1] < _REBIN_KMS:
         settings["rebin"] = _REBIN_KMS
+    if mocks.source_noise:  # Weights that followed the flux would bias the power.
+        settings["noise_smoothing_pixels"] = 300
     if any(dla.listed for number in range(mocks.count) for dla in draw_sight_line(mocks, number).dlas):
         settings["masks"] = {"absorbers": "absorbers.csv"}
     return settings
