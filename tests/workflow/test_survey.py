@@ -4,11 +4,14 @@ import os
 import random
 import signal
 import subprocess
+import sys
 import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import small_survey
+import yaml
 from small_survey import KEYS, assert_same
 from workflow_runner import Workflow
 
@@ -187,3 +190,26 @@ def test_a_fitted_mean_flux(tmp_path):
     result, expected = qmle.read_result(tmp_path / target), qmle.estimate(files, keys)
     assert_same(result, expected)
     assert result.settings.input.mean_flux == expected.settings.input.mean_flux != "fitted"
+
+
+@pytest.mark.slow
+def test_exposures_from_several_files_under_a_config_in_utf16(tmp_path):
+    quasars, rng = small_survey.forests(30), np.random.default_rng(0)
+    for night in (1, 2, 3):
+        exposures = [
+            replace(
+                forest,
+                delta=forest.delta + rng.normal(0, 0.3, len(forest.delta)),
+                exposure=night,
+                night=night,
+            )
+            for forest in rng.permutation(quasars)
+        ]
+        write_picca(tmp_path / f"deltas/{{night}} {night}.fits", exposures)
+    keys = KEYS | {"cross_exposure": {"differ_in": ["night"]}, "bootstrap": 50}
+    config = {"name": "forêt", "survey": {"files": "deltas", "files_per_batch": 1, "settings": keys}}
+    (tmp_path / "my.yaml").write_text(yaml.safe_dump(config, allow_unicode=True), encoding="utf-16")
+    target = "results/forêt/estimates/forest/power.fits"
+    command = [sys.executable, "-m", "qmle", "workflow", target, "--cores", "1", "--configfile", "my.yaml"]
+    subprocess.run(command, cwd=tmp_path, env=Workflow(tmp_path, config).environment, check=True)
+    assert_same(qmle.read_result(tmp_path / target), qmle.estimate(tmp_path / "deltas", keys))

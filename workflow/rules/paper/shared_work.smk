@@ -12,7 +12,7 @@ rule mock:
     conda:
         ENVIRONMENT
     resources:
-        mem_mb=batch_memory,
+        mem_mb=lambda wildcards, attempt: 600 * attempt,
         runtime=batch_minutes,
     params:
         recipe=lambda wildcards: {key: run_of(wildcards).recipe[key] for key in ("mocks", "blocks")},
