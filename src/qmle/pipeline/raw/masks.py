@@ -39,8 +39,8 @@ def read_dlas(path: Path, quasars: Quasars) -> dict[str, Array]:
     if known.any() and np.mean(abs(z[known] - z_qso) < 1e-3) > 0.9:
         raise QmleError(f"{path}: {z_name.upper()} is the quasars' own redshift; give the DLAs' as Z_DLA")
     # A DLA that is listed twice would have its wings divided out twice.
-    rows = np.rec.fromarrays([ids[known], z[known], log_density[known]], names="TARGETID,Z_DLA,NHI")
-    rows = np.unique(rows)
+    fields = [("TARGETID", "i8"), ("Z_DLA", "f8"), ("NHI", "f8")]
+    rows = np.unique(np.rec.fromarrays([ids[known], z[known], log_density[known]], dtype=fields))
     return {name: rows[name] for name in ("TARGETID", "Z_DLA", "NHI")}
 
 
@@ -62,9 +62,7 @@ def read_troughs(path: Path, quasars: Quasars) -> dict[str, Array]:
         real = (low > 0) & (high > 0)  # DESI fills the unused places with 0 or −1.
     else:
         real = (low >= 0) & (high > low)
-        table.refuse_rows(
-            ~real.any(axis=1), "VMIN and VMAX must be outflow speeds in km/s, with 0 ≤ VMIN < VMAX"
-        )
+        table.refuse_rows(~real[:, 0], "VMIN and VMAX must be outflow speeds in km/s, with 0 ≤ VMIN < VMAX")
         low = np.maximum(low, 1e-3)  # qsonic would take 0 for an unused place.
     real &= _match(table, ids, quasars)[:, None]
     return _by_quasar(ids[np.nonzero(real)[0]], low[real], high[real])
