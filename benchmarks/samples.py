@@ -9,14 +9,15 @@ from benchmarks.workloads import Workload
 from qmle import Forest
 from qmle.io.spectra.picca_writer import write_picca
 
-# Enough for every code to make its chunks, and too few to take time.
+# Enough for every code to make its chunks, and too few to take time. A long forest gives a third of its
+# pixels, since lyspeq fails where bands are narrower than a chunk resolves.
 _STUB_PIXELS = 450
 
 
 @dataclass(frozen=True)
 class Sample:
     stub: Path
-    """The start of one forest. A run on it alone shows what starting up costs."""
+    """A run on this file alone shows the costs that do not grow with the sample."""
     file: Path
     count: int
 
@@ -30,7 +31,9 @@ def write_samples(work: Workload, count: int, few_count: int, folder: Path) -> t
 
     The few lie at even quantiles of the number of pixels, so that they cost the same on average.
     """
-    forests = work.sample(count)
+    forests = work.sample(count + count // 10)
+    extra = len(forests) // 11
+    base, forests = forests[:extra], forests[extra:]
     few_count = min(max(few_count // work.weight, 1), len(forests))
     by_size = sorted(forests, key=lambda forest: len(forest.wavelength))
     few = [by_size[int((n + 0.5) * len(forests) / few_count)] for n in range(few_count)]
@@ -38,11 +41,14 @@ def write_samples(work: Workload, count: int, few_count: int, folder: Path) -> t
     write_picca(stub, [_start_of(few[0])])
     write_picca(folder / "all.fits", forests)
     write_picca(folder / "few.fits", few)
-    return Sample(stub, folder / "all.fits", len(forests)), Sample(stub, folder / "few.fits", len(few))
+    # The solve costs more as more bins fill, which would show beside a fast code's forests. These fill them.
+    write_picca(folder / "base.fits", base or [_start_of(few[0])])
+    many = Sample(folder / "base.fits", folder / "all.fits", len(forests))
+    return many, Sample(stub, folder / "few.fits", len(few))
 
 
 def _start_of(forest: Forest) -> Forest:
-    kept = slice(_STUB_PIXELS)
+    kept = slice(max(_STUB_PIXELS, len(forest.ivar) // 3))
     matrix = None if forest.resolution_matrix is None else forest.resolution_matrix[kept]
     return replace(
         forest,
