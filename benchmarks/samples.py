@@ -9,8 +9,7 @@ from benchmarks.workloads import Workload
 from qmle import Forest
 from qmle.io.spectra.picca_writer import write_picca
 
-# Enough for every code to make its chunks, and too few to take time. A long forest gives a third of its
-# pixels, since lyspeq fails where bands are narrower than a chunk resolves.
+# Enough for every code to make its chunks, and too few to take time.
 _STUB_PIXELS = 450
 
 
@@ -48,7 +47,7 @@ def write_samples(work: Workload, count: int, few_count: int, folder: Path) -> t
 
 
 def _start_of(forest: Forest) -> Forest:
-    kept = slice(max(_STUB_PIXELS, len(forest.ivar) // 3))
+    kept = slice(_STUB_PIXELS)
     matrix = None if forest.resolution_matrix is None else forest.resolution_matrix[kept]
     return replace(
         forest,

@@ -56,7 +56,9 @@ def echelle_forests(count: int, pixels: int = 11_667) -> list[Forest]:
         signal = np.fft.irfft(amplitude * np.fft.rfft(rng.normal(size=pixels)), pixels)
         delta = signal + rng.normal(size=pixels) / np.sqrt(ivar)
         ivar[rng.random(pixels) < 0.02] = 0
-        forests.append(Forest(wavelength=wavelength, delta=delta, ivar=ivar, resolution_sigma=sigma, id=id_))
+        forests.append(
+            Forest(wavelength=wavelength, delta=delta, ivar=ivar, resolution_sigma=sigma, z_qso=2.95, id=id_)
+        )
     return forests
 
 
