@@ -17,8 +17,8 @@ import qmle
 from qmle.inference.solve import invert_fisher
 from qmle.io.config.lyspeq_keys import LyspeqConfig
 from qmle.io.config.settings_file import read_config
+from qmle.records.sums import Sums
 from qmle.settings.as_lyspeq import AsLyspeq
-from qmle.sums import Sums
 
 
 def lyspeq_sums(program: Path, path: Path, ours: Sums) -> Sums:

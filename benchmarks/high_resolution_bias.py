@@ -13,9 +13,8 @@ from dataclasses import replace
 import numpy as np
 
 from qmle.estimator.accumulate import accumulate
-from qmle.flux_sums import FluxSums
 from qmle.forest import Forest, ForestStack
-from qmle.inference.bootstrap import with_bootstrap
+from qmle.inference.errors.bootstrap import with_bootstrap
 from qmle.inference.mean_flux import fit_mean_flux
 from qmle.inference.solve import solve
 from qmle.io.spectra.mean_flux import flux_to_delta
@@ -25,11 +24,12 @@ from qmle.mocks.high_resolution.spectra import Spectrum, generate_spectrum
 from qmle.preparation.intake import as_stack
 from qmle.preparation.masks import with_masks
 from qmle.preparation.mean_flux_sums import flux_sums
+from qmle.records.flux_sums import FluxSums
+from qmle.records.sums import ForestTerms, Sums, Tally
 from qmle.result import Result
 from qmle.settings import Settings, parse_settings
 from qmle.settings.input import MeanFluxCurve
 from qmle.settings.masks import Masks
-from qmle.sums import ForestTerms, Sums, Tally
 from qmle.theory.lognormal import mean_flux
 from qmle.units import Array, resolution_sigma
 

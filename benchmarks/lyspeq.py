@@ -10,8 +10,8 @@ from benchmarks.processes import Cost, measure
 from benchmarks.workloads import resolving_power
 from qmle import Forest, read_spectra
 from qmle.digest import digest
+from qmle.records.sums import Sums
 from qmle.settings import Settings
-from qmle.sums import Sums
 from qmle.units import velocity
 
 TABLE_PROGRAM = "CreateSQLookUpTable"

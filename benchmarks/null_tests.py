@@ -11,23 +11,23 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import stats
 
-from qmle.differences import Difference
 from qmle.estimator.breakdown_totals import BreakdownTotals
 from qmle.estimator.piece import Contribution, contribution_of
 from qmle.estimator.stopwatch import Stopwatch
 from qmle.estimator.totals import Totals
 from qmle.forest import ForestStack
-from qmle.inference.compare import compare
+from qmle.inference.budget.compare import compare
+from qmle.inference.budget.splits import with_breakdown
 from qmle.inference.solve import solve
-from qmle.inference.splits import with_breakdown
 from qmle.mocks.plan import blocks
 from qmle.mocks.spectra import generate
 from qmle.mocks.survey import parse_survey
 from qmle.preparation.prepare import prepare_groups
 from qmle.preparation.stacking import stack_equal_geometries
+from qmle.records.differences import Difference
+from qmle.records.sums import Tally
 from qmle.result import Result
 from qmle.settings import Settings, parse_settings
-from qmle.sums import Tally
 from qmle.units import Array
 
 KEYS = {

@@ -45,7 +45,7 @@ def million_forests(folder: Path) -> str:
     """The terms of 100 forests stand for all, under new IDs. The cost does not depend on their values."""
     from qmle.estimator.accumulate import accumulate
     from qmle.io.results.accumulation import Origin, write_accumulation
-    from qmle.sums import ForestTerms
+    from qmle.records.sums import ForestTerms
 
     settings, batches, each = _PRODUCTION.settings, 200, 5000
     sums = accumulate(_PRODUCTION.forests(100), settings)
@@ -67,11 +67,11 @@ def million_forests(folder: Path) -> str:
 
 
 def _solve_and_resample(folder: Path) -> None:
-    from qmle.inference.bootstrap import with_bootstrap
-    from qmle.inference.quasar_terms import LazyBatches
+    from qmle.inference.errors.bootstrap import with_bootstrap
+    from qmle.inference.errors.quasar_terms import LazyBatches
     from qmle.io.results.accumulation import read_terms
     from qmle.pipeline.iteration import solve_files
-    from qmle.sums import Tally
+    from qmle.records.sums import Tally
 
     paths = sorted(folder.glob("*.npz"))
     with_bootstrap(solve_files(paths, _PRODUCTION.settings, None, Tally()), LazyBatches(read_terms, paths))

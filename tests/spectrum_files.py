@@ -6,8 +6,8 @@ import numpy as np
 from astropy.io import fits
 
 from qmle.io.spectra import read_forests
+from qmle.records.sums import Tally
 from qmle.settings import parse_settings
-from qmle.sums import Tally
 
 PIXELS = 120
 WAVELENGTH = 4000 + 0.8 * np.arange(PIXELS)

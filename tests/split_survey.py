@@ -7,8 +7,8 @@ import numpy as np
 from gaussian_fields import KEYS, drawer
 
 from qmle.estimator.accumulate import accumulate
+from qmle.inference.budget.splits import with_breakdown
 from qmle.inference.solve import solve
-from qmle.inference.splits import with_breakdown
 from qmle.settings import parse_settings
 
 _drawer = cache(drawer)

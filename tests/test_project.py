@@ -13,9 +13,9 @@ from workflow_runner import ROOT
 import qmle
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-# A module may import from its own part and from these. The top level and the settings hold plain data.
-DATA = {"", "settings"}
-MAY_IMPORT = {"": DATA, "settings": DATA, "numerics": {""}, "theory": DATA}
+# A module may import from its own part and from these. The top level, settings and records hold plain data.
+DATA = {"", "settings", "records"}
+MAY_IMPORT = dict.fromkeys([*DATA, "theory"], DATA) | {"compilation": {""}, "numerics": {"", "compilation"}}
 MAY_IMPORT |= {part: DATA | {"theory"} for part in ("io", "mocks", "plots")}
 MAY_IMPORT["preparation"] = DATA | {"theory", "numerics"}
 MAY_IMPORT["estimator"] = MAY_IMPORT["preparation"] | {"preparation"}

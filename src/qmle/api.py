@@ -11,9 +11,9 @@ from qmle.forest import Forest
 from qmle.io.config.settings_file import load_settings, read_settings
 from qmle.pipeline.estimate import run_estimate
 from qmle.pipeline.sources import FileSource, ListSource, Source
+from qmle.records.sums import Tally
 from qmle.result import Result
 from qmle.settings import Settings
-from qmle.sums import Tally
 
 PathLike = str | os.PathLike[str]
 SettingsLike = Settings | Mapping[str, Any] | PathLike | None

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from qmle.bins import Bins
-from qmle.budget import Budget
-from qmle.differences import QuasarShifts, SplitResult
 from qmle.errors import QmleError
+from qmle.records.budget import Budget
+from qmle.records.differences import QuasarShifts, SplitResult
+from qmle.records.sums import Sums
 from qmle.settings import Settings
 from qmle.settings.input import MeanFluxCurve
-from qmle.sums import Sums
 from qmle.units import Array
 
 

@@ -44,7 +44,8 @@ def test_every_output_on_two_cores_and_a_file_given_twice(tmp_path, capsys):
     for line in ("Forests used: 24", "1: files given more than once", "Empty bins: 9 of 21", "Convergence:"):
         assert line in printed
     assert_same(qmle.read_result(tmp_path / "out"), small_survey.estimate(bootstrap=100))
-    names = "correlation.png lyspeq p1d_qmle_desi.fits power.ecsv power.fits power.png summary.txt"
+    names = "correlation.png diagnostics.png lyspeq p1d_qmle_desi.fits p1d_qmle_lym1d.fits"
+    names += " power.ecsv power.fits power.png summary.txt worst_forests.txt"
     assert sorted(path.name for path in (tmp_path / "out").iterdir()) == names.split()
 
 

@@ -14,8 +14,8 @@ from qmle.forest import ForestStack
 from qmle.numerics import low_rank
 from qmle.preparation.prepare import prepare_groups
 from qmle.preparation.stacking import as_stack
+from qmle.records.sums import Tally
 from qmle.settings import parse_settings
-from qmle.sums import Tally
 from qmle.theory.fiducial import fiducial_power
 
 KEYS = {"k_bins": {"linear_count": 50, "linear_width": 8e-4}, "z_bins": {"count": 6}, "marginalize": 1}

@@ -8,8 +8,8 @@ import pytest
 from qmle.forest import ForestStack
 from qmle.preparation.lyspeq_chunks import NO_CHUNK_LEFT
 from qmle.preparation.prepare import prepare_groups
+from qmle.records.sums import Tally
 from qmle.settings import parse_settings
-from qmle.sums import Tally
 from qmle.units import C_KMS
 
 STEP = 60.0

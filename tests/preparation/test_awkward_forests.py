@@ -9,7 +9,7 @@ import pytest
 import qmle
 from qmle import Forest, QmleError
 from qmle.estimator.accumulate import accumulate
-from qmle.pipeline.summary import summary
+from qmle.pipeline.report.summary import summary
 from qmle.settings import parse_settings
 
 

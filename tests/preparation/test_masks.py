@@ -10,8 +10,8 @@ import qmle
 from qmle.preparation.chunks_by_length import chunks_by_length
 from qmle.preparation.intake import as_stack
 from qmle.preparation.masks import with_masks
+from qmle.records.sums import Tally
 from qmle.settings import parse_settings
-from qmle.sums import Tally
 from qmle.theory.absorbers import LYMAN_ALPHA
 
 WAVELENGTH = 4200 + 0.8 * np.arange(500)

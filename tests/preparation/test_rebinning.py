@@ -13,8 +13,8 @@ from qmle.estimator.accumulate import accumulate
 from qmle.forest import ForestStack
 from qmle.inference.solve import solve
 from qmle.preparation.prepare import prepare_groups
+from qmle.records.sums import Tally
 from qmle.settings import parse_settings
-from qmle.sums import Tally
 from qmle.theory.fiducial import fiducial_power
 
 C_KMS = 299792.458

@@ -16,10 +16,10 @@ from small_survey import KEYS, assert_same
 from workflow_runner import Workflow
 
 import qmle
-from qmle.inference.compare import compare
-from qmle.inference.systematics import apply_systematics
+from qmle.inference.budget.compare import compare
+from qmle.inference.budget.systematics import apply_systematics
 from qmle.io.spectra.picca_writer import write_picca
-from qmle.pipeline.comparison import comparison_summary
+from qmle.pipeline.report.comparison import comparison_summary
 
 ODD = "my [deltas] 'a' \"b\" $(touch hacked)"
 

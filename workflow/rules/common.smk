@@ -12,10 +12,10 @@ if (ROOT / "src").is_dir():
     sys.path.insert(0, str(ROOT / "src"))
 
 from qmle.errors import QmleError
-from qmle.pipeline.config import read_workflow_config
-from qmle.pipeline.interpreter import make_python_safe_for_a_shell
-from qmle.pipeline.light_jobs import run_script
-from qmle.pipeline.resources import megabytes, minutes
+from qmle.pipeline.workflow.config import read_workflow_config
+from qmle.pipeline.workflow.interpreter import make_python_safe_for_a_shell
+from qmle.pipeline.workflow.light_jobs import run_script
+from qmle.pipeline.workflow.resources import megabytes, minutes
 from qmle.pipeline.source_digest import source_digest
 
 

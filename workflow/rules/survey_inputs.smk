@@ -1,6 +1,6 @@
 # The files, params and resources of survey.smk and survey_outputs.smk.
 
-from qmle.pipeline.resources import index_seconds, reading_megabytes
+from qmle.pipeline.workflow.resources import index_seconds, reading_megabytes
 
 
 def survey_cores(wildcards):

@@ -14,10 +14,10 @@ from pydantic import BaseModel, ValidationError
 from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 
 from qmle.mocks.survey import MockSurvey
-from qmle.pipeline.config import Config
 from qmle.pipeline.paper.config import Paper, RunEntry
 from qmle.pipeline.raw.config import Raw
 from qmle.pipeline.survey.config import Changes, Survey, Variant
+from qmle.pipeline.workflow.config import Config
 from qmle.settings import Settings
 from qmle.settings.input import Input
 from qmle.settings.values import BOOLEAN_WORDS

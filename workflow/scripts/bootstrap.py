@@ -3,8 +3,8 @@ from pathlib import Path
 
 from job import logged
 
-from qmle.inference.bootstrap import with_bootstrap
-from qmle.inference.quasar_terms import LazyBatches
+from qmle.inference.errors.bootstrap import with_bootstrap
+from qmle.inference.errors.quasar_terms import LazyBatches
 from qmle.io.results.accumulation import read_terms
 from qmle.io.results.power_fits import read_result, write_result
 from qmle.settings.bootstrap import Bootstrap

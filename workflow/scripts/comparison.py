@@ -2,9 +2,9 @@ from pathlib import Path
 
 from job import logged
 
-from qmle.inference.compare import compare
+from qmle.inference.budget.compare import compare
 from qmle.io.results.power_fits import read_result
-from qmle.pipeline.comparison import comparison_summary, write_comparison
+from qmle.pipeline.report.comparison import comparison_summary, write_comparison
 from qmle.pipeline.survey.results import less_its_sideband
 
 with logged(snakemake):

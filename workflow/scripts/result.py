@@ -3,7 +3,7 @@ from dataclasses import replace
 from job import logged
 
 from qmle.io.results.power_fits import read_result, write_result
-from qmle.pipeline.summary import summary
+from qmle.pipeline.report.summary import summary
 
 with logged(snakemake):
     result = read_result(snakemake.input[0])

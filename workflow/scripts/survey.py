@@ -3,10 +3,10 @@ from pathlib import Path
 
 from job import logged
 
-from qmle.inference.systematics import apply_systematics
+from qmle.inference.budget.systematics import apply_systematics
 from qmle.io.results.power_fits import read_result
-from qmle.pipeline.outputs import write_outputs
-from qmle.pipeline.summary import summary
+from qmle.pipeline.report.outputs import write_outputs
+from qmle.pipeline.report.summary import summary
 from qmle.pipeline.survey.results import less_its_sideband
 from qmle.settings.systematics import Systematics
 

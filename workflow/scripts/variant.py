@@ -2,8 +2,8 @@ from pathlib import Path
 
 from job import logged
 
-from qmle.pipeline.outputs import write_outputs
-from qmle.pipeline.summary import summary
+from qmle.pipeline.report.outputs import write_outputs
+from qmle.pipeline.report.summary import summary
 from qmle.pipeline.survey.results import less_its_sideband
 
 with logged(snakemake):

@@ -42,9 +42,9 @@ def run(args: argparse.Namespace) -> int:
         raise QmleError("no spectra given; name files or folders, or a lyspeq config with FileNameList")
 
     from qmle.pipeline.estimate import run_estimate
-    from qmle.pipeline.outputs import write_outputs
+    from qmle.pipeline.report.outputs import write_outputs
+    from qmle.pipeline.report.summary import summary
     from qmle.pipeline.sources import FileSource
-    from qmle.pipeline.summary import summary
     from qmle.pipeline.workers import usable_cores
 
     cores = args.cores or usable_cores()

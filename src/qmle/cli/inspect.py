@@ -14,11 +14,11 @@ def run(args: argparse.Namespace) -> int:
     from qmle.errors import QmleError
     from qmle.io.config.settings_file import read_config
     from qmle.io.spectra import find_files
-    from qmle.pipeline.inspection import Inspector, count_lines
     from qmle.pipeline.mean_flux import with_fitted_mean_flux
-    from qmle.pipeline.summary import warning_lines
+    from qmle.pipeline.report.inspection import Inspector, count_lines
+    from qmle.pipeline.report.summary import warning_lines
+    from qmle.records.sums import Tally
     from qmle.settings import Settings
-    from qmle.sums import Tally
 
     settings, listed, notices = read_config(args.config) if args.config else (Settings(), [], [])
     for notice in notices:

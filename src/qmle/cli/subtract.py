@@ -15,8 +15,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from qmle.inference.sideband import subtract_sideband
     from qmle.io.results.power_fits import read_result
-    from qmle.pipeline.outputs import write_outputs
-    from qmle.pipeline.summary import summary
+    from qmle.pipeline.report.outputs import write_outputs
+    from qmle.pipeline.report.summary import summary
 
     for path in (args.forest, args.sideband):
         if path.resolve() in (args.output.resolve(), args.output.resolve() / "power.fits"):

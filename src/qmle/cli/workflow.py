@@ -53,7 +53,7 @@ def _readable_config(path: Path) -> Path:
     from qmle.digest import digest
     from qmle.io.atomic import atomic_path
     from qmle.io.text import read_text
-    from qmle.pipeline.config_text import parse_config
+    from qmle.pipeline.workflow.config_text import parse_config
 
     text = read_text(path).expandtabs(4)
     parse_config(text, path)

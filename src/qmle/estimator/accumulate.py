@@ -6,20 +6,20 @@ from dataclasses import replace
 import numpy as np
 
 from qmle.estimator.breakdown_totals import BreakdownTotals
-from qmle.estimator.cross_piece import cross_contributions
+from qmle.estimator.cross.piece import cross_contributions
 from qmle.estimator.piece import Contribution, contribution_of
 from qmle.estimator.stopwatch import Stopwatch
 from qmle.estimator.totals import Totals
 from qmle.estimator.weights import Weights
 from qmle.forest import Forest, ForestStack
-from qmle.preparation.checks import DataChecks
-from qmle.preparation.exposures import PairedQuasars, count_lost, count_used, prepare_quasars
+from qmle.preparation.checks.forests import DataChecks
+from qmle.preparation.exposures.paired import PairedQuasars, count_lost, count_used, prepare_quasars
+from qmle.preparation.exposures.quasars import Quasars, merge_equal_quasars, neighbouring_exposures
 from qmle.preparation.geometry import Piece
 from qmle.preparation.prepare import prepare_groups
-from qmle.preparation.quasars import Quasars, merge_equal_quasars, neighbouring_exposures
 from qmle.preparation.stacking import stack_equal_geometries
+from qmle.records.sums import Sums, Tally
 from qmle.settings import Settings
-from qmle.sums import Sums, Tally
 from qmle.units import Array
 
 NOT_POSITIVE = "signal plus noise is not positive definite"

@@ -6,7 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qmle.breakdown import (
+from qmle.estimator.piece import Contribution
+from qmle.forest import ForestStack
+from qmle.preparation.geometry import Geometry
+from qmle.preparation.split_groups import NoGroup, members_by_group
+from qmle.records.breakdown import (
     QUASAR_GROUPS,
     Breakdown,
     Filled,
@@ -15,10 +19,6 @@ from qmle.breakdown import (
     check_group_count,
     hashed_group,
 )
-from qmle.estimator.piece import Contribution
-from qmle.forest import ForestStack
-from qmle.preparation.geometry import Geometry
-from qmle.preparation.split_groups import NoGroup, members_by_group
 from qmle.settings import Settings
 from qmle.units import C_KMS, Array
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from qmle.estimator.piece import Contribution
+from qmle.records.sums import ForestTerms, Sums, Tally
 from qmle.settings import Settings
-from qmle.sums import ForestTerms, Sums, Tally
 from qmle.units import Array
 
 

@@ -9,11 +9,11 @@ import numpy as np
 from scipy.special import ndtr, stdtrit
 
 from qmle.bins import Bins
-from qmle.diagnostics import MOST_SIGNAL, REST_EDGES, Diagnostics, Profile, observed_edges
 from qmle.inference.mask_warnings import mask_warnings
+from qmle.records.diagnostics import MOST_SIGNAL, REST_EDGES, Diagnostics, Profile, observed_edges
+from qmle.records.sums import Tally
 from qmle.result import Result
 from qmle.settings.model import Fiducial
-from qmle.sums import Tally
 from qmle.theory.fiducial import fiducial_power
 from qmle.units import LYA_ANGSTROM, Array
 from qmle.wording import counted

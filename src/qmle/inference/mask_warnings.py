@@ -1,8 +1,8 @@
 """Masks that were asked for, and met nothing."""
 
+from qmle.records.sums import Tally
 from qmle.settings import Settings
 from qmle.settings.masks import FORESTS_WITH_ABSORBERS
-from qmle.sums import Tally
 
 
 def mask_warnings(settings: Settings, tally: Tally) -> list[str]:

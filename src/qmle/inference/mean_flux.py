@@ -3,7 +3,7 @@
 import numpy as np
 
 from qmle.errors import QmleError
-from qmle.flux_sums import FluxSums
+from qmle.records.flux_sums import FluxSums
 from qmle.settings.input import MeanFluxCurve
 from qmle.units import Array
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from qmle.errors import QmleError
-from qmle.inference.sideband_budget import with_both_budgets
+from qmle.inference.budget.sideband_budget import with_both_budgets
 from qmle.result import BootstrapErrors, Result
 
 

@@ -7,10 +7,10 @@ from scipy import linalg
 
 from qmle.errors import QmleError
 from qmle.inference.doubts import all_warnings
-from qmle.pair_reasons import why_no_pair
+from qmle.records.pair_reasons import why_no_pair
+from qmle.records.sums import Sums, Tally
 from qmle.result import Result, Window
 from qmle.settings import Settings
-from qmle.sums import Sums, Tally
 from qmle.theory.fiducial import fiducial_power
 from qmle.units import Array
 

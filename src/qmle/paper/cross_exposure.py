@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 from qmle.estimator.accumulate import accumulate
 from qmle.forest import ForestStack
-from qmle.inference.bootstrap import with_bootstrap
+from qmle.inference.errors.bootstrap import with_bootstrap
 from qmle.inference.solve import invert_fisher, solve
 from qmle.mocks.instrument import DESI_LIKE_PIXEL_ANGSTROM
 from qmle.mocks.plan import blocks
@@ -27,10 +27,10 @@ from qmle.paper.drawing import RESIDUAL_LABEL, points, zero_line
 from qmle.paper.statistics import true_power
 from qmle.paper.study import Inputs, Numbers, Outcome
 from qmle.plots.style import PAGE
+from qmle.records.sums import Sums
 from qmle.result import Result
 from qmle.settings import Settings, parse_settings
 from qmle.settings.cross_exposure import DEFAULT_REALIZATIONS
-from qmle.sums import Sums
 from qmle.units import C_KMS, LYA_ANGSTROM, Array
 
 _GOAL = 0.01

@@ -7,7 +7,7 @@ from astropy.table import Table
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from qmle.inference.compare import gap_between, measurement_of
+from qmle.inference.budget.compare import gap_between, measurement_of
 from qmle.mocks.metals import Metals, true_power
 from qmle.mocks.raw.optics import PIXEL_ANGSTROM
 from qmle.paper.claims import Check, Claim

@@ -11,8 +11,8 @@ from qmle.mocks.plan import blocks
 from qmle.mocks.spectra import generate
 from qmle.mocks.survey import MockSurvey
 from qmle.preparation.prepare import prepare_groups
+from qmle.records.sums import Tally
 from qmle.settings import Settings
-from qmle.sums import Tally
 
 
 def time_algorithms(survey: MockSurvey, settings: Settings) -> dict[str, dict[str, float]]:

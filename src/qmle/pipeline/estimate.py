@@ -13,10 +13,10 @@ from qmle.digest import digest
 from qmle.errors import QmleError
 from qmle.estimator.accumulate import accumulate
 from qmle.forest import ForestStack
-from qmle.inference.bootstrap import with_bootstrap
-from qmle.inference.quasar_terms import LazyBatches
+from qmle.inference.budget.systematics import apply_systematics
+from qmle.inference.errors.bootstrap import with_bootstrap
+from qmle.inference.errors.quasar_terms import LazyBatches
 from qmle.inference.smoothing import smooth_theta
-from qmle.inference.systematics import apply_systematics
 from qmle.io.results.accumulation import (
     Origin,
     accumulation_settings,
@@ -32,9 +32,9 @@ from qmle.pipeline.sources import Source, without_copies
 from qmle.pipeline.workers import run_jobs
 from qmle.preparation.split_groups import with_groups_counted
 from qmle.preparation.stacking import geometry_digest, stack_equal_geometries
+from qmle.records.sums import Tally
 from qmle.result import Result
 from qmle.settings import Settings
-from qmle.sums import Tally
 from qmle.units import Array
 
 

@@ -5,14 +5,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from qmle.digest import digest
-from qmle.inference.cross_errors import with_interim_errors
-from qmle.inference.quasar_terms import LazyBatches
+from qmle.inference.budget.splits import with_breakdown
+from qmle.inference.errors.cross_errors import with_interim_errors
+from qmle.inference.errors.quasar_terms import LazyBatches
 from qmle.inference.solve import solve
-from qmle.inference.splits import with_breakdown
 from qmle.io.results.accumulation import read_terms, total_of
+from qmle.records.sums import Tally
 from qmle.result import Result
 from qmle.settings import Settings
-from qmle.sums import Tally
 
 
 def weights_digest(previous: Result | None) -> str:

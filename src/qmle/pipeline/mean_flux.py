@@ -7,14 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from qmle.errors import QmleError
-from qmle.flux_sums import FluxSums
 from qmle.inference.mean_flux import fit_mean_flux
 from qmle.io.spectra import read_forests
 from qmle.pipeline.workers import run_jobs
 from qmle.preparation.mean_flux_sums import flux_sums
+from qmle.records.flux_sums import FluxSums
+from qmle.records.sums import Tally
 from qmle.settings import Settings
 from qmle.settings.input import MeanFluxCurve
-from qmle.sums import Tally
 
 
 def with_fitted_mean_flux(

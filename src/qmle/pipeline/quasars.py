@@ -11,8 +11,8 @@ import numpy as np
 
 from qmle.errors import QmleError
 from qmle.forest import Forest, ForestStack
+from qmle.preparation.exposures.quasars import Quasars, merge_equal_quasars
 from qmle.preparation.intake import as_stack
-from qmle.preparation.quasars import Quasars, merge_equal_quasars
 
 # Exposures wait in memory for the rest of their quasar up to this size, and on disk beyond it.
 _MOST_BYTES = 64 * 2**20

@@ -8,10 +8,10 @@ from qmle.forest import Forest, ForestStack
 from qmle.io.spectra import find_files, on_disk, read_forests
 from qmle.io.spectra.reading import read_records
 from qmle.pipeline.mean_flux import with_fitted_mean_flux
-from qmle.preparation.census import Census, Fingerprint
+from qmle.preparation.checks.census import Census, Fingerprint
 from qmle.preparation.intake import as_stack
+from qmle.records.sums import Tally
 from qmle.settings import Settings
-from qmle.sums import Tally
 
 
 class Source(Protocol):

@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from qmle.errors import QmleError
-from qmle.inference import compare as comparing
-from qmle.inference import systematics as budgeting
+from qmle.inference.budget import compare as comparing
+from qmle.inference.budget import systematics as budgeting
 from qmle.io.config.settings_file import load_settings
 from qmle.io.results.power_fits import read_result
 from qmle.io.results.published import read_power
-from qmle.measurement import Comparison
+from qmle.records.measurement import Comparison
 from qmle.result import Result
 from qmle.settings.systematics import Systematics
 

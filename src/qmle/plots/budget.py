@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from qmle.budget import Budget
 from qmle.plots.panels import blinded_mark, panels_by_z
+from qmle.records.budget import Budget
 from qmle.result import Result
 from qmle.units import Array
 

@@ -5,8 +5,8 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from qmle.diagnostics import CHI2_EDGES, REST_EDGES, Diagnostics, Profile, observed_edges
 from qmle.plots.style import K_LABEL, PAGE
+from qmle.records.diagnostics import CHI2_EDGES, REST_EDGES, Diagnostics, Profile, observed_edges
 from qmle.result import Result
 from qmle.units import LYA_ANGSTROM, Array
 from qmle.wording import counted

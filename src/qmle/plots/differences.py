@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from qmle.differences import Difference, SplitResult
-from qmle.measurement import Comparison
 from qmle.plots.panels import as_text, blinded_mark, log_k_axis, panels_by_z
 from qmle.plots.style import DIMENSIONLESS_LABEL, K_LABEL, MARKERS, PAGE
+from qmle.records.differences import Difference, SplitResult
+from qmle.records.measurement import Comparison
 from qmle.result import Result
 from qmle.units import Array
 

@@ -6,14 +6,14 @@ import numpy as np
 
 from qmle.errors import QmleError
 from qmle.forest import ForestStack
+from qmle.preparation.checks.pixel_faults import LEAST_NOISE, is_fill
 from qmle.preparation.chunks_by_length import chunks_by_length
 from qmle.preparation.lyspeq_chunks import split_by_length
 from qmle.preparation.outliers import is_ordinary, is_ordinary_to_lyspeq
-from qmle.preparation.pixel_faults import LEAST_NOISE, is_fill
 from qmle.preparation.unusable import TOO_FEW_PIXELS, Unusable
+from qmle.records.sums import Tally
 from qmle.settings import Settings
 from qmle.settings.cuts import Cuts
-from qmle.sums import Tally
 from qmle.units import Array, redshift, velocity
 
 OUTSIDE_Z_BINS = "outside the z bins"

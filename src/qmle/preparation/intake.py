@@ -7,7 +7,7 @@ import numpy as np
 from qmle.errors import QmleError
 from qmle.forest import Forest, ForestStack
 from qmle.identifiers import quasar_id, signed_id
-from qmle.preparation.content import content_digest, used_pixels
+from qmle.preparation.checks.content import content_digest, used_pixels
 from qmle.units import Array
 
 _EXPOSURE_FIELDS = ("exposure", "night", "fiber", "petal")

@@ -4,8 +4,8 @@ import numpy as np
 
 from qmle.forest import ForestStack
 from qmle.preparation.unusable import Unusable
+from qmle.records.sums import Tally
 from qmle.settings import Settings
-from qmle.sums import Tally
 from qmle.units import Array, velocity
 
 NO_CHUNK_LEFT = "too short or too sparse for as_lyspeq.max_forest_length and max_pixel_spacing"

@@ -6,9 +6,9 @@ import numpy as np
 
 from qmle.errors import QmleError
 from qmle.forest import ForestStack
+from qmle.records.sums import Tally
 from qmle.settings import Settings
 from qmle.settings.masks import FORESTS_WITH_ABSORBERS, Masks
-from qmle.sums import Tally
 from qmle.theory.absorbers import LYMAN_ALPHA, LYMAN_BETA
 from qmle.units import Array, redshift
 

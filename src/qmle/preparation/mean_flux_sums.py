@@ -4,13 +4,13 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from qmle.flux_sums import Z_BINS, Z_STEP, FluxSums
 from qmle.forest import Forest
 from qmle.preparation.geometry import Piece
 from qmle.preparation.intake import as_stack
 from qmle.preparation.prepare import prepare_groups
+from qmle.records.flux_sums import Z_BINS, Z_STEP, FluxSums
+from qmle.records.sums import Tally
 from qmle.settings import Settings
-from qmle.sums import Tally
 from qmle.units import Array
 
 # The forest's power on large scales in km/s, of F and not of δ. It changes little from z = 2 to 4.

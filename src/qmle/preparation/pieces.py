@@ -7,9 +7,9 @@ import numpy as np
 from qmle.errors import QmleError
 from qmle.forest import ForestStack
 from qmle.numerics.resolution import transpose
+from qmle.preparation.checks.spectrograph import is_as_lyspeq
 from qmle.preparation.geometry import Geometry, Piece
 from qmle.preparation.noise_smoothing import weighting_noise
-from qmle.preparation.spectrograph import is_as_lyspeq
 from qmle.settings import Settings
 from qmle.settings.limits import MAX_PIXELS
 from qmle.units import Array, redshift, velocity

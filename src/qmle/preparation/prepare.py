@@ -5,15 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from qmle.forest import ForestStack
-from qmle.preparation import cuts, lyspeq_chunks, masks, spectrograph
+from qmle.preparation import cuts, lyspeq_chunks, masks
+from qmle.preparation.checks import spectrograph
 from qmle.preparation.geometry import Piece
 from qmle.preparation.intake import as_stack
 from qmle.preparation.pieces import piece_of
 from qmle.preparation.pixel_grid import in_wavelength_order, on_full_grid
 from qmle.preparation.rebinning import rebinned
 from qmle.preparation.unusable import TOO_FEW_PIXELS, Unusable
+from qmle.records.sums import Tally
 from qmle.settings import Settings
-from qmle.sums import Tally
 from qmle.units import Array, velocity
 
 # A noise variance above this is a mask in all but name.

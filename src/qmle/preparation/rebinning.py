@@ -12,8 +12,8 @@ import numpy as np
 from qmle.errors import QmleError
 from qmle.forest import ForestStack
 from qmle.preparation.unusable import TOO_FEW_PIXELS, Unusable
+from qmle.records.sums import Tally
 from qmle.settings import Settings
-from qmle.sums import Tally
 from qmle.units import C_KMS, LYA_ANGSTROM, Array, velocity
 
 # Pixels whose variance is within this factor of the least in their bin weigh the same. Photon noise is

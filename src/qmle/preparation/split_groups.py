@@ -5,9 +5,9 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from qmle.breakdown import GroupKey, check_group_count, hashed_group
 from qmle.errors import QmleError
 from qmle.forest import ForestStack
+from qmle.records.breakdown import GroupKey, check_group_count, hashed_group
 from qmle.settings import Settings
 from qmle.settings.splits import FOREST_FIELDS, Split
 from qmle.units import Array, redshift

@@ -10,7 +10,7 @@ from astropy.table import Table
 
 import qmle
 from qmle.io.results.exports import PowerParts, write_desi, write_lym1d
-from qmle.pipeline.outputs import write_outputs
+from qmle.pipeline.report.outputs import write_outputs
 
 
 @pytest.fixture(scope="module")

@@ -13,15 +13,16 @@ from small_survey import KEYS
 import qmle
 from qmle import QmleError
 from qmle.estimator.accumulate import accumulate
-from qmle.inference.bootstrap import with_bootstrap
+from qmle.inference.errors.bootstrap import with_bootstrap
 from qmle.io.atomic import atomic_path
 from qmle.io.results import accumulation, power_fits
 from qmle.io.results.accumulation import Origin, read_accumulation, read_terms, total_of, write_accumulation
 from qmle.pipeline.iteration import solve_files
+from qmle.records.sums import Tally
 from qmle.settings import parse_settings
-from qmle.sums import Tally
 
 SETTINGS = parse_settings(KEYS)
+VERSION_2 = Path(__file__).parents[2] / "formats/v2"
 VERSION_1 = Path(__file__).parents[2] / "formats/v1"
 
 
@@ -143,6 +144,35 @@ def test_files_of_version_1_still_open():
     np.testing.assert_allclose(again.theta, result.theta, rtol=1e-8)
     np.testing.assert_allclose(again.window.matrix, result.window.matrix, atol=1e-8)
     assert np.isfinite(again.bootstrap.raw_error).sum() == 12
+
+
+def test_files_of_version_2_still_open():
+    """Never write these anew either."""
+    result = qmle.read_result(VERSION_2)
+    with fits.open(VERSION_2 / "power.fits") as file:
+        table = file["POWER"].data
+        assert file["POWER"].header["FORMAT"] == 2
+        np.testing.assert_array_equal([result.power, result.correction], [table["P"], table["P_CORRECTION"]])
+        np.testing.assert_array_equal(result.best_covariance, file["COVARIANCE_BOOTSTRAP"].data)
+        np.testing.assert_array_equal(result.systematics.covariance, file["COVARIANCE_SYST"].data)
+        np.testing.assert_array_equal(result.quasar_shifts.shifts, file["QUASAR_SHIFTS"].data)
+        assert_within(
+            json.loads(file["SETTINGS"].data["JSON"][0]), json.loads(result.settings.model_dump_json())
+        )
+    assert (result.blinding, result.sums.diagnostics.worst[0].fault) == ("desi_y3", "spikes")
+    assert "cuts.outlier_sigma" in result.warnings[0]
+
+    today = qmle.estimate(small_survey.forests(), VERSION_2 / "settings.yaml")
+    assert today.settings == result.settings
+    # The same quasars must fall in the same groups, or stored results could not be compared with new ones.
+    filled, filled_today = (r.quasar_shifts.shifts.any(axis=1) for r in (result, today))
+    assert filled_today.any()
+    assert filled[filled_today].all()
+
+    again = solve_files([VERSION_2 / "batch0.npz"], result.settings, None, Tally())
+    np.testing.assert_allclose(again.theta, result.theta, rtol=1e-8)
+    for found, stored in zip(again.splits[0].groups, result.splits[0].groups, strict=True):
+        np.testing.assert_allclose(found.power, stored.power, rtol=1e-6)
 
 
 def test_a_failed_write_keeps_the_old_file_and_the_next_clears_what_a_kill_left(tmp_path):

@@ -9,7 +9,7 @@ from spectrum_files import COLUMNS, read, write_binary, write_fits, write_forest
 
 from qmle.errors import QmleError
 from qmle.io.spectra import find_files, on_disk
-from qmle.sums import Tally
+from qmle.records.sums import Tally
 
 
 def test_a_folder_gives_its_spectra_by_name_and_counts_the_rest(tmp_path):

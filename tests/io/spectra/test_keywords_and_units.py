@@ -22,8 +22,8 @@ from spectrum_files import (
 from qmle.errors import QmleError
 from qmle.io.spectra import find_files, read_forests, reading_settings
 from qmle.io.spectra.wavelengths import air_to_vacuum
+from qmle.records.sums import Tally
 from qmle.settings import Settings
-from qmle.sums import Tally
 
 ERROR = IVAR**-0.5
 REST_FRAME = {"cuts": {"rest_frame": [1050, 1180]}}

@@ -27,8 +27,8 @@ from spectrum_files import (
 
 from qmle.errors import QmleError
 from qmle.io.spectra import find_files, read_forests
+from qmle.records.sums import Tally
 from qmle.settings import Settings
-from qmle.sums import Tally
 
 ERROR = IVAR**-0.5
 Z = WAVELENGTH / 1215.67 - 1

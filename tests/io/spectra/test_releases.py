@@ -11,7 +11,7 @@ from qmle.errors import QmleError
 from qmle.identifiers import quasar_id
 from qmle.io.config.settings_file import load_settings
 from qmle.io.spectra import files_behind, find_files, read_forests
-from qmle.sums import Tally
+from qmle.records.sums import Tally
 
 STEP = 4e-6
 WAVELENGTH = 10 ** (3.6 + STEP * np.arange(PIXELS))

@@ -8,14 +8,14 @@ import pytest
 from workflow_runner import ROOT
 
 from qmle.errors import QmleError
-from qmle.pipeline.config import read_workflow_config
-from qmle.pipeline.config_keys import checked
 from qmle.pipeline.raw import messages, plan
 from qmle.pipeline.raw.config import Raw
 from qmle.pipeline.raw.job import Job
 from qmle.pipeline.raw.options import option_words
 from qmle.pipeline.raw.plan import RawPlan
 from qmle.pipeline.survey.runs import SurveyPlan
+from qmle.pipeline.workflow.config import read_workflow_config
+from qmle.pipeline.workflow.config_keys import checked
 
 JOB = Job(
     words=[],

@@ -11,13 +11,13 @@ from small_survey import KEYS
 
 from qmle import Forest, QmleError
 from qmle.io.spectra.picca_writer import write_picca
-from qmle.pipeline import resources
 from qmle.pipeline.survey import jobs
 from qmle.pipeline.survey.index import FOREST, FileIndex, Index, read_index, update_index
 from qmle.pipeline.survey.plan_file import read_members
 from qmle.pipeline.survey.planning import BatchSize, plan_run
+from qmle.pipeline.workflow import resources
+from qmle.records.sums import Tally
 from qmle.settings import parse_settings
-from qmle.sums import Tally
 
 PRODUCTION = parse_settings({"chunks": 2, "noise_smoothing_pixels": 20, "bootstrap": 5000})
 SMALL = parse_settings(KEYS)

@@ -8,8 +8,8 @@ from typing import Any
 from qmle.errors import QmleError
 from qmle.io.config.lyspeq_keys import WITHOUT_EFFECT, LyspeqConfig
 from qmle.io.spectra.file_lists import read_file_list
+from qmle.records.sums import Tally
 from qmle.settings import parse_settings
-from qmle.sums import Tally
 
 # Keys with no counterpart: when a value changes the answer, and what happens here.
 _UNSUPPORTED: dict[str, tuple[Callable[[float], bool], str]] = {

@@ -14,11 +14,11 @@ from qmle.errors import QmleError
 from qmle.io.atomic import atomic_path
 from qmle.io.results.breakdown_arrays import breakdown_arrays, read_breakdown
 from qmle.io.results.diagnostics_json import diagnostics_from_json, diagnostics_to_json
+from qmle.records.sums import ForestTerms, Sums, Tally
 from qmle.settings import Settings, parse_settings
 from qmle.settings.bootstrap import Bootstrap
 from qmle.settings.id_list import ABRIDGED
 from qmle.settings.systematics import Systematics
-from qmle.sums import ForestTerms, Sums, Tally
 from qmle.units import Array
 from qmle.version import __version__
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from qmle.breakdown import Breakdown, Filled, GroupSums
+from qmle.records.breakdown import Breakdown, Filled, GroupSums
 from qmle.units import Array
 
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from qmle.budget import DESI_COLUMNS, Budget, BudgetTerm
-from qmle.differences import Difference, Offset, QuasarShifts, SplitGroup, SplitResult
 from qmle.io.results.json_hdu import json_hdu, read_json
+from qmle.records.budget import DESI_COLUMNS, Budget, BudgetTerm
+from qmle.records.differences import Difference, Offset, QuasarShifts, SplitGroup, SplitResult
 from qmle.result import Result
 from qmle.units import Array
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from qmle.diagnostics import Diagnostics, Profile, Rating
+from qmle.records.diagnostics import Diagnostics, Profile, Rating
 
 
 def diagnostics_to_json(diagnostics: Diagnostics | None) -> dict[str, Any] | None:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
-from qmle.differences import Difference
-from qmle.measurement import Comparison
+from qmle.records.differences import Difference
+from qmle.records.measurement import Comparison
 from qmle.result import Result
 
 _K_UNIT, _POWER_UNIT = "s km-1", "km s-1"

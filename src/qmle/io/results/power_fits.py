@@ -19,9 +19,9 @@ from qmle.io.results.budget_hdus import budget_hdus, with_budget_hdus
 from qmle.io.results.diagnostics_json import diagnostics_from_json, diagnostics_to_json
 from qmle.io.results.json_hdu import json_hdu, read_json
 from qmle.io.results.mean_flux_table import mean_flux_hdus
+from qmle.records.sums import Sums, Tally
 from qmle.result import BootstrapErrors, Result, Window
 from qmle.settings import parse_settings
-from qmle.sums import Sums, Tally
 from qmle.units import Array
 from qmle.version import __version__
 

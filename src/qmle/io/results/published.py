@@ -16,7 +16,7 @@ from qmle.io.power_units import velocity_scales
 from qmle.io.results.power_fits import read_result
 from qmle.io.text import decode, is_comment, read_bytes
 from qmle.io.text_table import TextTable, parse_table, plain_name
-from qmle.measurement import Measurement
+from qmle.records.measurement import Measurement
 from qmle.result import Result
 from qmle.settings.limits import MAX_BINS
 from qmle.units import Array

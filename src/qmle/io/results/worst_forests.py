@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from qmle.diagnostics import MOST_SUSPECTS, Diagnostics, Rating
+from qmle.records.diagnostics import MOST_SUSPECTS, Diagnostics, Rating
 
 _PREAMBLE = f"""\
 # The forests that the checks suspect, worst first, and at most {MOST_SUSPECTS}.

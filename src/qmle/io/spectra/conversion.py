@@ -14,8 +14,8 @@ from qmle.io.spectra.resolution_matrix import read_matrix
 from qmle.io.spectra.value_units import value_scales
 from qmle.io.spectra.wavelengths import check_one_spectrum, check_range, wavelength_unit
 from qmle.io.text import printable
+from qmle.records.sums import Tally
 from qmle.settings import Settings
-from qmle.sums import Tally
 from qmle.units import Array
 
 # qsotools and lyspeq mask a pixel by giving it an error of 1e10.

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from qmle.errors import QmleError
 from qmle.io.text import content_lines, printable, read_text
-from qmle.sums import Tally
+from qmle.records.sums import Tally
 
 _SELECTION = re.compile(r"(.+)\[(\d{1,7}(?:-\d{1,7})?(?:,\d{1,7}(?:-\d{1,7})?)*)\]")
 _SPECTRUM_NAME = re.compile(r".*\.(fits?|dat|txt|e?csv|tsv)(\.gz)?(\[\d+\])?", re.IGNORECASE)

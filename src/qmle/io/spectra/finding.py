@@ -10,8 +10,8 @@ from qmle.io.spectra.file_lists import join_selection, on_disk, read_file_list, 
 from qmle.io.spectra.release_images import is_flux_half, is_half_of_pair, other_half
 from qmle.io.spectra.sniffing import HEAD_BYTES, Kind, is_companion, kind_of, may_hold_spectra
 from qmle.io.text import open_bytes, printable, printable_refusals, read_bytes
+from qmle.records.sums import Tally
 from qmle.settings import Settings
-from qmle.sums import Tally
 
 # A file, the HDUs wanted from it (None for all), and its first bytes.
 _Found = tuple[Path, frozenset[int] | None, bytes]

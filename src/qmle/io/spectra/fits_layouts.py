@@ -16,8 +16,8 @@ from qmle.io.spectra.release_images import has_spectral_image, is_release_image,
 from qmle.io.spectra.release_tables import as_release_table, read_irregular_release_table
 from qmle.io.text import bare_name
 from qmle.io.text_table import plain_name
+from qmle.records.sums import Tally
 from qmle.settings.input import Columns
-from qmle.sums import Tally
 from qmle.units import Array
 
 # Extensions that mark the files which picca, qsonic and qmle write beside spectra.

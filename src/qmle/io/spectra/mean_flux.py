@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from qmle.errors import QmleError
+from qmle.records.sums import Tally
 from qmle.settings import Settings
 from qmle.settings.input import MeanFluxCurve, MeanFluxTable
-from qmle.sums import Tally
 from qmle.units import Array, redshift
 
 # A pixel beyond `input.flux_limits` by this many errors is a spike. Noise alone gives one in 30,000.

@@ -11,8 +11,8 @@ from qmle.io.spectra.catalogue import Entry, open_catalogue
 from qmle.io.spectra.exposures import without_exposure_number
 from qmle.io.spectra.keywords import Unreadable, as_text, read_cards, read_redshift, read_resolution
 from qmle.io.spectra.record import ID_KEYS, NAME_KEYS, Record, wanted_cards
+from qmle.records.sums import Tally
 from qmle.settings import Settings
-from qmle.sums import Tally
 
 # A header and a catalogue that differ by less than this share say the same.
 _AGREEMENT = 1e-3

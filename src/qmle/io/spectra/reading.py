@@ -17,9 +17,9 @@ from qmle.io.spectra.record import KEYWORDS, Record, RecordLoader, loaded, wante
 from qmle.io.spectra.sniffing import HEAD_BYTES, Kind, kind_of
 from qmle.io.text import bare_name, content_lines, printable, printable_refusals, read_bytes, read_text
 from qmle.io.text_table import NumericColumns, parse_table
+from qmle.records.sums import Tally
 from qmle.settings import Settings
 from qmle.settings.cuts import Cuts
-from qmle.sums import Tally
 
 # The sections that can change what `read_forests` yields or counts.
 _READ_SECTIONS = ("input", "z_bins", "resolution", "masks", "splits", "cross_exposure", "as_lyspeq")

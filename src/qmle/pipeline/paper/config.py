@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from pydantic import Field, model_validator
 
-from qmle.pipeline.config_keys import Keys, checked
+from qmle.pipeline.workflow.config_keys import Keys, checked
 from qmle.settings.section import Section
 from qmle.settings.values import Integer, Positive
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from qmle.forest import ForestStack
+from qmle.records.sums import Sums, Tally
 from qmle.settings import Settings, parse_settings
-from qmle.sums import Sums, Tally
 from qmle.units import Array
 
 

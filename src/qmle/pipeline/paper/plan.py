@@ -6,9 +6,9 @@ from typing import Any
 
 from qmle.errors import QmleError
 from qmle.mocks.survey import MockSurvey, parse_survey
-from qmle.pipeline.config_keys import changed, settings_at
 from qmle.pipeline.paper.config import Paper, RunEntry
 from qmle.pipeline.paper.runs import Cohort, MockRun
+from qmle.pipeline.workflow.config_keys import changed, settings_at
 
 
 class PaperPlan:

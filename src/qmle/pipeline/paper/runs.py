@@ -12,8 +12,8 @@ from qmle.digest import digest
 from qmle.mocks.plan import Block, blocks
 from qmle.mocks.survey import MockSurvey
 from qmle.pipeline.paper.costs import BlockSeconds, batch_starts, block_seconds
-from qmle.pipeline.resources import accumulation_megabytes, work_megabytes
-from qmle.pipeline.runs import Batch, Run
+from qmle.pipeline.workflow.resources import accumulation_megabytes, work_megabytes
+from qmle.pipeline.workflow.runs import Batch, Run
 from qmle.settings import Settings
 
 # Mocks of one geometry wait for each other in a buffer, and are copied once as they leave it.

@@ -16,8 +16,8 @@ from qmle.mocks.survey import MockSurvey
 from qmle.pipeline.paper.jobs import settings_of
 from qmle.preparation.geometry import Piece
 from qmle.preparation.stacking import stack_equal_geometries
+from qmle.records.sums import Sums
 from qmle.settings import Settings
-from qmle.sums import Sums
 from qmle.units import Array
 
 # One redshift has a geometry for each position of a mask and for each chunk. Each holds matrices.

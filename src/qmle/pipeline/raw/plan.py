@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 
 from qmle.digest import digest
 from qmle.mocks.raw.settings import RawMocks
-from qmle.pipeline.identity import file_identity
 from qmle.pipeline.raw.config import Raw
 from qmle.pipeline.raw.options import FILE_OPTIONS
+from qmle.pipeline.workflow.identity import file_identity
 
 _Shared = TypeVar("_Shared")
 _FILE_KEYS = ("spectra", "quasars", "mean_flux", "dlas", "bal", "sky_mask")

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from qmle.pipeline.config_keys import Keys
+from qmle.pipeline.workflow.config_keys import Keys
 from qmle.settings import Settings
 from qmle.settings.section import Section
 from qmle.settings.values import Integer, Positive

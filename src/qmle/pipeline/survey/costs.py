@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from qmle.estimator.cost import forest_seconds, geometry_seconds
-from qmle.pipeline.resources import work_megabytes
+from qmle.pipeline.workflow.resources import work_megabytes
 from qmle.settings import Settings
 from qmle.settings.limits import MAX_PIXELS
 from qmle.units import Array

@@ -15,14 +15,14 @@ from qmle.digest import digest
 from qmle.errors import QmleError
 from qmle.forest import ForestStack
 from qmle.io.spectra import files_behind, files_in, find_files, read_forests
-from qmle.pipeline.identity import file_identity, file_stamp
 from qmle.pipeline.survey.archive import opened_archive, pack, unpack, write_archive
 from qmle.pipeline.workers import run_jobs
-from qmle.preparation.census import Fingerprint
+from qmle.pipeline.workflow.identity import file_identity, file_stamp
+from qmle.preparation.checks.census import Fingerprint
 from qmle.preparation.intake import as_stack
 from qmle.preparation.stacking import geometry_digest
+from qmle.records.sums import Tally
 from qmle.settings import Settings
-from qmle.sums import Tally
 from qmle.units import C_KMS, LYA_ANGSTROM, Array
 
 FOREST = np.dtype(

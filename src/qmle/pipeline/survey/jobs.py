@@ -12,8 +12,8 @@ import numpy as np
 from qmle.errors import QmleError
 from qmle.forest import Forest
 from qmle.pipeline.survey.plan_file import Members, cut_evenly, read_members, read_plan, read_plan_settings
+from qmle.records.sums import ForestTerms, Sums, Tally
 from qmle.settings import Settings
-from qmle.sums import ForestTerms, Sums, Tally
 from qmle.units import Array
 
 # In a long batch each core gets several parts, so that none waits long for another whose forests cost more

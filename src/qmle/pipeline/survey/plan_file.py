@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from qmle.digest import digest
-from qmle.pipeline.runs import Batch
 from qmle.pipeline.survey.archive import opened_archive, pack, pack_text, unpack, write_archive
+from qmle.pipeline.workflow.runs import Batch
+from qmle.records.sums import Tally
 from qmle.settings import Settings, parse_settings
-from qmle.sums import Tally
 from qmle.units import Array
 
 MEMBER = np.dtype(

@@ -13,12 +13,12 @@ import numpy as np
 
 from qmle.digest import digest
 from qmle.errors import QmleError
-from qmle.pipeline.resources import accumulation_megabytes
-from qmle.pipeline.runs import Batch
 from qmle.pipeline.survey.costs import costs_of
 from qmle.pipeline.survey.index import Index, fingerprints
 from qmle.pipeline.survey.plan_file import MEMBER, Members, cut_evenly, read_members, read_plan, write_plan
-from qmle.preparation.census import Census
+from qmle.pipeline.workflow.resources import accumulation_megabytes
+from qmle.pipeline.workflow.runs import Batch
+from qmle.preparation.checks.census import Census
 from qmle.settings import Settings
 from qmle.units import Array
 

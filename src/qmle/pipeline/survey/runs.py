@@ -15,16 +15,16 @@ from qmle.errors import QmleError
 from qmle.io.config.settings_file import read_settings
 from qmle.io.results.accumulation import accumulation_settings
 from qmle.io.spectra import files_in, find_files, on_disk, reading_settings
-from qmle.pipeline.config_keys import changed, checked, settings_at
-from qmle.pipeline.identity import file_identity
 from qmle.pipeline.raw.config import RAW_SETTINGS, SIDEBAND_RAW, SIDEBAND_SETTINGS, Raw
-from qmle.pipeline.runs import Batch, Run
 from qmle.pipeline.survey.config import Changes, Survey, Variant
 from qmle.pipeline.survey.index import identity_of
 from qmle.pipeline.survey.plan_file import Plan, read_plan
+from qmle.pipeline.workflow.config_keys import changed, checked, settings_at
+from qmle.pipeline.workflow.identity import file_identity
+from qmle.pipeline.workflow.runs import Batch, Run
+from qmle.records.sums import Tally
 from qmle.settings import Settings
 from qmle.settings.values import is_null
-from qmle.sums import Tally
 
 _MERGED_RAW_KEYS = ("options", "mocks")
 

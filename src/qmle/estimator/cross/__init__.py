@@ -1,0 +1,1 @@
+"""The sums over pairs of exposures. See docs/cross-exposure.md."""

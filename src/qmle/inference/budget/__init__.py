@@ -1,0 +1,1 @@
+"""Splits, comparisons and systematic errors. See docs/error-budget.md."""

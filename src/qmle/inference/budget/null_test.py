@@ -1,0 +1,147 @@
+"""Whether a difference of two powers is zero. See docs/error-budget.md, "The error of a difference"."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, special
+
+from qmle.errors import QmleError
+from qmle.records.differences import Difference, Offset, QuasarShifts
+from qmle.units import Array
+
+FEWEST_QUASARS = 5
+"""With fewer behind a bin, their scatter says too little about its error."""
+# Of the error that two independent results would have. A difference below this is the estimator's rounding.
+_RESOLVED = 1e-3
+# Errors that weight the bins are smoothed over this many bands, so that they do not follow the data's noise.
+_SMOOTHING_BANDS = 3.0
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Gap:
+    """One power less another, before it is tested. It is NaN where either has none."""
+
+    values: Array
+    z: Array
+    independent: Array
+    """The covariance that it would have if the two shared nothing."""
+    quasar_shifts: QuasarShifts | None
+
+    @property
+    def independent_error(self) -> Array:
+        return np.sqrt(np.diag(self.independent))
+
+    @property
+    def well_sampled(self) -> Array:
+        """The bins whose error the quasars' scatter can give."""
+        if self.quasar_shifts is None:
+            return np.zeros(len(self.values), bool)
+        return np.isfinite(self.values) & (self.quasar_shifts.quasars >= FEWEST_QUASARS)
+
+    def smooth_error(self) -> Array:
+        """The independent error, times a smooth factor that brings it to the quasars' scatter."""
+        error, sampled = self.independent_error, self.well_sampled
+        if self.quasar_shifts is None:
+            return error
+        ratio = running_mean((self.quasar_shifts.error / error) ** 2, self.z, sampled)
+        return np.where(sampled, error * np.maximum(np.sqrt(ratio), _RESOLVED), error)
+
+
+def running_mean(values: Array, z: Array, usable: Array) -> Array:
+    """A Gaussian mean over the neighbouring `usable` bands of the same z bin. It is NaN in the others."""
+    mean = np.full(len(values), np.nan)
+    for redshift in np.unique(z[usable]):
+        bands = np.flatnonzero(usable & (z == redshift))
+        kernel = np.exp(-0.5 * ((bands - bands[:, None]) / _SMOOTHING_BANDS) ** 2)
+        mean[bands] = kernel @ values[bands] / kernel.sum(axis=1)
+    return mean
+
+
+def null_test(gap: Gap, *, smooth: Array, noise: Array | None = None) -> Difference:
+    """χ² and its p-value, and the multiples of the `smooth` power and of the `noise` power that fit best."""
+    resampled = bool(gap.well_sampled.any())
+    used = gap.well_sampled if resampled else np.isfinite(gap.values)
+    error = gap.independent_error
+    if gap.quasar_shifts is not None:
+        error = np.where(gap.well_sampled, np.maximum(gap.quasar_shifts.error, _RESOLVED * error), error)
+    error = np.where(np.isfinite(gap.values), error, np.nan)
+    if not used.any():
+        return Difference(
+            values=gap.values, error=error, used=used, chi2=np.nan, p_value=np.nan, resampled=False
+        )
+    test = _Test(gap, used, resampled)
+    return Difference(
+        values=gap.values,
+        error=error,
+        used=used,
+        chi2=test.chi2,
+        p_value=test.p_value,
+        resampled=resampled,
+        amplitude=test.offset(smooth),
+        noise=Offset() if noise is None else test.offset(noise),
+    )
+
+
+class _Test:
+    """Works in a basis where the difference would have unit covariance, if a Gaussian model of it were right.
+
+    Where the quasars are resampled, the model only weights the bins, and all scatter comes from them.
+    """
+
+    def __init__(self, gap: Gap, used: Array, resampled: bool) -> None:
+        self.used = used
+        self.scale = gap.smooth_error()[used]
+        independent = gap.independent_error[used]
+        correlation = gap.independent[np.ix_(used, used)] / independent / independent[:, None]
+        try:
+            self.root = linalg.cholesky(correlation, lower=True)
+        except (linalg.LinAlgError, ValueError):
+            raise QmleError("the covariance of the difference is not positive definite") from None
+        self.values = self._whitened(gap.values)
+        self.shifts = None
+        bins, distance = len(self.values), float(self.values @ self.values)
+        if not resampled or gap.quasar_shifts is None:
+            self.chi2, self.p_value = distance, float(special.chdtrc(bins, distance))
+            return
+        self.shifts = self._whitened(gap.quasar_shifts.shifts)
+        self.rounding = (_RESOLVED * independent / self.scale) ** 2
+        gram = self.shifts @ self.shifts.T
+        mean = max(np.trace(gram), self.rounding.sum())
+        self.chi2 = float(bins * distance / mean)
+        self.p_value = _tail(self.chi2, bins, gram * bins / mean)
+
+    def _whitened(self, rows: Array) -> Array:
+        return np.asarray(
+            linalg.solve_triangular(self.root, (rows[..., self.used] / self.scale).T, lower=True).T
+        )
+
+    def offset(self, shape: Array) -> Offset:
+        """Generalised least squares for one amplitude."""
+        template = self._whitened(shape)
+        if not template.any():
+            return Offset()
+        weights = template / (template @ template)
+        value = float(weights @ self.values)
+        if self.shifts is None:
+            error = float(np.linalg.norm(weights))
+            return Offset(value, error, float(2 * special.ndtr(-abs(value) / error)))
+        squares = (self.shifts @ weights) ** 2
+        variance = max(squares.sum(), weights**2 @ self.rounding)
+        # Student's t, with as many degrees of freedom as groups carry the variance.
+        freedom = max(squares.sum() ** 2 / max(squares @ squares, np.finfo(float).tiny), 1)
+        error = float(np.sqrt(variance))
+        return Offset(value, error, float(2 * special.stdtr(freedom, -abs(value) / error)))
+
+
+def _tail(chi2: float, bins: int, gram: Array) -> float:
+    """The chance of a larger χ², from a shifted χ² distribution with the same first three cumulants.
+
+    Those are tr C, 2 tr C² and 8 tr C³ for the true covariance C of the whitened difference. Products of
+    different groups' shifts estimate the last two, even with more bins than groups (Chen & Qin 2010).
+    """
+    pairs = gram - np.diag(np.diag(gram))
+    # The least that the traces can be, reached when C is the identity.
+    square = max(np.sum(pairs**2), bins)
+    cube = max(np.sum((pairs @ pairs) * pairs), square**2 / bins)
+    freedom = square**3 / cube**2
+    return float(special.chdtrc(freedom, max(freedom + (chi2 - bins) * square / cube, 0)))

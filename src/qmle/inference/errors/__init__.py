@@ -1,0 +1,1 @@
+"""The statistical covariance: the bootstrap over quasars, and its regularisation."""

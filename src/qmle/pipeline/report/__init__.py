@@ -1,0 +1,1 @@
+"""What an estimate tells its user: the summary, and the folder of outputs."""

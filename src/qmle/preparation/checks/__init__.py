@@ -1,0 +1,1 @@
+"""The checks on the data. See docs/checks.md."""

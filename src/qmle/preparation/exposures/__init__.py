@@ -1,0 +1,1 @@
+"""From the exposures of a quasar to their pairs, on one grid."""

@@ -1,0 +1,1 @@
+"""Plain data that pass between the stages: sums, diagnostics, differences and budgets."""

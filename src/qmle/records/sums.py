@@ -1,0 +1,125 @@
+"""What the estimator accumulates over forests."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from qmle.records.breakdown import Breakdown
+from qmle.records.diagnostics import Diagnostics
+from qmle.units import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Tally:
+    """Counts by reason, for the summary. The reasons are phrases for users to read."""
+
+    skipped: Counter[str] = field(default_factory=Counter)
+    """Forests that were not used. Each is counted once."""
+    notes: Counter[str] = field(default_factory=Counter)
+    """Everything else that changed the data, such as "pixels cut as outliers"."""
+    doubts: Counter[str] = field(default_factory=Counter)
+    """What looks wrong. Each becomes a warning: the phrase is what is counted, a full stop, and the cure."""
+    examples: dict[str, str] = field(default_factory=dict)
+    """For some of those phrases, where the first such forest is."""
+
+    def __add__(self, other: "Tally") -> "Tally":
+        total = Tally()
+        total.absorb(self)
+        total.absorb(other)
+        return total
+
+    def absorb(self, other: "Tally") -> None:
+        # The plus signs drop counts of zero.
+        self.skipped.update(+other.skipped)
+        self.notes.update(+other.notes)
+        self.doubts.update(+other.doubts)
+        self.examples.update({**other.examples, **self.examples})
+
+    def skip(self, reason: str, count: int, source: str) -> None:
+        self.skipped[reason] += count
+        self.examples.setdefault(reason, source)
+
+    def doubt(self, phrase: str, count: int, source: str) -> None:
+        if count:
+            self.doubts[phrase] += count
+            self.examples.setdefault(phrase, source)
+
+    def to_json(self) -> dict[str, dict[str, Any]]:
+        return {name: dict(values) for name, values in vars(self).items()}
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> "Tally":
+        """Takes what it knows of, and does without what is absent."""
+        counts = {name: Counter(stored.get(name, {})) for name in ("skipped", "notes", "doubts")}
+        return cls(**counts, examples=dict(stored.get("examples", {})))
+
+
+@dataclass(frozen=True, eq=False)
+class ForestTerms:
+    """Each forest's terms in the sums, for the bootstrap.
+
+    Forest i touches z bins z_first[i] to z_first[i] + z_count[i] − 1. It owns the next z_count[i] rows
+    of `residual` and `response`, which are float32 with one column a k band.
+    """
+
+    ids: Array
+    z_first: Array
+    z_count: Array
+    residual: Array
+    """d − b − t."""
+    response: Array
+    """The forest's F_ab, summed over the bins b in a's own k band."""
+
+    @classmethod
+    def joined(cls, parts: list["ForestTerms"], bands: int) -> "ForestTerms":
+        counts, rows = np.zeros(0, np.int32), np.zeros((0, bands), np.float32)
+        parts = [cls(np.zeros(0, np.int64), counts, counts, rows, rows), *parts]
+        return cls(*(np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(cls)))
+
+
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """The paper's d, b, t and F, summed over some forests, in the order k + Nk·z."""
+
+    d: Array
+    b: Array
+    t: Array
+    fisher: Array
+    forests: int
+    chunks_by_z: Array
+    """How many forests or chunks have their middle in each z bin."""
+    tally: Tally
+    blinded: bool = False
+    blinding: str = ""
+    fine_fisher: Array | None = None
+    """F between the bins (rows) and `Bins.subdivided` (columns), where a window matrix is wanted."""
+    terms: ForestTerms | None = None
+    """Kept where a bootstrap is wanted."""
+    breakdown: Breakdown | None = None
+    """The sums by group of quasars and by split."""
+    diagnostics: Diagnostics | None = None
+    """None in files of format version 1."""
+
+    def __add__(self, other: "Sums") -> "Sums":
+        """The total, without `terms`: those are streamed batch by batch, so that memory stays flat."""
+        return Sums(
+            d=self.d + other.d,
+            b=self.b + other.b,
+            t=self.t + other.t,
+            fisher=self.fisher + other.fisher,
+            forests=self.forests + other.forests,
+            chunks_by_z=self.chunks_by_z + other.chunks_by_z,
+            tally=self.tally + other.tally,
+            blinded=self.blinded or other.blinded,
+            blinding=self.blinding or other.blinding,
+            breakdown=_sum_if_both(self.breakdown, other.breakdown),
+            fine_fisher=_sum_if_both(self.fine_fisher, other.fine_fisher),
+            diagnostics=_sum_if_both(self.diagnostics, other.diagnostics),
+        )
+
+
+def _sum_if_both(one: Any, other: Any) -> Any:
+    return None if one is None or other is None else one + other
