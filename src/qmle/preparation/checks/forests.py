@@ -140,7 +140,8 @@ class DataChecks:
         if excess is not None:
             count, total = len(excess.ln_ratio), excess.ln_ratio.sum()
             squares = excess.ln_ratio @ excess.ln_ratio
-            self._moments["noise"][:, 0] += [count, total, count, total, squares, count * excess.variance]
+            moments = np.array([count, total, count, total, squares, count * excess.variance])
+            self._moments["noise"][:, 0] += moments
 
     def _rate(
         self, source: str, pieces: Sequence[Piece], inverses: Sequence[Array], faults: PixelFaults
