@@ -13,6 +13,8 @@ from qmle.units import C_KMS
 # A batch takes this share of the work before it, within these limits. So a short run has enough batches
 # to fill its cores, and a long one has few files and loses little to a kill.
 _BATCH_SHARE, _LEAST_SECONDS, _MOST_SECONDS = 0.04, 0.4, 40.0
+# A batch is also worth this much for each element of F, so that writing and reading that is 3% of it.
+_SECONDS_AN_ELEMENT = 1.4e-6
 _MOST_BYTES = 128 * 2**20
 # At the end, a batch takes this share of what is left.
 _LAST_SHARE = 0.25
@@ -23,14 +25,15 @@ def cut_into_batches(stacks: Iterable[ForestStack], settings: Settings) -> Itera
 
     One batch's worth is held back and cut ever finer at the end, so that the cores finish together.
     """
+    least = min(max(_LEAST_SECONDS, _SECONDS_AN_ELEMENT * settings.bins.size**2), _MOST_SECONDS)
     queue = _Queue()
     for stack in stacks:
         queue.put(stack, _seconds(stack, settings))
-        target = min(max(_BATCH_SHARE * queue.seconds_done, _LEAST_SECONDS), _MOST_SECONDS)
+        target = min(max(_BATCH_SHARE * queue.seconds_done, least), _MOST_SECONDS)
         if queue.seconds >= 2 * target or queue.bytes > _MOST_BYTES:
             yield queue.take(target)
     while queue.stacks:
-        yield queue.take(max(_LAST_SHARE * queue.seconds, _LEAST_SECONDS))
+        yield queue.take(max(_LAST_SHARE * queue.seconds, least))
 
 
 class _Queue:

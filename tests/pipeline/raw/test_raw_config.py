@@ -186,5 +186,5 @@ def test_qsonics_failures_become_one_line(printed, status, message):
 
 def test_without_qsonic_one_message_names_the_extra(monkeypatch):
     monkeypatch.setattr(messages, "find_spec", lambda name: None)
-    with pytest.raises(QmleError, match=re.escape("pip install 'qmle[desi]'")):
+    with pytest.raises(QmleError, match=re.escape("pip install '.[desi]'")):
         messages.require_qsonic()

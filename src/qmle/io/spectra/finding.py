@@ -125,7 +125,8 @@ def _expand(path: Path, tally: Tally, listed: bool = False) -> Iterator[_Found]:
 def _expand_folder(folder: Path, tally: Tally) -> Iterator[_Found]:
     """Subfolders are left alone: they often hold another region or run of the same quasars."""
     try:
-        entries = sorted(folder.iterdir())
+        # Snakemake marks the folders that its rules make.
+        entries = sorted(entry for entry in folder.iterdir() if entry.name != ".snakemake_timestamp")
         subfolders = [entry for entry in entries if entry.is_dir()]
     except OSError as error:
         raise QmleError(f"{folder}: cannot read it: {error.strerror}") from None

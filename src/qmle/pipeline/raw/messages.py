@@ -8,7 +8,7 @@ from importlib.util import find_spec
 from qmle.errors import QmleError
 from qmle.pipeline.raw.job import Job
 
-INSTALL = "pip install 'qmle[desi]'"
+INSTALL = "pip install '.[desi]' in qmle's folder, which adds the extra qmle[desi]"
 _NOTHING_LEFT = r"All 0 \w+ are read|Number of invalid fits: 0\n.*No valid continuum fits"
 # The second is scipy's, for a spline through fewer than four bins.
 _TOO_FEW = r"VarLSSFitter failed at more than|m ?> ?k"
