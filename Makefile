@@ -7,9 +7,11 @@ export PATH := $(CURDIR)/.venv/bin:$(PATH)
 
 setup: .venv/installed
 
+# pip would compile on one core, and the packages' own tests too. A file that fails is only slower to load.
 .venv/installed: requirements.lock pyproject.toml
 	test -x .venv/bin/pip || $(PYTHON) -m venv .venv
-	.venv/bin/pip install --quiet --disable-pip-version-check --no-deps --requirement requirements.lock
+	.venv/bin/pip install --quiet --disable-pip-version-check --no-deps --no-compile --requirement requirements.lock
+	-.venv/bin/python -W ignore -m compileall -qq -j 0 -x '/(tests|typeshed)/' .venv/lib
 	.venv/bin/pip install --quiet --disable-pip-version-check --no-deps --no-build-isolation --editable .
 	touch $@
 

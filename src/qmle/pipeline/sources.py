@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Protocol
 
 from qmle.forest import Forest, ForestStack
-from qmle.io.spectra import find_files, on_disk, read_forests
+from qmle.io.spectra import files_behind, find_files, read_forests
 from qmle.io.spectra.reading import read_records
 from qmle.pipeline.mean_flux import with_fitted_mean_flux
 from qmle.preparation.checks.census import Census, Fingerprint
@@ -39,7 +39,7 @@ class FileSource:
         self.files = find_files(paths, self._passed_over)
         self.settings = with_fitted_mean_flux(settings, self.files, cores)
         """The estimate must use these, which hold the mean flux if that is fitted."""
-        self._bytes = {file: on_disk(file).stat().st_size for file in self.files}
+        self._bytes = {file: sum(part.stat().st_size for part in files_behind(file)) for file in self.files}
         self._counts: dict[Path, int] = {}
 
     def forests(self, tally: Tally) -> Iterator[Forest]:
