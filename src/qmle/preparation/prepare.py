@@ -19,6 +19,12 @@ from qmle.units import Array, velocity
 
 # A noise variance above this is a mask in all but name.
 _LEAST_IVAR = 1e-20
+# And a δ above this is an infinity in all but name. Its square would overflow single precision.
+_LARGEST_DELTA = 1e8
+_HUGE = (
+    "pixels masked for a |δ| above 10⁸. These outliers are fill values with IVAR > 0, and smaller ones may "
+    "remain. Give them IVAR = 0, or set `cuts.outlier_sigma`"
+)
 
 
 def prepare_groups(stack: ForestStack, settings: Settings, tally: Tally) -> list[list[Piece]]:
@@ -48,12 +54,14 @@ def masks_may_differ(stack: ForestStack, settings: Settings) -> bool:
         return True
     if masks.masks_may_differ(stack, settings):
         return True
-    return not np.isfinite(stack.deltas.sum(axis=0)[stack.ivar > 0]).all()
+    return not (abs(stack.deltas.sum(axis=0)[stack.ivar > 0]) <= _LARGEST_DELTA).all()
 
 
 def masked(stack: ForestStack, settings: Settings, tally: Tally) -> tuple[ForestStack, Array]:
     """The stack on its full grid, and which of its pixels pass every cut. Raises `Unusable`."""
     stack = _with_bad_pixels_masked(stack, tally)
+    if settings.cuts.outlier_sigma is None:
+        stack = _with_huge_values_masked(stack, tally)
     if np.count_nonzero(stack.ivar) < 2:
         raise Unusable(TOO_FEW_PIXELS)
     stack = spectrograph.with_chosen_resolution(stack, settings.resolution)
@@ -93,3 +101,9 @@ def _with_bad_pixels_masked(stack: ForestStack, tally: Tally) -> ForestStack:
     if bad.any():
         tally.notes["pixels masked for a NaN, an infinity or a negative IVAR"] += int(bad.sum()) * len(stack)
     return replace(stack, ivar=np.where(finite & (stack.ivar > _LEAST_IVAR), stack.ivar, 0.0))
+
+
+def _with_huge_values_masked(stack: ForestStack, tally: Tally) -> ForestStack:
+    huge = (stack.ivar > 0) & (abs(stack.deltas[0]) > _LARGEST_DELTA)
+    tally.doubt(_HUGE, int(huge.sum()) * len(stack), stack.source)
+    return replace(stack, ivar=stack.ivar * ~huge)

@@ -132,7 +132,7 @@ DOUBTFUL = {
     "δ in per cent": (changed(delta=lambda f: 100 * f.delta), "χ² far above"),
     "a spike": ([with_pixels(HEALTHY[0], 9, 6), *HEALTHY[1:]], r"forest: 1 .*cuts\.outlier_sigma"),
     "-999": ([with_pixels(HEALTHY[0], [3, 90], -999), *HEALTHY[1:]], r"forest: 2 .*cuts\.outlier_sigma"),
-    "1e30": ([with_pixels(HEALTHY[0], 3, 1e30), *HEALTHY[1:]], r"forest: 1 .*cuts\.outlier_sigma"),
+    "1e30": ([with_pixels(HEALTHY[0], 3, 1e30), *HEALTHY[1:]], r"10⁸: 1 .*cuts\.outlier_sigma"),
     "a run of zeros": ([with_pixels(HEALTHY[0], slice(20, 28), 0), *HEALTHY[1:]], "does: 8 .*fill values"),
     "scattered -1": ([with_pixels(HEALTHY[0], slice(0, 300, 9), -1), *HEALTHY[1:]], "does: 34 .*fill values"),
     "flux": (changed(delta=lambda f: 0.8 * (1 + f.delta)), r"mean of δ is 0\.[78].*probably flux"),
@@ -171,6 +171,16 @@ def test_a_doubt_is_said_with_its_cause(fault):
 )
 def test_the_cure_that_is_named_ends_the_warning(fault, cuts):
     assert warnings_of(DOUBTFUL[fault][0], cuts=cuts) == ""
+
+
+@pytest.mark.parametrize("fill", [-999, 9e7, 1e20, -3.4e38, 1e300])
+def test_no_fill_value_breaks_the_bootstrap(fill):
+    result = qmle.estimate([with_pixels(HEALTHY[0], 3, fill), *HEALTHY[1:]], KEYS | {"bootstrap": 100})
+    assert np.isfinite(result.best_covariance).all()
+    assert "cuts.outlier_sigma" in result.warnings[0]
+    if abs(fill) > 1e8:
+        masked = qmle.estimate([with_pixels(HEALTHY[0], 3, np.nan), *HEALTHY[1:]], KEYS)
+        np.testing.assert_allclose(result.power, masked.power)
 
 
 def test_side_bands_and_arms_get_no_warning():
