@@ -22,6 +22,11 @@ def velocity(wavelength: Array) -> Array:
     return C_KMS * np.log(wavelength / LYA_ANGSTROM)
 
 
+def median_pixel_width(wavelength: Array) -> float:
+    """Δv in km/s, of pixels in rising order."""
+    return float(np.median(np.diff(velocity(wavelength))))
+
+
 def resolution_sigma(resolving_power: float) -> float:
     """The Gaussian σ in km/s of a resolving power, which gives a FWHM."""
     return C_KMS / resolving_power / FWHM_PER_SIGMA

@@ -5,7 +5,7 @@ import numpy as np
 from qmle.forest import ForestStack
 from qmle.settings import Settings
 from qmle.theory.fiducial import fiducial_power
-from qmle.units import Array, redshift, spectrograph_window, velocity
+from qmle.units import Array, median_pixel_width, redshift, spectrograph_window
 
 # The signal's variance is smooth in both, and is needed to a few per cent only.
 _K_NODES = 128
@@ -27,7 +27,7 @@ def is_ordinary(stack: ForestStack, settings: Settings, limit: float) -> Array:
 def _signal_variance(stack: ForestStack, settings: Settings) -> Array:
     """∫ P W² dk / π up to the Nyquist frequency, in each pixel."""
     z = redshift(stack.wavelength)
-    pixel_width = float(np.median(np.diff(velocity(stack.wavelength))))
+    pixel_width = median_pixel_width(stack.wavelength)
     step = np.pi / pixel_width / _K_NODES
     k = step * (np.arange(_K_NODES) + 0.5)
     nodes = np.linspace(z[0], z[-1], _Z_NODES)

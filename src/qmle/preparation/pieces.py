@@ -12,7 +12,7 @@ from qmle.preparation.geometry import Geometry, Piece
 from qmle.preparation.noise_smoothing import weighting_noise
 from qmle.settings import Settings
 from qmle.settings.limits import MAX_PIXELS
-from qmle.units import Array, redshift, velocity
+from qmle.units import Array, median_pixel_width, redshift, velocity
 
 # Bands this far above a forest's Nyquist frequency hold nothing but aliases, and cost without bound.
 MOST_NYQUIST_MULTIPLES = 8
@@ -30,7 +30,7 @@ def piece_of(stack: ForestStack, chunk: Array, settings: Settings, pixel_width: 
     # With a matrix, masked pixels stay, because their light spreads into the good ones.
     pixels = chunk if stack.resolution_matrix is None else span
     _check_size(stack, pixels, settings)
-    pixel_width = pixel_width or float(np.median(np.diff(velocity(stack.wavelength[span]))))
+    pixel_width = pixel_width or median_pixel_width(stack.wavelength[span])
     good = np.isin(pixels, chunk, kind="table")
     noise = 1 / np.where(good, stack.ivar[pixels], 1.0)
     geometry = Geometry(

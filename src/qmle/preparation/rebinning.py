@@ -14,7 +14,7 @@ from qmle.forest import ForestStack
 from qmle.preparation.unusable import TOO_FEW_PIXELS, Unusable
 from qmle.records.sums import Tally
 from qmle.settings import Settings
-from qmle.units import C_KMS, LYA_ANGSTROM, Array, velocity
+from qmle.units import C_KMS, LYA_ANGSTROM, Array, median_pixel_width, velocity
 
 # Pixels whose variance is within this factor of the least in their bin weigh the same. Photon noise is
 # lower in absorption, and weights that followed it would pull each bin towards its darkest pixel.
@@ -40,7 +40,7 @@ def rebinned(stack: ForestStack, good: Array, settings: Settings, tally: Tally) 
     if width is None:
         return Rebinned(stack, good, None)
     pixels = np.flatnonzero(good)
-    fine_width = float(np.median(np.diff(velocity(stack.wavelength[pixels[0] : pixels[-1] + 1]))))
+    fine_width = median_pixel_width(stack.wavelength[pixels[0] : pixels[-1] + 1])
     if fine_width > (1 - _SAME_WIDTH) * width:
         tally.notes["forests not rebinned, because their pixels are as wide as `rebin` or wider"] += len(
             stack

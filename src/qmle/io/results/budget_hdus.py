@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from qmle.io.results.json_hdu import json_hdu, read_json
+from qmle.io.results.json_hdu import json_hdu, nan_as_null, null_as_nan, read_json
 from qmle.records.budget import DESI_COLUMNS, Budget, BudgetTerm
 from qmle.records.differences import Difference, Offset, QuasarShifts, SplitGroup, SplitResult
 from qmle.result import Result
@@ -136,8 +136,8 @@ def _group_record(group: SplitGroup) -> dict[str, Any]:
     return {
         "label": group.label,
         "forests": group.forests,
-        "chi2": _stored(difference.chi2),
-        "p_value": _stored(difference.p_value),
+        "chi2": nan_as_null(difference.chi2),
+        "p_value": nan_as_null(difference.p_value),
         "resampled": difference.resampled,
         **{name: asdict(offset) for name, offset in difference.offsets.items()},
     }
@@ -159,8 +159,8 @@ def _read_group(record: dict[str, Any], rows: Any) -> SplitGroup:
         values=_floats(rows["DIFFERENCE"]),
         error=_floats(rows["DIFFERENCE_ERROR"]),
         used=np.array(rows["USED"], bool),
-        chi2=np.nan if record["chi2"] is None else record["chi2"],
-        p_value=np.nan if record["p_value"] is None else record["p_value"],
+        chi2=null_as_nan(record["chi2"]),
+        p_value=null_as_nan(record["p_value"]),
         resampled=record["resampled"],
         amplitude=Offset(**record.get("amplitude", {})),
         noise=Offset(**record.get("noise", {})),
@@ -176,11 +176,6 @@ def _read_group(record: dict[str, Any], rows: Any) -> SplitGroup:
 
 def _image(name: str, data: Array, unit: str) -> Any:
     return fits.ImageHDU(data, fits.Header({"BUNIT": unit} if unit else {}), name)
-
-
-def _stored(number: float) -> float | None:
-    """JSON has no NaN."""
-    return number if np.isfinite(number) else None
 
 
 def _floats(data: Array) -> Array:

@@ -1,6 +1,7 @@
 """An HDU that holds one cell of JSON."""
 
 import json
+import math
 from typing import Any
 
 from astropy.io import fits
@@ -21,3 +22,12 @@ def json_hdu(name: str, content: Any) -> Any:
 def read_json(file: Any, name: str) -> Any:
     """None if the file has no such HDU."""
     return json.loads(file[name].data["JSON"][0]) if name in file else None
+
+
+def nan_as_null(number: float) -> float | None:
+    """JSON has no NaN."""
+    return number if math.isfinite(number) else None
+
+
+def null_as_nan(stored: float | None) -> float:
+    return math.nan if stored is None else stored

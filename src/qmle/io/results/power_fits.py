@@ -17,7 +17,7 @@ from qmle.errors import QmleError
 from qmle.io.atomic import atomic_path
 from qmle.io.results.budget_hdus import budget_hdus, with_budget_hdus
 from qmle.io.results.diagnostics_json import diagnostics_from_json, diagnostics_to_json
-from qmle.io.results.json_hdu import json_hdu, read_json
+from qmle.io.results.json_hdu import json_hdu, nan_as_null, null_as_nan, read_json
 from qmle.io.results.mean_flux_table import mean_flux_hdus
 from qmle.records.sums import Sums, Tally
 from qmle.result import BootstrapErrors, Result, Window
@@ -107,8 +107,7 @@ def _cards(result: Result) -> list[tuple[str, Any, str]]:
 def _record(result: Result) -> dict[str, Any]:
     changes = {"delta_chi": result.delta_chi, "delta_chi_fisher": result.delta_chi_fisher}
     return {
-        # JSON has no NaN.
-        **{name: change if np.isfinite(change) else None for name, change in changes.items()},
+        **{name: nan_as_null(change) for name, change in changes.items()},
         "chunks_by_z": result.sums.chunks_by_z.tolist(),
         "blinding": result.blinding,
         "warnings": result.warnings,
@@ -160,9 +159,7 @@ def _result(file: Any) -> Result:
 
     header = file["POWER"].header
     record = read_json(file, "RECORD")
-    changes = {
-        name: np.nan if record[name] is None else record[name] for name in ("delta_chi", "delta_chi_fisher")
-    }
+    changes = {name: null_as_nan(record[name]) for name in ("delta_chi", "delta_chi_fisher")}
     if header["FORMAT"] > 1 and "DIAGNOSTICS" not in file:
         raise KeyError("the file was cut between two HDUs")
     bootstrap = window = None

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from qmle.io.text import printable
 from qmle.records.diagnostics import MOST_SUSPECTS, Diagnostics, Rating
 
 _PREAMBLE = f"""\
@@ -23,6 +24,6 @@ def write_worst_forests(diagnostics: Diagnostics | None, path: Path) -> None:
 
 def _row(rating: Rating) -> str:
     # A line break in a file's name must not start a row.
-    source = "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in rating.source)
+    source = printable(rating.source)
     remark = f"{rating.fault}: {source}" if rating.fault else source
     return f"{rating.id} {rating.chi2:.3g} {rating.peak:.3g}  # {remark}"

@@ -8,7 +8,7 @@ from qmle.forest import ForestStack
 from qmle.preparation.unusable import Unusable
 from qmle.records.sums import Tally
 from qmle.settings.model import Resolution
-from qmle.units import Array, velocity
+from qmle.units import Array, median_pixel_width
 
 _FIXED = "`resolution: {source: fixed, sigma: KM_PER_S}`"
 _NO_RESOLUTION = (
@@ -105,7 +105,7 @@ def with_bad_columns_missing(stack: ForestStack, chosen: Resolution, tally: Tall
 
 def with_checked_resolution(stack: ForestStack, tally: Tally) -> ForestStack:
     """For a stack on its full grid. What it returns has either a matrix or a σ."""
-    pixel_width = float(np.median(np.diff(velocity(stack.wavelength))))
+    pixel_width = median_pixel_width(stack.wavelength)
     if stack.resolution_matrix is None:
         _check_sigma(stack, pixel_width, tally)
         return stack
