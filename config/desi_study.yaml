@@ -19,10 +19,13 @@ survey:
     # The bands are wide. Inside each they then have the true shape, so that the truth needs no window.
     fiducial: lognormal
     chunks: 2
-    noise_smoothing_pixels: 20
+    # The noise follows the flux. Smoothed over 20 pixels it still favours dark stretches, which adds 0.1%.
+    noise_smoothing_pixels: 300
     bootstrap: {realizations: 5000}
-    # The mocks' noise and resolution are known exactly, so the missed DLAs are the whole budget.
+    # The mocks' noise and resolution are known exactly, so they have no terms.
     systematics:
+      correction: {variant: true_continuum, baseline: fitted_continuum}
+      continuum: {variant: true_continuum, baseline: fitted_continuum, share: 0.3}
       dla_completeness: {variant: no_dla_mask, baseline: subset, share: 0.15}
 
   # The same wavelengths lie in the side bands of nearer quasars.
@@ -30,20 +33,24 @@ survey:
     raw:
       mocks: {count: 3000, z_qso_min: 1.75, z_qso_max: 2.5, seed: 1}
 
-  # The first 2000 quasars, five times over. Their differences are nearly free of sample variance.
   variants:
-    subset:
-      raw: {mocks: {count: 2000, true_deltas: true}}
-      sideband: false
-    no_dla_mask:
-      raw: {mocks: {count: 2000, true_deltas: true}, dlas: null}
-      sideband: false
-    no_bal_or_sky_mask:
-      raw: {mocks: {count: 2000, true_deltas: true}, bal: false, sky_mask: null}
-      sideband: false
-    all_dlas_masked:
-      raw: {mocks: {count: 2000, true_deltas: true}, dlas: truth/dlas.fits}
+    # The continuum's correction comes from other quasars, as it must for real data.
+    fitted_continuum:
+      raw: {mocks: {count: 8000, seed: 2, true_deltas: true}, dlas: truth/dlas.fits}
       sideband: false
     true_continuum:
-      raw: {mocks: {count: 2000, true_deltas: true}, true_continuum: true}
+      raw: {mocks: {count: 8000, seed: 2, true_deltas: true}, true_continuum: true}
+      sideband: false
+    # The first 2000 quasars, four times over. Their differences are nearly free of sample variance.
+    subset:
+      raw: {mocks: {count: 2000}}
+      sideband: false
+    no_dla_mask:
+      raw: {mocks: {count: 2000}, dlas: null}
+      sideband: false
+    no_bal_or_sky_mask:
+      raw: {mocks: {count: 2000}, bal: false, sky_mask: null}
+      sideband: false
+    all_dlas_masked:
+      raw: {mocks: {count: 2000}, dlas: truth/dlas.fits}
       sideband: false

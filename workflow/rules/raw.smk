@@ -145,7 +145,14 @@ rule true_deltas:
         "../scripts/true_deltas.py"
 
 
-STUDY_VARIANTS = ("subset", "no_dla_mask", "no_bal_or_sky_mask", "all_dlas_masked", "true_continuum")
+STUDY_VARIANTS = (
+    "fitted_continuum",
+    "true_continuum",
+    "subset",
+    "no_dla_mask",
+    "no_bal_or_sky_mask",
+    "all_dlas_masked",
+)
 
 if "forest" in RAW.mocks and "sideband" in RUNS and CONFIG.survey.variants.keys() >= set(STUDY_VARIANTS):
 

@@ -22,7 +22,7 @@ LOWEST_K = 0.001
 AMPLITUDE_TOLERANCE = 0.01
 # Each step is the first of two variants less the second.
 STEPS = {
-    "continuum fit": ("all_dlas_masked", "true_continuum"),
+    "continuum fit": ("fitted_continuum", "true_continuum"),
     "DLA mask": ("subset", "no_dla_mask"),
     "BAL and sky masks": ("subset", "no_bal_or_sky_mask"),
     "missed DLAs": ("subset", "all_dlas_masked"),

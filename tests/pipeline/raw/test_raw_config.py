@@ -124,8 +124,16 @@ def test_the_templates_variants_run_qsonic_only_where_they_differ():
 def test_the_studys_variants_share_their_mocks():
     _, runs = plan_of("desi_study.yaml")
     counts = {name: mocks.count for name, mocks in runs.mocks.items()}
-    assert counts == {"forest": 10_000, "sideband": 3000, "forest-subset": 2000}
-    assert runs.true_continua == {"forest-true_continuum": Path("results/raw_mocks/forest-subset")}
+    assert counts == {
+        "forest": 10_000,
+        "sideband": 3000,
+        "forest-subset": 2000,
+        "forest-fitted_continuum": 8000,
+    }
+    assert runs.mocks["forest-fitted_continuum"].seed not in {
+        runs.mocks[n].seed for n in ("forest", "sideband")
+    }
+    assert runs.true_continua == {"forest-true_continuum": Path("results/raw_mocks/forest-fitted_continuum")}
     assert runs.fits["forest-all_dlas_masked"].raw.dlas == "results/raw_mocks/forest-subset/truth/dlas.fits"
 
 
