@@ -1,5 +1,6 @@
 """The (k, z) bins of the band powers."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,7 +46,7 @@ class Bins:
 
     def z_position(self, z: Array) -> Array:
         """z in units of bins from the first centre, held constant beyond the first and last."""
-        return np.clip((z - self.z_centres[0]) / self.z_width, 0, len(self.z_centres) - 1)
+        return np.minimum(np.maximum((z - self.z_centres[0]) / self.z_width, 0), len(self.z_centres) - 1)
 
     def z_kernels(self, z: Array, which: range) -> Array:
         """The triangles I_m(z) for m in `which`, shape (len(which), *z.shape)."""
@@ -53,9 +54,9 @@ class Bins:
 
     def z_bins_touched(self, z_low: float, z_high: float) -> range:
         """The z bins whose kernel is not zero somewhere between two redshifts."""
-        low, high = self.z_position(np.array([z_low, z_high]))
+        low, high = self.z_position(np.array([z_low, z_high])).tolist()
         # A pixel that lies on a centre but for rounding must not open the next bin.
-        return range(int(np.floor(low + 1e-9)), int(np.ceil(high - 1e-9)) + 1)
+        return range(math.floor(low + 1e-9), math.ceil(high - 1e-9) + 1)
 
     def subdivided(self, parts: int) -> "Bins":
         """The window matrix's grid: each band in `parts`, and z every half bin across `z_range`."""

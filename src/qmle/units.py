@@ -22,9 +22,16 @@ def velocity(wavelength: Array) -> Array:
     return C_KMS * np.log(wavelength / LYA_ANGSTROM)
 
 
+def median(values: Array) -> float:
+    """Of finite values. For a forest's few hundred, NumPy's own takes five times as long."""
+    ordered = np.sort(values)
+    return float(ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2
+
+
 def median_pixel_width(wavelength: Array) -> float:
     """Δv in km/s, of pixels in rising order."""
-    return float(np.median(np.diff(velocity(wavelength))))
+    v = velocity(wavelength)
+    return median(v[1:] - v[:-1])
 
 
 def resolution_sigma(resolving_power: float) -> float:

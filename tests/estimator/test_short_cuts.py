@@ -6,7 +6,7 @@ import dense
 import numpy as np
 import pytest
 
-from qmle.estimator import fast, fisher
+from qmle.estimator import blocks, fast
 from qmle.estimator.accumulate import accumulate
 from qmle.estimator.piece import contribution_of, with_other_deltas
 from qmle.estimator.stopwatch import Stopwatch
@@ -49,7 +49,7 @@ def test_low_rank_halves_change_nothing_at_any_signal_to_noise(ivar_factor, matr
 def test_short_blocks_between_distant_groups_keep_the_response_to_a_smooth_power(matrix, monkeypatch):
     forest, settings = long_forest(matrix=matrix, pixels=330), parse_settings(KEYS)
     found = accumulate([forest], settings).fisher
-    monkeypatch.setattr(fisher, "_COUPLING_LIMITS", np.zeros(2))
+    monkeypatch.setattr(blocks, "_COUPLING_LIMITS", np.zeros(2))
     expected = accumulate([forest], settings).fisher
     bins = settings.bins
     assert 0 < dense.fisher_error(found, expected, bins.shape) < 1e-3

@@ -5,7 +5,8 @@ import pytest
 from scipy.interpolate import BSpline
 
 from qmle.numerics import pairs, resolution
-from qmle.numerics.block_traces import BLOCK, STACK, block_squares, block_traces
+from qmle.numerics.block_grams import fill_gram
+from qmle.numerics.block_traces import BLOCK, STACK, Side, block_squares, block_traces
 from qmle.numerics.cholesky import inverse_cholesky
 from qmle.numerics.core_fit import fit_cores
 from qmle.numerics.envelopes import envelopes, legendre_table
@@ -64,7 +65,9 @@ def test_banded_products(size, width):
     expected = rows @ r.T
     resolution.apply_to_rows(diagonals, rows)
     np.testing.assert_allclose(rows, expected, atol=1e-5)
-    assert len(resolution._sandwich.signatures) == 1, "one compilation serves every width"
+    single = resolution.sandwich(diagonals, np.triu(matrix).astype(np.float32))
+    np.testing.assert_allclose(single, np.triu(r @ matrix @ r.T), atol=1e-6 * abs(single).max())
+    assert len(resolution._sandwich.signatures) == 2, "one compilation a precision serves every width"
 
 
 @pytest.mark.parametrize("size", [1, 49, 203])
@@ -110,30 +113,67 @@ def test_fit_of_cores():
     np.testing.assert_allclose(cores, real_form(fit.real + fit.imag), atol=1e-4)
 
 
-@pytest.mark.parametrize("left_out", [0, 8, 16])
-def test_traces_of_blocks(left_out):
-    counts, widths = [4, 1, 7, 2], [48, 64, 48, 80]
+COUNTS, WIDTHS = [4, 1, 7, 2], [48, 64, 48, 80]
+COLUMNS, FIRSTS = np.cumsum([0, *WIDTHS]), np.cumsum([0, *COUNTS])
+STARTS = np.cumsum([0, *(np.multiply(COUNTS, np.square(WIDTHS)))])
+STACKS = np.array(list(zip(STARTS, COUNTS, WIDTHS, COLUMNS, FIRSTS, strict=False)), STACK)
+
+
+def kept_columns(cut):
+    return np.concatenate([np.arange(width) < width - cut for width in WIDTHS])
+
+
+def direct_and_mirror(gram):
+    """The parts that commute and anticommute with a quarter turn of every carrier."""
+    turn = np.kron(np.eye(len(gram) // 2), [[0, 1], [-1, 0]])
+    turned = turn @ gram @ turn.T
+    return (gram + turned) / 2, (gram - turned) / 2
+
+
+@pytest.mark.parametrize("cuts", [(0, 0), (0, 8), (0, 16), (8, 16), (16, 16)])
+def test_traces_of_blocks(cuts):
     rng = np.random.default_rng(3)
-    compact = [rng.normal(size=(n, width // 2, width // 2)) for n, width in zip(counts, widths, strict=True)]
+    compact = [rng.normal(size=(n, width // 2, width // 2)) for n, width in zip(COUNTS, WIDTHS, strict=True)]
     cores = [real_form(stack) for stack in compact]
-    starts, columns, firsts = (np.cumsum([0, *sizes]) for sizes in ([c.size for c in cores], widths, counts))
-    stacks = np.array(list(zip(starts, counts, widths, columns, firsts, strict=False)), STACK)
-    sides = [(np.concatenate(form, axis=None, dtype=np.float32), stacks) for form in (cores, compact)]
-    grams = tuple(symmetric(seed, columns[-1]).astype(np.float32) for seed in (8, 9))
-    blocks = np.array(
-        [(g, h, widths[g] - left_out, widths[h] - left_out) for g, h in np.ndindex(4, 4)], BLOCK
-    )
+    places = rng.permutation(FIRSTS[-1])
+    sides = [
+        Side(np.concatenate(form, axis=None, dtype=np.float32), STACKS, places) for form in (cores, compact)
+    ]
+    grams = tuple(symmetric(seed, COLUMNS[-1]).astype(np.float32) for seed in (8, 9))
 
-    embedded = np.zeros((firsts[-1], *grams[0].shape))
+    embedded = np.zeros((FIRSTS[-1], *grams[0].shape))
     for g, stack in enumerate(cores):
-        kept = widths[g] - left_out
-        own = slice(columns[g], columns[g] + kept)
-        embedded[firsts[g] : firsts[g + 1], own, own] = stack[:, :kept, :kept]
-    expected = np.einsum("aij,bji->ab", embedded @ grams[0], embedded @ grams[1])
-    upper = tuple(map(np.triu, grams))
-    found = (block_traces(blocks, upper, *sides) + block_traces(blocks, upper[::-1], *sides)) / 2
-    np.testing.assert_allclose(found, expected, atol=1e-5 * abs(expected).max())
+        own = slice(COLUMNS[g], COLUMNS[g + 1])
+        embedded[places[FIRSTS[g] : FIRSTS[g + 1]], own, own] = stack
+    masks = [np.outer(kept_columns(cut), kept_columns(cut)) for cut in cuts]
+    first, second = (np.sum(np.multiply(direct_and_mirror(gram), masks), axis=0) for gram in grams)
+    expected = np.einsum("aij,bji->ab", embedded @ first, embedded @ second)
 
-    used = embedded[firsts[:-1]].any(axis=1)
-    squares = np.triu(used @ grams[0].astype(float) ** 2 @ used.T)
-    np.testing.assert_allclose(block_squares(upper[0], stacks, left_out), squares, rtol=1e-5)
+    upper = tuple(map(np.triu, grams))
+    every_block = np.array([(g, h, *cuts) for g, h in np.ndindex(4, 4)], BLOCK)
+    lower_blocks = every_block[every_block["left"] >= every_block["right"]]
+    for blocks, is_symmetric in ((every_block, False), (lower_blocks, True)):
+        found = sum(
+            block_traces(blocks, order, *sides, symmetric=is_symmetric) for order in (upper, upper[::-1])
+        )
+        np.testing.assert_allclose(found / 2, expected, atol=1e-5 * abs(expected).max())
+
+
+def test_squares_of_blocks():
+    gram = symmetric(8, COLUMNS[-1]).astype(np.float32)
+    used = np.repeat(np.eye(4), WIDTHS, axis=1) * kept_columns(24)
+    expected = [used @ part**2 @ used.T for part in direct_and_mirror(gram)]
+    np.testing.assert_allclose(block_squares(np.triu(gram), STACKS, 24), expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize(("cut", "pixels"), [(0, 3), (8, 50), (16, 301)])
+def test_blocks_of_a_gram(cut, pixels):
+    rows = np.random.default_rng(4).normal(size=(COLUMNS[-1], pixels)).astype(np.float32)
+    blocks = np.array([(0, 0, 0, 0), (3, 1, cut, cut), (1, 2, cut, 16)], BLOCK)
+    found = np.full((len(rows), len(rows)), np.nan, np.float32)
+    fill_gram(rows, blocks, STACKS, found)
+    expected = rows.astype(float) @ rows.T
+    for low, high, own_cut in ((0, 0, 0), (1, 3, cut), (1, 2, cut)):
+        block = np.s_[COLUMNS[low] : COLUMNS[low + 1] - own_cut, COLUMNS[high] : COLUMNS[high + 1] - own_cut]
+        np.testing.assert_allclose(np.triu(found)[block], np.triu(expected)[block], atol=1e-6 * pixels)
+    assert np.isnan(found[: COLUMNS[1], COLUMNS[1] :]).all(), "other blocks cost nothing"

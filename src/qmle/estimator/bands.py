@@ -47,10 +47,10 @@ class Bands:
         return slice(self.z_bins.start, self.z_bins.stop), slice(self.geometry.bands)
 
     def traces(self, matrices: Sequence[Array]) -> Array:
-        """Tr(Q M) for every bin, from symmetric M's upper triangles: shape (matrices, z bins, k bands)."""
-        if self.geometry.matrix is not None:  # Tr(R q Rᵀ M) = Tr(q Rᵀ M R).
-            transposed = resolution.transpose(self.geometry.matrix)
-            matrices = [resolution.sandwich(transposed, matrix) for matrix in matrices]
+        """Tr(q M) for every bin, from symmetric M's upper triangles: shape (matrices, z bins, k bands).
+
+        q is Q without its resolution matrix.
+        """
         z_bins, k_bands = self.shape
         binned = np.zeros((z_bins + 1, len(matrices), self.grid.table_size(self.geometry.length)))
         pairs.bin_pairs(tuple(matrices), *self._pair_coordinates(), binned)

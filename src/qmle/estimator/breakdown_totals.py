@@ -77,15 +77,16 @@ class BreakdownTotals:
 
 def pixel_width_at(z: Array, geometry: Geometry) -> Array:
     """Δv in km/s, as a power of 1 + z: −1 on a grid that is even in λ, and 0 on one that is even in ln λ."""
-    steps = np.diff(geometry.v)
+    steps = geometry.v[1:] - geometry.v[:-1]
     single = steps < _LONGEST_SINGLE_STEP * geometry.pixel_width
     if single.sum() < 2:
         return np.full(len(z), geometry.pixel_width)
     ln_width = np.log(steps[single])
     ln_scale = (geometry.v[:-1] + steps / 2)[single] / C_KMS
-    offset = ln_scale - ln_scale.mean()
-    exponent = np.clip(offset @ ln_width / (offset @ offset), -1, 0)
-    return np.exp(ln_width.mean() + exponent * (np.log1p(z) - ln_scale.mean()))
+    middle = ln_scale.mean()
+    offset = ln_scale - middle
+    exponent = min(max(offset @ ln_width / (offset @ offset), -1), 0)
+    return np.exp(ln_width.mean() + exponent * (np.log1p(z) - middle))
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,9 +124,11 @@ class _ByQuasar:
     def add(self, parts: Sequence[_Part]) -> None:
         for part in parts:
             z, k = part.chunk.bands.region
-            order = np.argsort(part.quasar_groups)
-            groups, starts, counts = np.unique(part.quasar_groups[order], True, return_counts=True)
-            self.totals[groups, z, 0, k] += np.add.reduceat(part.residual[order], starts)
+            counts = np.bincount(part.quasar_groups)
+            groups = counts.nonzero()[0]
+            counts = counts[groups]
+            in_order = part.residual[part.quasar_groups.argsort()]
+            self.totals[groups, z, 0, k] += np.add.reduceat(in_order, counts.cumsum() - counts)
             self.totals[groups, z, 1, k] += np.multiply.outer(counts, part.response)
             self.touched[groups, z] = True
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qmle.estimator.bands import Bands
+from qmle.estimator.precision import least_precision
 from qmle.estimator.signal import signal_matrix
 from qmle.estimator.stopwatch import Stopwatch
 from qmle.estimator.weights import Weights
@@ -21,8 +22,8 @@ class Covariance:
     weights: Weights
     signal: Array | None
     """The upper triangle of S_fid. None where C holds no other signal, so that t follows from C⁻¹."""
-    variance: Array
-    """The diagonal of C."""
+    precision: type
+    """The least that will do for products with C⁻¹."""
     eased: bool = False
     """Whether θ had to be scaled back to keep C positive."""
 
@@ -37,7 +38,9 @@ def invert_covariance(
         with watch.step("inverse"):
             variance = signal.diagonal() + geometry.weight_noise
             np.fill_diagonal(signal, variance)
-            return Covariance(Weights.of(signal, geometry, settings.marginalize), kept, variance, eased)
+            precision = least_precision(variance, geometry, settings.accuracy)
+            weights = Weights.of(signal, geometry, settings.marginalize, precision)
+            return Covariance(weights, kept, precision, eased)
 
     with watch.step("signal matrix"):
         fiducial = signal_matrix(geometry, bands.grid, settings)

@@ -7,10 +7,11 @@ import numpy as np
 
 from qmle.estimator import fisher
 from qmle.estimator.bands import Bands
+from qmle.estimator.blocks import filled_blocks, upper_pairs
 from qmle.estimator.covariance import Covariance
 from qmle.estimator.frame import Cores, Group, band_groups, frame_cores, frame_rows
 from qmle.estimator.stopwatch import Stopwatch
-from qmle.estimator.weighted import weighted_data, weighted_noise, weighted_signal
+from qmle.estimator.weighted import weighted_covariance, weighted_data, weighted_noise, weighted_signal
 from qmle.estimator.weights import Weights
 from qmle.settings import Settings
 from qmle.units import Array
@@ -50,7 +51,7 @@ def fast_sums(
     with watch.step("whitened frame"):
         whitened = covariance.weights.whiten(rows)
     matrix = fisher_matrix(whitened, groups, cores, settings, watch)
-    return PieceSums(d, b, t, fisher.by_z_then_k(matrix, bands.shape, bands.shape), each_d)
+    return PieceSums(d, b, t, matrix.reshape(bands.shape * 2), each_d)
 
 
 def pair_sums(
@@ -68,11 +69,11 @@ def pair_sums(
         with watch.step("sums over pairs"):
             traces.extend(bands.traces([matrices.pop()]))
     with watch.step("weighted noise and signal"):
-        matrices.append(weighted_noise(covariance, geometry, settings.accuracy))
+        matrices.append(weighted_noise(covariance, geometry))
         if has_signal and by_difference:
-            matrices.append(covariance.weights.without_templates())
+            matrices.append(weighted_covariance(covariance, geometry))
         elif has_signal:
-            matrices.append(weighted_signal(covariance, geometry, settings.accuracy))
+            matrices.append(weighted_signal(covariance, geometry))
     with watch.step("sums over pairs"):
         traces.extend(bands.traces(matrices))
     if not has_signal:
@@ -85,14 +86,15 @@ def pair_sums(
 def fisher_matrix(
     whitened: Array, groups: list[Group], cores: Cores, settings: Settings, watch: Stopwatch
 ) -> Array:
-    """F (paper, equation 7), in the cores' order."""
+    """F (paper, equation 7), shape (bins, bins)."""
     if settings.fisher == "tridiagonal":
         with watch.step("Fisher traces"):
             return fisher.banded_fisher(whitened, groups, cores, settings.fisher_threshold)
     with watch.step("frame product"):
-        gram = fisher.frame_gram(whitened)
+        gram = np.empty((len(whitened), len(whitened)), np.float32)
+        blocks = filled_blocks(upper_pairs(cores), whitened, gram, groups, cores)
     with watch.step("Fisher traces"):
-        return fisher.full_fisher(gram, groups, cores)
+        return fisher.block_fisher(blocks, gram, cores)
 
 
 def fine_fisher(bands: Bands, weights: Weights, parts: int, accuracy: int) -> tuple[Array, range]:
@@ -105,7 +107,7 @@ def fine_fisher(bands: Bands, weights: Weights, parts: int, accuracy: int) -> tu
     fine = frame_cores(geometry, groups, fine_bins, fine_z, parts)
     gram = fisher.frame_gram(weights.whiten(frame_rows(geometry, groups)))
     matrix = fisher.cross_fisher(gram, groups, cores, fine)
-    return fisher.by_z_then_k(matrix, bands.shape, (len(fine_z), geometry.bands * parts)), fine_z
+    return matrix.reshape(*bands.shape, len(fine_z), -1), fine_z
 
 
 def data_sums(
@@ -130,8 +132,7 @@ def d_of_each_forest(
     For the bootstrap a lone forest takes this way too, so that its term does not depend on its batch.
     """
     forms = [fisher.quadratic_forms(batch, groups, cores) for batch in _amplitudes(rows, weights, deltas)]
-    z_bins, k_bands = bands.shape
-    return np.concatenate(forms).reshape(-1, k_bands, z_bins).swapaxes(1, 2)
+    return np.concatenate(forms).reshape(-1, *bands.shape)
 
 
 def _needs_each_d(deltas: Array, settings: Settings) -> bool:

@@ -4,7 +4,10 @@ Neighbouring narrow bands form a group. A group's columns are a set of smooth en
 group's central cosine and then its sine.
 """
 
+import math
+from bisect import bisect_left
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -13,7 +16,14 @@ from qmle.estimator.bands import Bands
 from qmle.numerics import resolution
 from qmle.numerics.block_traces import STACK
 from qmle.numerics.core_fit import fit_cores
-from qmle.numerics.envelopes import SPARE, SPARE_A_STEP_OF_ACCURACY, Envelopes, envelopes, legendre_table
+from qmle.numerics.envelopes import (
+    MOST_Z_KERNELS,
+    SPARE,
+    SPARE_A_STEP_OF_ACCURACY,
+    Envelopes,
+    envelopes,
+    legendre_table,
+)
 from qmle.numerics.lag_grid import gauss_legendre
 from qmle.numerics.simd import LANES
 from qmle.numerics.small_products import aligned_empty
@@ -36,6 +46,8 @@ class Group:
     columns: slice
     k_centre: float
     envelopes: Envelopes
+    clearance: float
+    """How many of the smallest groups would fit between it and the nearer of k = 0 and Nyquist."""
 
     @property
     def rank(self) -> int:
@@ -44,7 +56,7 @@ class Group:
 
 @dataclass(frozen=True, eq=False)
 class Cores:
-    """G for every bin, in single precision, in the order z + (z bins)·k."""
+    """G for every bin, in single precision. They are numbered z + (z bins)·k, so a group's lie together."""
 
     values: Array
     """All their elements. Groups with equal cores share them."""
@@ -52,37 +64,49 @@ class Cores:
     """The same in the compact form of `block_traces`."""
     stacks: Array
     """Where each group's cores are, as `block_traces.STACK`."""
+    places: Array
+    """Each core's bin, in the order k + (k bands)·z."""
     scale: Array
-    """What each core must be multiplied by, shape (bands × z bins,). W² can underflow single precision."""
+    """What the core of each bin must be multiplied by. W² can underflow single precision."""
 
     @property
     def blocks(self) -> list[Array]:
         """For each group, shape (bands in it × z bins, columns, columns)."""
-        return [self.forms(group)[0] for group in range(len(self.stacks))]
+        return [
+            _squares(self.values, start, count, width) for start, count, width, *_ in self.stacks.tolist()
+        ]
 
-    def forms(self, group: int) -> tuple[Array, Array]:
-        """Views of a group's cores and of their compact forms."""
-        start, count, width, *_ = self.stacks[group].tolist()
-        stop = start + count * width**2
-        cores = self.values[start:stop].reshape(count, width, width)
-        return cores, self.compact[start // 4 : stop // 4].reshape(count, width // 2, width // 2)
+    @property
+    def compact_blocks(self) -> list[Array]:
+        stacks = self.stacks.tolist()
+        return [_squares(self.compact, start // 4, count, width // 2) for start, count, width, *_ in stacks]
+
+    def by_bin(self, forms: Array) -> Array:
+        """From values of the unscaled cores, shape (cores, forests), to the shape (forests, bins)."""
+        return forms[np.argsort(self.places)].T * self.scale
 
 
 def band_groups(bands: Bands, accuracy: int) -> list[Group]:
-    k_edges = bands.k_edges
-    modes_below = k_edges * bands.geometry.length / (2 * np.pi)
+    k_edges = bands.k_edges.tolist()
+    modes_a_k = bands.geometry.length / (2 * np.pi)
+    modes_below = [k * modes_a_k for k in k_edges]
+    modes_to_nyquist = bands.geometry.nyquist * modes_a_k
     spare = max(SPARE, _SPARE_A_Z_WIDTH * (len(bands.z_bins) - 1))
     spare += SPARE_A_STEP_OF_ACCURACY * (accuracy - 1)
+    z_kernels = min(len(bands.z_bins), MOST_Z_KERNELS)
     groups: list[Group] = []
     first = column = 0
     while first < len(k_edges) - 1:
         modes = max(modes_below[first + 1] - modes_below[first], _GROUP_MODES)
-        rank = _RANK_STEP * int(np.ceil((modes + spare) / _RANK_STEP))
-        last_edge_that_fits = int(modes_below.searchsorted(modes_below[first] + rank - spare)) - 1
+        rank = _RANK_STEP * math.ceil((modes + spare) / _RANK_STEP)
+        last_edge_that_fits = bisect_left(modes_below, modes_below[first] + rank - spare) - 1
         stop = min(max(last_edge_that_fits, first + 1), first + _MOST_GROUP_BANDS)
         columns = slice(column, column + 2 * rank)
         centre = (k_edges[first] + k_edges[stop]) / 2
-        groups.append(Group(slice(first, stop), columns, centre, envelopes(rank, accuracy)))
+        clearance = max(min(modes_below[first], modes_to_nyquist - modes_below[stop]), 0) / _GROUP_MODES
+        groups.append(
+            Group(slice(first, stop), columns, centre, envelopes(rank, accuracy, z_kernels), clearance)
+        )
         first = stop
         column = columns.stop
     return groups
@@ -95,13 +119,16 @@ def frame_rows(geometry: Geometry, groups: list[Group]) -> Array:
     phase = (turns - np.rint(turns)).astype(np.float32) * np.float32(2 * np.pi)
     carriers = np.stack([np.cos(phase), np.sin(phase)], axis=1)  # (groups, 2, pixels)
 
-    series = {group.rank: group.envelopes.legendre for group in groups}
-    legendre = legendre_table(2 * v / v[-1] - 1, series[max(series)].shape[1])
-    shapes = {rank: terms @ legendre[: terms.shape[1]] for rank, terms in series.items()}
+    degrees = max(group.envelopes.legendre.shape[1] for group in groups)
+    legendre = legendre_table(2 * v / v[-1] - 1, degrees)
 
     rows = np.empty((groups[-1].columns.stop, len(v)), np.float32)
-    for group, carrier in zip(groups, carriers, strict=True):
-        np.multiply(shapes[group.rank][:, None], carrier, out=rows[group.columns].reshape(group.rank, 2, -1))
+    for alike in _alike_neighbours(groups):
+        first, last = groups[alike.start], groups[alike.stop - 1]
+        series = first.envelopes.legendre
+        shapes = series @ legendre[: series.shape[1]]
+        own = rows[first.columns.start : last.columns.stop].reshape(-1, first.rank, 2, len(v))
+        np.multiply(shapes[:, None], carriers[alike, None], out=own)
     if geometry.matrix is not None:
         resolution.apply_to_rows(geometry.matrix, rows)
     return rows
@@ -112,41 +139,52 @@ def frame_cores(geometry: Geometry, groups: list[Group], bins: Bins, z_bins: ran
 
     Each is the envelopes' fit to I_m(z) h(v − v′), where h is its band's Fourier transform about the carrier.
     """
-    offsets = [
-        bins.k_edges[group.bands.start * parts : group.bands.stop * parts + 1] - group.k_centre
-        for group in groups
-    ]
+    edges = bins.k_edges[: groups[-1].bands.stop * parts + 1]
+    band_counts = [parts * (group.bands.stop - group.bands.start) for group in groups]
+    carriers = np.repeat([group.k_centre for group in groups], band_counts)
+    offsets = np.array([edges[:-1], edges[1:]]) - carriers  # Of each band's edges from its carrier.
     # With W = 1, cores do not depend on where their group lies in k, so evenly spaced groups share them.
-    repeats = [
-        geometry.matrix is not None
-        and n > 0
-        and _alike(offsets[n], offsets[n - 1])
-        and group.rank == groups[n - 1].rank
-        for n, group in enumerate(groups)
-    ]
+    repeats = _repeats(groups, offsets, parts) if geometry.matrix is not None else [False] * len(groups)
     stacks, size = _stacks(groups, parts * len(z_bins), repeats)
-    cores = Cores(aligned_empty(size), aligned_empty(size // 4), stacks, np.empty(stacks["count"].sum()))
+    values, compact = aligned_empty(size), aligned_empty(size // 4)
 
-    grids = {group.envelopes.analysis.shape[1] for group in groups}
-    z_kernels = {points: _z_kernels(geometry, points, bins, z_bins) for points in grids}
-    scales: list[Array] = []
-    for n, group in enumerate(groups):
-        if repeats[n]:
-            scales.append(scales[-1])
-            continue
-        analysis = group.envelopes.analysis
-        points = analysis.shape[1]
-        k_offsets, terms = _band_quadrature(geometry, group.k_centre, offsets[n])
-        at_zero_lag = np.maximum(terms.sum(axis=1), np.finfo(float).tiny)
-        phase_steps = k_offsets * (geometry.length / (points - 1))
-        fit_cores(terms / at_zero_lag[:, None], phase_steps, z_kernels[points], analysis, *cores.forms(n))
-        scales.append(at_zero_lag)
-    cores.scale[:] = np.repeat(np.concatenate(scales), len(z_bins))
-    return cores
+    scale = np.empty(len(carriers))
+    fitted = ~np.repeat(repeats, band_counts)
+    start = 0
+    for alike in _alike_neighbours(groups):
+        first, last = groups[alike.start], groups[alike.stop - 1]
+        own = slice(first.bands.start * parts, last.bands.stop * parts)
+        k_offsets, terms = _band_quadrature(geometry, carriers[own], offsets[:, own])
+        scale[own] = np.maximum(terms.sum(axis=1), np.finfo(float).tiny)
+        rank, points = first.envelopes.analysis.shape
+        terms = (terms / scale[own, None])[fitted[own]]
+        phase_steps = k_offsets[fitted[own]] * (geometry.length / (points - 1))
+        count = len(terms) * len(z_bins)
+        forms = _squares(values, start, count, 2 * rank), _squares(compact, start // 4, count, rank)
+        fit_cores(
+            terms, phase_steps, _z_kernels(geometry, points, bins, z_bins), first.envelopes.analysis, *forms
+        )
+        start += forms[0].size
+    places = np.arange(len(z_bins) * len(scale)).reshape(len(z_bins), -1).T.ravel()
+    return Cores(values, compact, stacks, places, np.tile(scale, len(z_bins)))
 
 
-def _alike(edges: Array, other_edges: Array) -> bool:
-    return len(edges) == len(other_edges) and abs(edges - other_edges).max() < 1e-12 * edges[-1]
+def _alike_neighbours(groups: list[Group]) -> list[slice]:
+    """The runs of groups that have the same envelopes, and so can be taken at once."""
+    starts = [n for n, group in enumerate(groups) if n == 0 or group.envelopes is not groups[n - 1].envelopes]
+    return [slice(start, stop) for start, stop in pairwise([*starts, len(groups)])]
+
+
+def _squares(flat: Array, start: int, count: int, side: int) -> Array:
+    return flat[start : start + count * side**2].reshape(count, side, side)
+
+
+def _repeats(groups: list[Group], offsets: Array, parts: int) -> list[bool]:
+    """Whether each group has the bands and the envelopes of the one before it."""
+    # Rounding must not part equal bands.
+    rounded = np.rint(offsets[1] / offsets[1].max() * 1e10).tolist()
+    shapes = [(group.rank, rounded[group.bands.start * parts : group.bands.stop * parts]) for group in groups]
+    return [False, *(shape == last for last, shape in pairwise(shapes))]
 
 
 def _stacks(groups: list[Group], cores_a_band: int, repeats: list[bool]) -> tuple[Array, int]:
@@ -165,17 +203,18 @@ def _stacks(groups: list[Group], cores_a_band: int, repeats: list[bool]) -> tupl
 
 def _z_kernels(geometry: Geometry, points: int, bins: Bins, z_bins: range) -> Array:
     """I_m of the pair (i, j) on the envelopes' even grid across the forest, indexed by [m, i + j]."""
-    midpoints = np.linspace(geometry.v[0], geometry.v[-1], 2 * points - 1)
+    midpoints = geometry.v[0] + np.arange(2 * points - 1) * (geometry.length / (2 * points - 2))
     return bins.z_kernels(np.expm1(midpoints / C_KMS), z_bins).astype(np.float32)
 
 
-def _band_quadrature(geometry: Geometry, k_centre: float, edges: Array) -> tuple[Array, Array]:
+def _band_quadrature(geometry: Geometry, carriers: Array, edges: Array) -> tuple[Array, Array]:
     """Nodes and terms, shape (bands, nodes), with h(u) = ∫ W²(k) e^{i(k − k₀)u} dk/π = Σ terms e^{i·nodes·u}.
 
-    The nodes, like the bands' `edges`, count from the carrier's k₀.
+    The nodes, like the bands' `edges` of shape (2, bands), count from each band's carrier k₀.
     """
-    widths = (edges[1:] - edges[:-1])[:, None]
+    low, high = edges[..., None]
+    widths = high - low
     more_nodes = 4 * int(widths.max() * geometry.length / (4 * _RADIANS_A_NODE))
     nodes, weights = gauss_legendre(_FEWEST_NODES + more_nodes)
-    k_offsets = edges[:-1, None] + widths * nodes
-    return k_offsets, geometry.window_squared(k_centre + k_offsets) * weights * (widths / np.pi)
+    k_offsets = low + widths * nodes
+    return k_offsets, geometry.window_squared(carriers[:, None] + k_offsets) * weights * (widths / np.pi)

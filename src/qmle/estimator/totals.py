@@ -42,7 +42,7 @@ class Totals:
         self.b[z, k] += forests * chunk.sums.b
         self.t[z, k] += forests * chunk.sums.t
         self.fisher[z, k, z, k] += chunk.sums.fisher if forests == 1 else forests * chunk.sums.fisher
-        middle = chunk.bands.geometry.z[[0, -1]].mean()
+        middle = (chunk.bands.geometry.z[0] + chunk.bands.geometry.z[-1]) / 2
         self.chunks_by_z[round(float(self.bins.z_position(middle)))] += forests
         if self.fine_fisher is not None and chunk.fine is not None:
             fine_z = slice(chunk.fine.z_bins.start, chunk.fine.z_bins.stop)

@@ -1,19 +1,19 @@
-"""The three matrices M whose traces Tr(Q M) are d, b and t (paper, equations 4 to 6).
+"""The three matrices M whose traces Tr(q M) are d, b and t (paper, equations 4 to 6).
 
-Each function gives an upper triangle, of shape (pixels, pixels).
+With a resolution matrix, Q = R q Rᵀ, and so each M lies between Rᵀ and R. Without one, q is Q. Each function
+gives an upper triangle in double precision, of shape (pixels, pixels).
 """
 
 import numpy as np
 
 from qmle.estimator.covariance import Covariance
+from qmle.estimator.precision import least_precision
 from qmle.estimator.weights import Weights
+from qmle.numerics import resolution
 from qmle.numerics.low_rank import gram
 from qmle.preparation.geometry import Geometry
 from qmle.units import Array
 
-# Products in single precision are twice as fast. Their rounding grows with a pixel's variance over its
-# noise. Up to this ratio it stays below 1e-5 of b + t, which no number of forests would show.
-_MOST_VARIANCE_OVER_NOISE = 30
 # Spectra are summed in blocks of this many, and the blocks in double precision.
 _FORESTS_AT_ONCE = 2048
 # So many spectra tell their variance well enough to choose the precision.
@@ -24,33 +24,46 @@ def weighted_data(weights: Weights, deltas: Array, geometry: Geometry, accuracy:
     """Σ y yᵀ with y = C⁻¹ δ. For many forests it is cheaper to sum δ δᵀ, and to weight once."""
     count, pixels = deltas.shape
     if count <= 2 * pixels:
-        return gram(deltas @ weights.inverse)
+        weighted = deltas @ weights.inverse
+        if geometry.matrix is not None:
+            resolution.apply_to_rows(geometry.transposed_matrix, weighted)
+        return gram(weighted)
     variance = np.square(deltas[:_FORESTS_FOR_VARIANCE]).mean(axis=0)
-    precision = np.promote_types(deltas.dtype, _precision(variance, geometry, accuracy))
+    precision = np.promote_types(deltas.dtype, least_precision(variance, geometry, accuracy))
     total = np.zeros((pixels, pixels))
     for start in range(0, count, _FORESTS_AT_ONCE):
         total += gram(deltas[start : start + _FORESTS_AT_ONCE].astype(precision, copy=False))
     # Rounding here would not average out, and would make d depend on the batches.
-    return weights.upper_around(total)
+    return _through_resolution(weights.upper_around(total), geometry)
 
 
-def weighted_noise(covariance: Covariance, geometry: Geometry, accuracy: int) -> Array:
+def weighted_noise(covariance: Covariance, geometry: Geometry) -> Array:
     """C⁻¹ N C⁻¹."""
-    precision = _precision(covariance.variance, geometry, accuracy)
-    return covariance.weights.around_diagonal(geometry.noise, precision)
+    return _through_resolution(
+        covariance.weights.around_diagonal(geometry.noise, covariance.precision), geometry
+    )
 
 
-def weighted_signal(covariance: Covariance, geometry: Geometry, accuracy: int) -> Array:
+def weighted_signal(covariance: Covariance, geometry: Geometry) -> Array:
     """C⁻¹ S C⁻¹."""
-    weights = covariance.weights
-    precision = _precision(covariance.variance, geometry, accuracy)
+    weights, precision = covariance.weights, covariance.precision
     if covariance.signal is not None:
-        return weights.upper_around(covariance.signal.astype(precision, copy=False))
+        return _through_resolution(
+            weights.upper_around(covariance.signal.astype(precision, copy=False)), geometry
+        )
     # C holds no θ. So S is C less the noise in it, which takes fewer matrix products.
     noise_part = weights.around_diagonal(geometry.weight_noise, precision)
-    return np.subtract(weights.without_templates(), noise_part, out=noise_part)
+    whole = weights.without_templates().astype(noise_part.dtype, copy=False)
+    return _through_resolution(np.subtract(whole, noise_part, out=noise_part), geometry)
 
 
-def _precision(variance: Array, geometry: Geometry, accuracy: int) -> type:
-    noisy = (variance <= _MOST_VARIANCE_OVER_NOISE * geometry.weight_noise).all()
-    return np.float32 if noisy and accuracy == 1 else np.float64
+def weighted_covariance(covariance: Covariance, geometry: Geometry) -> Array:
+    """C⁻¹ (S + N) C⁻¹, for the S and N inside C. It needs no product of matrices."""
+    return _through_resolution(covariance.weights.without_templates(), geometry)
+
+
+def _through_resolution(upper: Array, geometry: Geometry) -> Array:
+    """Rᵀ M R."""
+    if geometry.matrix is not None:
+        return resolution.sandwich(geometry.transposed_matrix, upper)
+    return upper.astype(float, copy=False)

@@ -28,9 +28,11 @@ class Weights:
     """C⁻¹ in full."""
 
     @classmethod
-    def of(cls, covariance: Array, geometry: Geometry, marginalize: Marginalize) -> "Weights":
+    def of(
+        cls, covariance: Array, geometry: Geometry, marginalize: Marginalize, precision: type
+    ) -> "Weights":
         """Takes over `covariance`, and reads its upper triangle. Raises LinAlgError unless it is positive."""
-        whitener = cholesky.invert(covariance, floor=geometry.weight_noise)
+        whitener = cholesky.invert(covariance, geometry.weight_noise, precision)
         inverse = covariance
         if marginalize.log_wavelength_order is None:
             no_modes = np.zeros((0, len(inverse)))
@@ -72,12 +74,14 @@ class Weights:
         triangle = upper.copy()
         np.fill_diagonal(triangle, upper.diagonal() / 2)
         half = triangular_product(1.0, triangle.T, inverse.T, side=1, lower=1)
-        return symmetric_product(1.0, half, inverse.T, lower=1).T.astype(float, copy=False)
+        return symmetric_product(1.0, half, inverse.T, lower=1).T
 
     def without_templates(self) -> Array:
         """C⁻¹ (S + N) C⁻¹ for the S and N inside C. It is C⁻¹ itself under exact projection."""
+        if (self.removed == 1).all():
+            return self.inverse
         leak = self.pixel_modes.T * np.sqrt(self.removed * (1 - self.removed))
-        return self.inverse - leak @ leak.T if leak.any() else self.inverse
+        return self.inverse - leak @ leak.T
 
 
 def _minus_product(matrix: Array, left: Array, right: Array) -> Array:

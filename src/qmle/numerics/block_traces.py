@@ -4,9 +4,14 @@ A core is a Hermitian matrix in real form: each element x + iy stands as [[x, y]
 symmetric and y antisymmetric, the matrix x + y of half the side says as much. That is its *compact* form.
 The trace is the dot product of G_b with the symmetric M = Kᵀ G_a K, and so that of their compact forms.
 
+Each 2 × 2 cell of K is such a complex number, which couples k with k′, plus a reflected one, which couples
+k with −k′. The traces of this *direct* and this *mirror* part add, and the mirror's is usually far smaller.
+
 Everything is in single precision. Of K, the upper triangle is read. A core's side is a multiple of 2·LANES,
 and a block's of LANES.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,31 +24,45 @@ STACK = np.dtype([(name, np.intp) for name in ("start", "count", "width", "colum
 """A group's cores: `count` squares of side `width` from index `start` of a flat array, or a quarter of that
 for their compact forms. They act on K from `column` on, and are numbered from `first_core` on."""
 
-BLOCK = np.dtype([(name, np.intp) for name in ("left", "right", "rows", "columns")])
-"""A block of K between the groups `left` and `right`, of which only the leading part is used."""
+BLOCK = np.dtype([(name, np.intp) for name in ("left", "right", "direct_cut", "mirror_cut")])
+"""A block of K between the groups `left` and `right`. Each of its two parts is used without so many last
+rows and columns, and the mirror part with no more of them than the direct one."""
+
+
+class Side(NamedTuple):
+    """The cores on one side of the traces."""
+
+    values: Array
+    """In real form on the left, and compact on the right."""
+    stacks: Array
+    places: Array
+    """Each core's row or column in the result."""
 
 
 def block_traces(
-    blocks: Array, grams: tuple[Array, Array], left: tuple[Array, Array], right: tuple[Array, Array]
+    blocks: Array, grams: tuple[Array, Array], left: Side, right: Side, *, symmetric: bool = False
 ) -> Array:
-    """The traces in the given blocks, and zero elsewhere: shape (left cores, right cores).
+    """The traces in the given blocks, and zero elsewhere. `symmetric` fills their transposes too.
 
-    `left` holds cores and their stacks, and `right` compact forms and their stacks. With two different
-    grams, Tr(G_a K G_b K̄) is the mean of the results for their two orders.
+    With two different grams, Tr(G_a K G_b K̄) is the mean of the results for their two orders.
     """
-    left_stacks, right_stacks = left[1], right[1]
-    area = left_stacks["width"].max() * right_stacks["width"].max()
+    area = left.stacks["width"].max() * right.stacks["width"].max()
     scratch = aligned_empty(3 * area).reshape(3, area)
-    compact_area = right_stacks["width"].max() ** 2 // 4
-    compact = aligned_empty(left_stacks["count"].max() * compact_area)
-    out = np.zeros((left_stacks["count"].sum(), right_stacks["count"].sum()))
-    _fill_traces(blocks, *grams, *left, *right, scratch, compact, out)
+    compact_area = right.stacks["width"].max() ** 2 // 4
+    compact = aligned_empty(left.stacks["count"].max() * compact_area)
+    out = np.zeros((len(left.places), len(right.places)), np.float32)
+    # Like blocks follow each other, and find their cores in the cache.
+    blocks = blocks[np.lexsort((blocks["left"], blocks["direct_cut"]))]
+    _fill_traces(blocks, *grams, tuple(left), tuple(right), scratch, compact, out, symmetric)
     return out
 
 
 def block_squares(gram: Array, stacks: Array, spare: int) -> Array:
-    """For g ≤ g′, the sum of squares of K's block less its last `spare` rows and columns."""
-    out = np.zeros((len(stacks), len(stacks)))
+    """The sums of squares of K's blocks less their last `spare` rows and columns.
+
+    The shape is (2, groups, groups): the direct parts, and then the mirror parts.
+    """
+    out = np.zeros((2, len(stacks), len(stacks)))
     _fill_squares(gram, stacks, spare, out)
     return out
 
@@ -53,87 +72,129 @@ def _fill_traces(
     blocks: Array,
     gram: Array,
     other_gram: Array,
-    left_cores: Array,
-    left_stacks: Array,
-    right_compact: Array,
-    right_stacks: Array,
+    left_side: tuple[Array, Array, Array],
+    right_side: tuple[Array, Array, Array],
     scratch: Array,
     compact: Array,
     out: Array,
+    symmetric: bool,
 ) -> None:
     """`scratch` has three rows, for the two factors of `_arrange` and for one product."""
-    mixed_at = ZERO
+    left_cores, left_stacks, left_places = left_side
+    right_compact, right_stacks, right_places = right_side
     transposed_at = scratch.shape[1]
     product_at = 2 * scratch.shape[1]
+    last_shape = ZERO, ZERO
     for block in blocks:
         left, right = left_stacks[block.left], right_stacks[block.right]
-        rows = block.rows
-        used = block.columns // 2
-        padded = used + -used % LANES
+        rows, mirror_rows = left.width - block.direct_cut, left.width - block.mirror_cut
+        used, mirror_used = (right.width - block.direct_cut) // 2, (right.width - block.mirror_cut) // 2
+        padded, mirror_padded = used + -used % LANES, mirror_used + -mirror_used % LANES
         side = right.width // 2
         area = used * side  # Of the compact forms' leading rows, which are all that is used.
-        _arrange(gram, other_gram, left.column, right.column, rows, used, padded, scratch)
-        for i in range(left.count * area):
-            compact[i] = 0
+        for i in range(2 * rows * padded):
+            scratch[0, i] = scratch[2, i] = 0
+        if (used, side) != last_shape:  # Otherwise the columns beyond `padded` are still zero.
+            last_shape = used, side
+            for i in range(len(compact)):
+                compact[i] = 0
+        _arrange(gram, other_gram, left.column, right.column, rows, used, mirror_used, padded, scratch)
+
+        below = rows * padded  # The mirror part lies below the direct one.
+        product = (scratch, product_at, padded)
+        mirror_product = (scratch, product_at + below, padded)
         for a in range(left.count):
             core = (left_cores, left.start + a * left.width**2, left.width)
-            mixed = (scratch, mixed_at, 2 * padded)
-            multiply(core, mixed, (scratch, product_at, 2 * padded), rows, rows, 2 * padded)
-            # Each row of that product is now read as two.
+            multiply(core, (scratch, ZERO, padded), product, rows, rows, padded)
+            multiply(core, (scratch, below, padded), mirror_product, mirror_rows, mirror_rows, mirror_padded)
             transposed = (scratch, transposed_at, 2 * rows)
-            multiply(
-                transposed, (scratch, product_at, padded), (compact, a * area, side), used, 2 * rows, padded
-            )
-        _dot_products(compact, area, right_compact, left, right, out)
+            multiply(transposed, product, (compact, a * area, side), used, rows + mirror_rows, padded)
+        places = left_places[left.first_core :], right_places[right.first_core :]
+        _dot_products(compact, area, right_compact, left.count, right, places, out, symmetric)
 
 
 @helper
 def _arrange(
-    gram: Array, other_gram: Array, top: int, first: int, rows: int, used: int, padded: int, scratch: Array
+    gram: Array,
+    other_gram: Array,
+    top: int,
+    first: int,
+    rows: int,
+    used: int,
+    mirror_used: int,
+    padded: int,
+    scratch: Array,
 ) -> None:
-    """Lay a block [c, s] of cosine and sine columns out as the two factors of M's compact form.
+    """Lay a block out as the two factors of M's compact form.
 
-    That form is cᵀ G (c + s) + sᵀ G (s − c). The first row of `scratch` gets [c + s, s − c], and the second
-    gets cᵀ and sᵀ, interleaved.
+    For a part with the cosine columns c and the sine columns s, that form is 2 cᵀ G (c + s). The first row
+    of `scratch` gets both parts' c + s, one below the other, and the second their 2 cᵀ, side by side.
     """
-    for i in range(rows):
-        for q in range(padded):
-            cosine = _element(gram, top + i, first + 2 * q) if q < used else np.float32(0)
-            sine = _element(gram, top + i, first + 2 * q + 1) if q < used else np.float32(0)
-            scratch[0, np.uintp(2 * i * padded + q)] = cosine + sine
-            scratch[0, np.uintp((2 * i + 1) * padded + q)] = sine - cosine
-        for p in range(used):
-            scratch[1, np.uintp(2 * (p * rows + i))] = _element(other_gram, top + i, first + 2 * p)
-            scratch[1, np.uintp(2 * (p * rows + i) + 1)] = _element(other_gram, top + i, first + 2 * p + 1)
+    half = np.float32(0.5)
+    for part in range(2):
+        sign = np.float32(1 - 2 * part)
+        columns = mirror_used if part else used
+        for i in range(0, rows, 2):
+            row = part * rows + i
+            for q in range(columns):
+                x, y = _part_of_cell(gram, top + i, first + 2 * q, sign)
+                scratch[0, np.uintp(row * padded + q)] = half * (x + y)
+                scratch[0, np.uintp((row + 1) * padded + q)] = half * sign * (x - y)
+                x, y = _part_of_cell(other_gram, top + i, first + 2 * q, sign)
+                scratch[1, np.uintp(2 * q * rows + row)] = x
+                scratch[1, np.uintp(2 * q * rows + row + 1)] = -sign * y
+    for q in range(mirror_used, used):
+        for i in range(rows):
+            scratch[1, np.uintp((2 * q + 1) * rows + i)] = 0
 
 
 @helper
-def _element(upper: Array, i: int, j: int) -> float:
-    return upper[np.uintp(min(i, j)), np.uintp(max(i, j))]
+def _part_of_cell(upper: Array, i: int, j: int, sign: float) -> tuple[float, float]:
+    """x and y of the cell's part ½ [[x, y], [∓y, ±x]], where `sign` is −1 for the mirror part."""
+    low, high = np.uintp(min(i, j)), np.uintp(max(i, j))
+    one = np.uintp(1)
+    above = upper[low, high + one]
+    below = above if i == j else upper[low + one, high]
+    if i > j:
+        above, below = below, above
+    return upper[low, high] + sign * upper[low + one, high + one], above - sign * below
 
 
 @helper
 def _dot_products(
-    compact: Array, area: int, right_compact: Array, left: np.record, right: np.record, out: Array
+    compact: Array,
+    area: int,
+    right_compact: Array,
+    count: int,
+    right: np.record,
+    places: tuple[Array, Array],
+    out: Array,
+    symmetric: bool,
 ) -> None:
     step = right.width**2 // 4
-    for a in range(0, left.count, DOTS):
+    for a in range(0, count, DOTS):
         for b in range(0, right.count, DOTS):
             # Beyond the last form, the last one stands in. Its products are dropped.
-            lefts = (compact, a * area, area, left.count - 1 - a)
+            lefts = (compact, a * area, area, count - 1 - a)
             rights = (right_compact, right.start // 4 + b * step, step, right.count - 1 - b)
             dots = dot_tile(lefts, rights, area)
-            for i in range(min(DOTS, left.count - a)):
+            for i in range(min(DOTS, count - a)):
                 for j in range(min(DOTS, right.count - b)):
-                    out[left.first_core + a + i, right.first_core + b + j] = dots[DOTS * i + j]
+                    row, column = np.uintp(places[0][a + i]), np.uintp(places[1][b + j])
+                    out[row, column] = dots[DOTS * i + j]
+                    if symmetric:
+                        out[column, row] = dots[DOTS * i + j]
 
 
 @kernel
 def _fill_squares(gram: Array, stacks: Array, spare: int, out: Array) -> None:
     for g in range(len(stacks)):
         for other in range(g, len(stacks)):
-            total = np.float32(0)
-            for i in range(stacks[g].width - spare):
-                for j in range(stacks[other].width - spare):
-                    total += _element(gram, stacks[g].column + i, stacks[other].column + j) ** 2
-            out[g, other] = total
+            for part in range(2):
+                sign = np.float32(1 - 2 * part)
+                total = np.float32(0)
+                for i in range(0, stacks[g].width - spare, 2):
+                    for j in range(0, stacks[other].width - spare, 2):
+                        x, y = _part_of_cell(gram, stacks[g].column + i, stacks[other].column + j, sign)
+                        total += x * x + y * y
+                out[part, g, other] = out[part, other, g] = total / 2

@@ -10,7 +10,11 @@ from qmle.numerics.pairs import mirror
 from qmle.units import Array
 
 # LAPACK is at its best on a matrix this small.
-_LAPACK_SIZE = 48
+_LAPACK_SIZE = 96
+# So few vectors do not repay the packing with which BLAS begins a product of matrices.
+_FEW_ROWS = 4
+# Below this size, dense work in single precision beats the low-rank halves, which need double.
+_SMALLEST_HALVED_IF_SINGLE = 480
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +30,12 @@ class DenseWhitener:
         self._multiply(rows, transposed=True)
 
     def _multiply(self, rows: Array, *, transposed: bool) -> None:
+        if len(rows) <= _FEW_ROWS:
+            multiply = blas.get_blas_funcs("trmv", (rows,))
+            triangle = self.triangle.astype(rows.dtype, order="F", copy=False)
+            for row in rows:
+                row[:] = multiply(triangle, row, lower=1, trans=transposed)
+            return
         multiply = blas.get_blas_funcs("trmm", (rows,))
         product = multiply(1.0, self.triangle, rows.T, lower=1, trans_a=transposed, overwrite_b=1)
         if not np.may_share_memory(product, rows):
@@ -59,22 +69,24 @@ class HalvedWhitener:
 Whitener = DenseWhitener | HalvedWhitener
 
 
-def invert(matrix: Array, floor: Array) -> Whitener:
+def invert(matrix: Array, floor: Array, precision: type = np.float64) -> Whitener:
     """Overwrite the upper triangle of C with all of C⁻¹. Raises LinAlgError unless C is positive.
 
     `floor` is a diagonal that C does not fall far below, such as the noise. It sets the scale of errors.
+    `precision` is the least that will do.
     """
-    corner = corner_factors(matrix, 1 / np.sqrt(floor))
+    is_small = precision is np.float32 and len(matrix) < _SMALLEST_HALVED_IF_SINGLE
+    corner = None if is_small else corner_factors(matrix, 1 / np.sqrt(floor))
     if corner is None:
-        return _invert_dense(matrix)
+        return _invert_dense(matrix, precision)
     # C = [[A, U Vᵀ], [V Uᵀ, B]]. The bottom half is factored through its Schur complement.
     u, v = corner.left, corner.right
     top, bottom = slice(len(u)), slice(len(u), None)
-    top_whitener = invert(matrix[top, top], floor[top])
+    top_whitener = invert(matrix[top, top], floor[top], precision)
     z = u.copy(order="F")
     top_whitener.apply(z.T)
     add_to_upper(matrix[bottom, bottom], -v @ (z.T @ z), v)
-    bottom_whitener = invert(matrix[bottom, bottom], floor[bottom])
+    bottom_whitener = invert(matrix[bottom, bottom], floor[bottom], precision)
 
     x = matrix[top, top] @ u
     y = matrix[bottom, bottom] @ v
@@ -84,30 +96,33 @@ def invert(matrix: Array, floor: Array) -> Whitener:
     return HalvedWhitener(top_whitener, bottom_whitener, z, v)
 
 
-def _invert_dense(matrix: Array) -> DenseWhitener:
-    triangle = inverse_cholesky(matrix.T.copy(order="F"))
-    matrix[:] = mirror(lapack.dlauum(triangle, lower=1)[0].T)
+def _invert_dense(matrix: Array, precision: type) -> DenseWhitener:
+    triangle = inverse_cholesky(matrix.T.astype(precision, order="F"))
+    square = lapack.get_lapack_funcs("lauum", (triangle,))
+    matrix[:] = mirror(square(triangle, lower=1)[0].T)
     return DenseWhitener(triangle)
 
 
 def inverse_cholesky(matrix: Array) -> Array:
-    """Overwrite the lower triangle of L Lᵀ with L⁻¹.
+    """Overwrite the lower triangle of L Lᵀ with L⁻¹, in its own precision.
 
     LAPACK's potrf and trtri do the same at under half the speed. By halves, nearly all is matrix products.
     """
     if len(matrix) <= _LAPACK_SIZE:
-        factor, failed = lapack.dpotrf(matrix, lower=1)
+        potrf, trtri = lapack.get_lapack_funcs(("potrf", "trtri"), (matrix,))
+        factor, failed = potrf(matrix, lower=1)
         if failed:
             raise np.linalg.LinAlgError("the covariance is not positive definite")
-        matrix[:] = lapack.dtrtri(factor, lower=1, overwrite_c=1)[0]
+        matrix[:] = trtri(factor, lower=1, overwrite_c=1)[0]
         return matrix
+    trmm, syrk = blas.get_blas_funcs(("trmm", "syrk"), (matrix,))
     half = 8 * round(len(matrix) / 16)  # Multiples of eight suit the processor's vectors.
     top = inverse_cholesky(np.asfortranarray(matrix[:half, :half]))
-    side = blas.dtrmm(1.0, top, matrix[half:, :half], side=1, lower=1, trans_a=1)
-    schur_complement = blas.dsyrk(-1.0, side, 1.0, matrix[half:, half:], lower=1)
+    side = trmm(1.0, top, matrix[half:, :half], side=1, lower=1, trans_a=1)
+    schur_complement = syrk(-1.0, side, 1.0, matrix[half:, half:], lower=1)
     bottom = inverse_cholesky(schur_complement)
-    side = blas.dtrmm(1.0, top, side, side=1, lower=1, overwrite_b=1)
+    side = trmm(1.0, top, side, side=1, lower=1, overwrite_b=1)
     matrix[:half, :half] = top
-    matrix[half:, :half] = blas.dtrmm(-1.0, bottom, side, lower=1, overwrite_b=1)
+    matrix[half:, :half] = trmm(-1.0, bottom, side, lower=1, overwrite_b=1)
     matrix[half:, half:] = bottom
     return matrix

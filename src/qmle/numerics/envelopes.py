@@ -12,15 +12,17 @@ from qmle.units import Array
 SPARE = 12
 """Envelopes beyond one for each Fourier mode of a band. They follow the corners of up to five z kernels."""
 SPARE_A_STEP_OF_ACCURACY = 8
+MOST_Z_KERNELS = 5
+"""More of them come with more envelopes, and need no finer grid for the fit."""
 
 # A set spans a band well when it has this many times ln(rank) more functions than the band has modes.
 _SLACK_A_LOG = 2.2
 _SLACK_A_STEP_OF_ACCURACY = 4
 # The Legendre series of the last function has converged by this degree.
 _DEGREES_A_FUNCTION, _MORE_DEGREES = 1.6, 16
-# The even grid of the fit has 1 + accuracy points for each function, and these to resolve the z kernels.
+# The even grid of the fit has 1 + accuracy points for each function, and these for each z kernel.
 # Like the rank, it is a multiple of the processor's vectors.
-_MORE_POINTS = 40
+_POINTS_A_Z_KERNEL, _FEWEST_Z_KERNELS = 8, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +35,8 @@ class Envelopes:
     """Shape (rank, points). Takes a function on an even grid across the interval to its fitted amplitudes."""
 
 
-@lru_cache(maxsize=96)
-def envelopes(rank: int, accuracy: int) -> Envelopes:
+@lru_cache(maxsize=192)
+def envelopes(rank: int, accuracy: int, z_kernels: int = MOST_Z_KERNELS) -> Envelopes:
     """They span the first `rank` prolate functions, of the widest bandwidth that so many still span well."""
     slack = _SLACK_A_LOG * np.log(rank) + _SLACK_A_STEP_OF_ACCURACY * (accuracy - 1)
     wide = _prolate_functions(rank, modes=rank - slack)
@@ -46,7 +48,7 @@ def envelopes(rank: int, accuracy: int) -> Envelopes:
     degrees = wide.shape[1]
     coefficients = rotation.T @ wide * np.sqrt(np.arange(degrees) + 0.5)
 
-    points = (1 + accuracy) * rank + _MORE_POINTS
+    points = (1 + accuracy) * rank + _POINTS_A_Z_KERNEL * max(z_kernels, _FEWEST_Z_KERNELS)
     grid = np.linspace(-1, 1, points)
     on_grid = coefficients @ legendre_table(grid, degrees)
     trapezoid = np.r_[0.5, np.ones(len(grid) - 2), 0.5]

@@ -14,7 +14,8 @@ ZERO = cast(int, np.intp(0))
 """For passing to a helper. A plain 0 has a type of its own, for which the helper would be compiled again."""
 
 # Sums may be reordered, but NaN keeps its meaning.
-_OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz", "arcp"}}
+# Kernels make and return no arrays, so they need not count references. That is slow to compile and to run.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz", "arcp"}, "_nrt": False}
 
 
 def kernel(function: Function) -> Function:

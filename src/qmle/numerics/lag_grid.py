@@ -99,7 +99,9 @@ class LagGrid:
         return int(length / self.step) + 5
 
     def _spline_response(self, count: int) -> Array:
-        return np.square(np.square(np.sinc(np.arange(count) / self.size)))
+        """sinc⁴."""
+        phase = np.maximum(np.arange(count) * (np.pi / self.size), 1e-20)
+        return np.square(np.square(np.sin(phase) / phase))
 
 
 def _fade_transform(offset: Array) -> Array:
@@ -114,7 +116,7 @@ def gauss_legendre(count: int) -> tuple[Array, Array]:
     return (nodes + 1) / 2, weights / 2
 
 
-@lru_cache(maxsize=48)
+@lru_cache(maxsize=128)
 def _band_weights(period: float, k_edges: tuple[float, ...]) -> Array:
     edges = np.array(k_edges) * period / (2 * np.pi)
     count = int(edges[-1]) + _REACH + 2

@@ -60,8 +60,9 @@ def around_diagonal(matrix: Array, diagonal: Array, precision: type = np.float64
     `precision` is the least that will do.
     """
     if len(matrix) < _SMALLEST_SQUARED_BY_HALVES:
-        rows = np.multiply(matrix, np.sqrt(diagonal)[:, None], dtype=precision)
-        return gram(rows).astype(float, copy=False)
+        rows = matrix.astype(precision)
+        rows *= np.sqrt(diagonal).astype(precision)[:, None]
+        return gram(rows)
     out = np.zeros(matrix.shape)
     scale = 1 / np.sqrt(np.maximum(matrix.diagonal(), np.finfo(float).tiny))
     _write_around_diagonal(matrix, diagonal, scale, out)

@@ -9,7 +9,7 @@ from qmle.numerics.simd import add_spline, spline_polynomial
 from qmle.units import Array
 
 # Pairs are visited in stripes of this many diagonals, which keeps their part of a lag table in cache.
-_STRIPE = 64
+_STRIPE = 32
 # A transpose reads this many rows at a time, which keeps them in cache.
 _TRANSPOSED_ROWS = 16
 
@@ -98,12 +98,16 @@ def fill_triangles(
                 out[i, j] = lower + above * (upper - lower)
 
 
-@kernel
 def mirror(matrix: Array) -> Array:
     """Copy the upper triangle into the lower one, in place."""
+    _mirror(matrix)
+    return matrix
+
+
+@kernel
+def _mirror(matrix: Array) -> None:
     size = len(matrix)
     for first in range(0, size, _TRANSPOSED_ROWS):
         for j in range(first, size):
             for i in range(first, min(first + _TRANSPOSED_ROWS, j)):
-                matrix[j, i] = matrix[i, j]
-    return matrix
+                matrix[np.uintp(j), np.uintp(i)] = matrix[np.uintp(i), np.uintp(j)]

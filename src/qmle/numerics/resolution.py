@@ -15,7 +15,11 @@ def transpose(diagonals: Array) -> Array:
     half = width // 2
     padded = np.zeros((width, size + 2 * half), diagonals.dtype)
     padded[:, half : half + size] = diagonals
-    return np.array([padded[width - 1 - d, d : d + size] for d in range(width)])
+    # Row d is padded[width − 1 − d, d : d + size], so each begins a row earlier and a column later.
+    row_step, step = padded.strides
+    return np.ndarray(
+        (width, size), padded.dtype, padded, (width - 1) * row_step, (step - row_step, step)
+    ).copy()
 
 
 def apply_to_rows(diagonals: Array, rows: Array) -> None:
@@ -26,20 +30,22 @@ def apply_to_rows(diagonals: Array, rows: Array) -> None:
 
 
 def sandwich(diagonals: Array, matrix: Array) -> Array:
-    """R M Rᵀ for a symmetric M. Only upper triangles count; M's lower one is scratch space."""
+    """R M Rᵀ for a symmetric M. Only upper triangles count; M's lower one is scratch space.
+
+    It is computed in M's precision, and stored in double.
+    """
     sweeps, half = _in_sweeps(diagonals, matrix.dtype)
     line = np.zeros(len(matrix) + len(sweeps), matrix.dtype)
-    result = np.zeros(matrix.shape, matrix.dtype)
-    _sandwich(sweeps, half, matrix, line, result)
+    result = np.zeros(matrix.shape)
+    _sandwich(sweeps, half, matrix, line, np.empty((1, len(matrix)), matrix.dtype), result)
     return result
 
 
 def _in_sweeps(diagonals: Array, dtype: np.dtype) -> tuple[Array, int]:
     """The diagonals without empty outer ones, padded with zeros to whole sweeps; and the main one's index."""
     middle = len(diagonals) // 2
-    half = middle
-    while half and not (diagonals[middle - half].any() or diagonals[middle + half].any()):
-        half -= 1
+    is_filled = diagonals.any(axis=1).tolist()
+    half = max((abs(d - middle) for d, filled in enumerate(is_filled) if filled), default=0)
     width = 2 * half + 1
     sweeps = np.zeros((width + -width % _SWEEP, diagonals.shape[1]), dtype)
     sweeps[:width] = diagonals[middle - half : middle + half + 1]
@@ -59,7 +65,9 @@ def _apply_to_rows(diagonals: Array, half: int, rows: Array, line: Array) -> Non
 
 
 @kernel
-def _sandwich(diagonals: Array, half: int, matrix: Array, line: Array, result: Array) -> None:
+def _sandwich(
+    diagonals: Array, half: int, matrix: Array, line: Array, finished: Array, result: Array
+) -> None:
     size = len(matrix)
     for i in range(size):
         for j in range(max(i - 2 * half, 0), i):
@@ -77,7 +85,11 @@ def _sandwich(diagonals: Array, half: int, matrix: Array, line: Array, result: A
                     row = max(min(i - half + d + step, i + half, size - 1), 0)
                     total += diagonals[np.uintp(d + step), i] * matrix[row, np.uintp(first + j)]
                 line[np.uintp(half + first + j)] = total
-        _add_convolution(diagonals, line, result, i, i)
+        for j in range(size - i):
+            finished[0, np.uintp(i + j)] = 0
+        _add_convolution(diagonals, line, finished, ZERO, i)
+        for j in range(size - i):
+            result[i, np.uintp(i + j)] = finished[0, np.uintp(i + j)]
 
 
 @helper

@@ -1,9 +1,11 @@
 """All that F, b and t depend on: a forest's grid, mask, noise and resolution."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from qmle.numerics.resolution import transpose
 from qmle.units import C_KMS, Array, spectrograph_window
 
 
@@ -33,13 +35,19 @@ class Geometry:
     def length(self) -> float:
         return float(self.v[-1] - self.v[0])
 
-    @property
+    @cached_property
     def z(self) -> Array:
         return np.expm1(self.v / C_KMS)
 
     @property
     def nyquist(self) -> float:
         return np.pi / self.pixel_width
+
+    @cached_property
+    def transposed_matrix(self) -> Array:
+        """Rᵀ by diagonals."""
+        assert self.matrix is not None
+        return transpose(self.matrix)
 
     def window_squared(self, k: Array) -> Array:
         """W²(k). A resolution matrix takes the window's place, and leaves 1 here."""

@@ -31,7 +31,9 @@ def piece_of(stack: ForestStack, chunk: Array, settings: Settings, pixel_width: 
     pixels = chunk if stack.resolution_matrix is None else span
     _check_size(stack, pixels, settings)
     pixel_width = pixel_width or median_pixel_width(stack.wavelength[span])
-    good = np.isin(pixels, chunk, kind="table")
+    in_chunk = np.zeros(len(stack.ivar), bool)
+    in_chunk[chunk] = True
+    good = in_chunk[pixels]
     noise = 1 / np.where(good, stack.ivar[pixels], 1.0)
     geometry = Geometry(
         v=velocity(stack.wavelength[pixels]),
@@ -61,6 +63,8 @@ def _with_matrix(piece: Piece, columns: Array, span: Array, settings: Settings) 
     margin = 0 if as_lyspeq else min(_reach(columns[span]), len(span) - 1)
 
     def padded(values: Array, fill: float) -> Array:
+        if not margin:
+            return values
         edge = np.full((*values.shape[:-1], margin), fill, values.dtype)
         return np.concatenate([edge, values, edge], axis=-1)
 
@@ -69,16 +73,16 @@ def _with_matrix(piece: Piece, columns: Array, span: Array, settings: Settings) 
     if geometry.weight_noise is not geometry.noise or noise.min() < _LEAST_WEIGHT_NOISE:
         weight_noise = np.maximum(padded(geometry.weight_noise, 1), _LEAST_WEIGHT_NOISE)
     # Beyond the forest's own ends, the last known column stands in.
-    nearest = np.clip(np.arange(span[0] - margin, span[-1] + margin + 1), 0, len(columns) - 1)
+    nearest = columns.take(np.arange(span[0] - margin, span[-1] + margin + 1), axis=0, mode="clip")
     geometry = replace(
         geometry,
-        v=_continued(geometry.v, margin),
+        v=_continued(geometry.v, margin) if margin else geometry.v,
         good=good,
         noise=noise,
         weight_noise=weight_noise,
-        matrix=transpose(columns[nearest].T) * good,
+        matrix=transpose(nearest.T) * good,
     )
-    return Piece(geometry, padded(piece.deltas, 0) if margin else piece.deltas, piece.ids)
+    return Piece(geometry, padded(piece.deltas, 0), piece.ids)
 
 
 def _reach(columns: Array) -> int:
@@ -115,7 +119,7 @@ def _check_size(stack: ForestStack, pixels: Array, settings: Settings) -> None:
 
 def _bands_used(nyquist: float, settings: Settings, source: str) -> int:
     bins = settings.bins
-    bands = int(np.searchsorted(bins.k_centres, (settings.nyquist_fraction or np.inf) * nyquist))
+    bands = int(bins.k_centres.searchsorted((settings.nyquist_fraction or np.inf) * nyquist))
     if bands and bins.k_edges[bands] > MOST_NYQUIST_MULTIPLES * nyquist:
         raise QmleError(
             f"{source}: k_bins reach {bins.k_edges[bands]:.3g} s/km, over {MOST_NYQUIST_MULTIPLES} times the "

@@ -14,6 +14,8 @@ _MOST_PIXELS = 10**7
 _SHORTEST, _LONGEST = 900, 30000
 # A grid whose pixels stray by more of a step than this is irregular.
 _MOST_MISFIT = 0.2
+# One that is linear to this share of a step cannot be logarithmic too.
+_EXACT = 1e-9
 # Rounding log₁₀λ to single precision moves λ by up to 3e-7 of itself, and by 1.1e-6 above 10,000 Å.
 _SINGLE_PRECISION = 1.2e-6
 
@@ -34,17 +36,18 @@ def in_wavelength_order(stack: ForestStack) -> ForestStack:
     used = wavelength[stack.ivar > 0]
     if len(used) < 2:
         raise Unusable(TOO_FEW_PIXELS)
-    if used.min() < _SHORTEST or used.max() > _LONGEST:
+    shortest, longest = used.min(), used.max()
+    if shortest < _SHORTEST or longest > _LONGEST:
         raise QmleError(
-            f"{stack.source}: wavelengths run from {used.min():.6g} to {used.max():.6g}, which is no "
+            f"{stack.source}: wavelengths run from {shortest:.6g} to {longest:.6g}, which is no "
             "Lyman-α forest in Å. Convert them to observed Å, or set `input: {wavelength_unit: ...}`"
         )
-    inside = np.flatnonzero((wavelength >= used.min()) & (wavelength <= used.max()))
+    if wavelength[0] == shortest and wavelength[-1] == longest and (wavelength[1:] > wavelength[:-1]).all():
+        return stack
+    inside = np.flatnonzero((wavelength >= shortest) & (wavelength <= longest))
     order = inside[np.argsort(wavelength[inside], kind="stable")]
     if (np.diff(wavelength[order]) == 0).any():
         raise QmleError(f"{stack.source}: a wavelength occurs twice. Give each arm or exposure its own table")
-    if np.array_equal(order, np.arange(len(wavelength))):
-        return stack
     if matrix is not None:
         # Diagonals count rows of the table, so they turn round with it.
         matrix = matrix[order, :: -1 if order[0] > order[-1] else 1]
@@ -81,13 +84,13 @@ def full_grid(wavelength: Array) -> tuple[Array, Array]:
     A grid that is regular in λ or log λ to single precision is made exactly regular, so that the
     precision of a file does not move its pixel width. Any other grid is returned as it is.
     """
-    linear = _regular_fit(wavelength)
-    logarithmic = _regular_fit(np.log10(wavelength))
-    fit = logarithmic if logarithmic.misfit < linear.misfit else linear
+    fit = linear = _regular_fit(wavelength)
+    if linear.misfit > _EXACT:
+        fit = min(linear, _regular_fit(np.log10(wavelength)), key=lambda each: each.misfit)
     if fit.misfit > _MOST_MISFIT:
         return wavelength, np.arange(len(wavelength))
     grid = fit.start + fit.step * np.arange(fit.index[-1] + 1)
-    if fit is logarithmic:
+    if fit is not linear:
         grid = 10**grid
     if np.abs(grid[fit.index] / wavelength - 1).max() > _SINGLE_PRECISION:
         grid = np.interp(np.arange(len(grid)), fit.index, wavelength)
@@ -99,8 +102,10 @@ def _regular_fit(values: Array) -> _RegularFit:
     single_step = gaps[gaps < 1.5 * gaps.min()].mean()
     if values[-1] - values[0] > _MOST_PIXELS * single_step:
         return _RegularFit(0.0, 0.0, np.arange(len(values)), misfit=np.inf)
-    index = np.r_[0, np.cumsum(np.rint(gaps / single_step))].astype(int)
-    centred = index - index.mean()
+    index = np.zeros(len(values), int)
+    index[1:] = np.rint(gaps / single_step).cumsum()
+    middle = index.mean()
+    centred = index - middle
     step = centred @ (values - values[0]) / (centred @ centred)
-    start = values.mean() - step * index.mean()
+    start = values.mean() - step * middle
     return _RegularFit(start, step, index, misfit=np.abs(start + step * index - values).max() / step)

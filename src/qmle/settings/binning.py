@@ -1,6 +1,7 @@
 """The k bands and z bins."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -50,8 +51,7 @@ class KBins(Section):
     def all_edges(self) -> Array:
         if self.edges is not None:
             return np.array(self.edges)
-        linear = self.start + self.linear_width * np.arange(self.linear_count + 1)
-        return np.r_[linear, linear[-1] * 10 ** (self.log_width * np.arange(1, self.log_count + 1))]
+        return _edges(self.start, self.linear_count, self.linear_width, self.log_count, self.log_width).copy()
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -71,6 +71,12 @@ class KBins(Section):
             raise ValueError("the log bands span more than 20 decades; `log_width` is in dex")
         check_increasing("edges", self.all_edges.tolist(), 2)
         return self
+
+
+@lru_cache(maxsize=16)
+def _edges(start: float, linear_count: int, linear_width: float, log_count: int, log_width: float) -> Array:
+    linear = start + linear_width * np.arange(linear_count + 1)
+    return np.r_[linear, linear[-1] * 10 ** (log_width * np.arange(1, log_count + 1))]
 
 
 class ZBins(Section):

@@ -69,8 +69,7 @@ def fast_pair_sums(
         halves = _total(fisher.mixed_fisher(*p.factors(frame.grams), frame.groups, cores) for p in products)
     with watch.step("d of each forest"):
         each_d = d[None] if len(data[0]) == 1 else _d_of_each(data, products, frame, cores, bands.shape)
-    matrix = fisher.by_z_then_k(2 * halves, bands.shape, bands.shape)
-    return PieceSums(d, np.zeros_like(d), t, matrix, each_d)
+    return PieceSums(d, np.zeros_like(d), t, 2 * halves.reshape(bands.shape * 2), each_d)
 
 
 def fine_pair_fisher(
@@ -83,7 +82,7 @@ def fine_pair_fisher(
     for product in products:
         left, right = product.factors(frame.grams)
         total += fisher.cross_fisher(left, frame.groups, cores, fine, right)
-    return fisher.by_z_then_k(2 * total, bands.shape, (len(fine_z), bands.geometry.bands * parts))
+    return 2 * total.reshape(*bands.shape, len(fine_z), -1)
 
 
 def _total(terms: Iterator[Array]) -> Array:
@@ -112,14 +111,14 @@ def _d_of_each(
         amplitudes = [frame.rows @ u[batch].astype(np.float32).T for u in data]
         forms = [_bilinear_forms(*product.factors(amplitudes), frame.groups, cores) for product in products]
         each_d.append(2 * np.sum(forms, axis=0))
-    return np.concatenate(each_d).reshape(-1, *shape[::-1]).swapaxes(1, 2)
+    return np.concatenate(each_d).reshape(-1, *shape)
 
 
 def _bilinear_forms(left: Array, right: Array, groups: list[Group], cores: Cores) -> Array:
-    """aᵀ G a′ for each core, and each column a of `left` with a′ of `right`. Shape (quasars, cores)."""
+    """aᵀ G a′ for each core, and each column a of `left` with a′ of `right`. Shape (quasars, bins)."""
     forms = []
     for group, block in zip(groups, cores.blocks, strict=True):
         own = right[group.columns]  # (columns, quasars)
         applied = (block.reshape(-1, len(own)) @ own).reshape(len(block), *own.shape)
         forms.append(np.einsum("acq,cq->aq", applied, left[group.columns]))
-    return np.concatenate(forms).T * cores.scale
+    return cores.by_bin(np.concatenate(forms))

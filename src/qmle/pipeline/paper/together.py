@@ -1,8 +1,8 @@
 """Accumulating the runs of a cohort in one pass, geometry by geometry. A recipe is `MockRun.recipe`."""
 
-import pickle
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import fields
 from typing import Any
 
 from qmle.digest import digest
@@ -33,7 +33,7 @@ class _SharedGeometries:
     def __call__(
         self, piece: Piece, settings: Settings, theta: Array | None, watch: Stopwatch
     ) -> tuple[Contribution, Weights]:
-        key = digest(pickle.dumps(piece.geometry))
+        key = digest(*(getattr(piece.geometry, field.name) for field in fields(piece.geometry)))
         if key in self.known:
             earlier, weights = self.known[key]
             return with_other_deltas(earlier, weights, piece.deltas, settings), weights

@@ -3,8 +3,10 @@
 They change nothing. What they find goes to `Tally.doubts` and to `Diagnostics`.
 """
 
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 
 import numpy as np
 
@@ -75,7 +77,10 @@ class DataChecks:
         self._observed_edges = observed_edges(self._bins)
         sizes = {"all": 1, "noise": 1, "z": self._bins.shape[0]}
         sizes |= {"observed": len(self._observed_edges) - 1, "rest": len(REST_EDGES) - 1}
-        self._moments = {name: np.zeros((6, size)) for name, size in sizes.items()}
+        # The profiles lie side by side, so that one pass adds to them all.
+        stops = dict(zip(sizes, accumulate(sizes.values()), strict=True))
+        self._columns = {name: slice(stop - sizes[name], stop) for name, stop in stops.items()}
+        self._moments = np.zeros((6, sum(sizes.values())))
         self._chi2_counts = np.zeros(len(CHI2_EDGES) - 1)
         self._ratings: list[Rating] = []
 
@@ -104,7 +109,7 @@ class DataChecks:
 
     def diagnostics(self) -> Diagnostics:
         return Diagnostics(
-            profiles={name: Profile(moments) for name, moments in self._moments.items()},
+            profiles={name: Profile(self._moments[:, own].copy()) for name, own in self._columns.items()},
             chi2_counts=self._chi2_counts,
             worst=worst_of(self._ratings),
         )
@@ -121,19 +126,19 @@ class DataChecks:
         if z_qso is not None and 0 < z_qso < np.inf:
             bin_of_pixel["rest"] = _bin_of(wavelength / (1 + z_qso), REST_EDGES)
 
+        columns = np.array([self._columns[name].start + index for name, index in bin_of_pixel.items()])
+
         # Runs of pixels that share a bin in every profile are summed once.
-        changes = np.any([np.diff(index, prepend=-1) for index in bin_of_pixel.values()], axis=0)
-        runs = np.flatnonzero(changes)
+        runs = _run_starts(columns)
         sums = np.add.reduceat(deltas * weight.astype(deltas.dtype), runs, axis=1).astype(float)
-        weights = np.add.reduceat(weight, runs)
-        noises = np.add.reduceat(weight**2 * noise, runs)
-        count = len(deltas)
-        for name, index in bin_of_pixel.items():
-            touched, starts = np.unique(index[runs], return_index=True)
-            s, w, n = (np.add.reduceat(values, starts, axis=-1) for values in (sums, weights, noises))
-            total = s.sum(axis=0)
-            squares = repeats * np.array([count * w**2, w * total, np.einsum("fb,fb->b", s, s)])
-            self._moments[name][:, touched] += np.array([count * w, total, *squares, count * n])
+        values = np.vstack([np.add.reduceat([weight, weight**2 * noise], runs, axis=1), sums])
+        run_columns = columns[:, runs].ravel()
+        starts = _run_starts(run_columns[None])
+        by_bin = np.add.reduceat(np.hstack([values] * len(columns)), starts, axis=1)
+        w, n, s = by_bin[0], by_bin[1], by_bin[2:]
+        count, total = len(deltas), s.sum(axis=0)
+        squares = repeats * np.array([count * w**2, w * total, np.einsum("fb,fb->b", s, s)])
+        self._moments[:, run_columns[starts]] += np.array([count * w, total, *squares, count * n])
 
     def _add_noise(self, piece: Piece) -> None:
         excess = noise_excess(piece, slice(_MOST_RATED), self._settings.fiducial)
@@ -141,7 +146,7 @@ class DataChecks:
             count, total = len(excess.ln_ratio), excess.ln_ratio.sum()
             squares = excess.ln_ratio @ excess.ln_ratio
             moments = np.array([count, total, count, total, squares, count * excess.variance])
-            self._moments["noise"][:, 0] += moments
+            self._moments[:, self._columns["noise"].start] += moments
 
     def _rate(
         self, source: str, pieces: Sequence[Piece], inverses: Sequence[Array], faults: PixelFaults
@@ -149,7 +154,7 @@ class DataChecks:
         ids = pieces[0].ids
         rated, weights = _choose_rated(faults)
         fit = _fit(pieces, inverses, rated, self._settings)
-        reduced = np.nan_to_num(fit.chi2 / fit.degrees, nan=np.finfo(float).max)
+        reduced = np.where(np.isfinite(fit.chi2), fit.chi2 / fit.degrees, sys.float_info.max)
         self._chi2_counts += np.bincount(_bin_of(reduced, CHI2_EDGES), weights, len(self._chi2_counts))
 
         margin = _SIGNIFICANCE * np.sqrt(2 * fit.degrees)
@@ -159,17 +164,24 @@ class DataChecks:
         too_rough &= self._settings.fiducial.model != "none"
         too_smooth = fit.chi2 < _LEAST_NOISE * (fit.of_noise - margin)
         has_spikes, has_fills = faults.spikes[rated] > 0, faults.fills[rated] > 0
-        self._tally.doubt(_TOO_ROUGH, int(np.sum(too_rough & ~has_spikes)), source)
-        self._tally.doubt(_TOO_SMOOTH, int(np.sum(too_smooth & ~has_fills)), source)
+        self._tally.doubt(_TOO_ROUGH, int((too_rough & ~has_spikes).sum()), source)
+        self._tally.doubt(_TOO_SMOOTH, int((too_smooth & ~has_fills).sum()), source)
 
-        names = ["spikes", "fill values", "χ² too high", "χ² too low"]
-        verdicts = np.select([has_spikes, has_fills, too_rough, too_smooth], names, "")
+        findings = {
+            "spikes": has_spikes,
+            "fill values": has_fills,
+            "χ² too high": too_rough,
+            "χ² too low": too_smooth,
+        }
+        verdicts = [
+            next((name for name, found in findings.items() if found[n]), "") for n in range(len(rated))
+        ]
         self._ratings += [
             Rating(
                 id=int(ids[row]),
                 chi2=float(chi2),
                 peak=float(faults.peak[row]),
-                fault=str(fault),
+                fault=fault,
                 source=source,
             )
             for row, chi2, fault in zip(rated, reduced, verdicts, strict=True)
@@ -185,8 +197,15 @@ def _unmasked_deltas(pieces: Sequence[Piece]) -> Array:
     return np.concatenate([piece.deltas.compress(piece.geometry.good, axis=1) for piece in pieces], axis=1)
 
 
+def _run_starts(rows: Array) -> Array:
+    """The first column, and each that differs from the one before it."""
+    changes = np.ones(rows.shape[1], bool)
+    changes[1:] = (rows[:, 1:] != rows[:, :-1]).any(axis=0)
+    return changes.nonzero()[0]
+
+
 def _bin_of(values: Array, edges: Array) -> Array:
-    return np.searchsorted(edges[1:-1], values, side="right")
+    return edges[1:-1].searchsorted(values, side="right")
 
 
 def _choose_rated(faults: PixelFaults) -> tuple[Array, Array]:
@@ -214,5 +233,5 @@ def _fit(pieces: Sequence[Piece], inverses: Sequence[Array], rows: Array, settin
         with np.errstate(over="ignore", invalid="ignore"):
             chi2 += np.einsum("fi,fi->f", deltas @ inverse, deltas)
         of_noise += float(inverse.diagonal()[good] @ np.minimum(geometry.noise, geometry.weight_noise)[good])
-        degrees += int(np.sum(good & (geometry.weight_noise < _WEIGHTLESS_NOISE))) - projected
+        degrees += int((good & (geometry.weight_noise < _WEIGHTLESS_NOISE)).sum()) - projected
     return _Fit(chi2, of_noise, max(degrees, 1))

@@ -1,6 +1,7 @@
 """The noise that a forest really has, from its power near the Nyquist frequency, where signal is scarce."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from math import comb
 
 import numpy as np
@@ -60,5 +61,10 @@ def _signal_variance(geometry: Geometry, fiducial: Fiducial) -> float:
     window_squared = geometry.window_squared(k)
     if geometry.matrix is not None:
         kernel = geometry.matrix @ geometry.good / geometry.good.sum()
-        window_squared = abs(np.exp(1j * np.outer(_PHASES, np.arange(len(kernel)))) @ kernel) ** 2
+        window_squared = abs(_waves(len(kernel)) @ kernel) ** 2
     return float(abs(power) @ (window_squared * _PASSED) * _PHASE_STEP / (np.pi * geometry.pixel_width))
+
+
+@lru_cache(maxsize=4)
+def _waves(pixels: int) -> Array:
+    return np.exp(1j * np.outer(_PHASES, np.arange(pixels)))

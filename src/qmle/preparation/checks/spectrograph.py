@@ -8,7 +8,7 @@ from qmle.forest import ForestStack
 from qmle.preparation.unusable import Unusable
 from qmle.records.sums import Tally
 from qmle.settings.model import Resolution
-from qmle.units import Array, median_pixel_width
+from qmle.units import Array, median, median_pixel_width
 
 _FIXED = "`resolution: {source: fixed, sigma: KM_PER_S}`"
 _NO_RESOLUTION = (
@@ -76,7 +76,7 @@ def is_fault_of_resolution(reason: str) -> bool:
 
 def is_as_lyspeq(chosen: Resolution, noise: Array) -> bool:
     """lyspeq's model leaves out a little light. It is followed only where the noise hides that."""
-    return chosen.fold_above_nyquist and bool(np.median(noise) > _LEAST_NOISE_AS_LYSPEQ)
+    return chosen.fold_above_nyquist and median(noise) > _LEAST_NOISE_AS_LYSPEQ
 
 
 def with_bad_columns_missing(stack: ForestStack, chosen: Resolution, tally: Tally) -> ForestStack:
@@ -121,7 +121,7 @@ def with_checked_resolution(stack: ForestStack, tally: Tally) -> ForestStack:
         if _is_far_wider(sigma_pixels, width):
             tally.doubt(_DISAGREES, len(stack), stack.source)
 
-    typical_sum = float(np.median(rows.sum(axis=1)))
+    typical_sum = median(rows.sum(axis=1))
     if _TYPICAL_SUMS[0] < typical_sum < _TYPICAL_SUMS[1]:
         return replace(stack, resolution_sigma=None)
     tally.doubt(_SUMMED, len(stack), stack.source)
@@ -144,4 +144,4 @@ def _is_far_wider(sigma: float, other: float) -> bool:
 def _gaussian_width(kernel: Array) -> float:
     """The σ in pixels of the Gaussian that damps one radian a pixel as much. Noisy wings barely move it."""
     response = abs(kernel @ np.exp(1j * np.arange(len(kernel)))) / kernel.sum()
-    return float(np.sqrt(-2 * np.log(np.clip(response, 1e-30, 1))))
+    return float(np.sqrt(-2 * np.log(min(max(response, 1e-30), 1))))

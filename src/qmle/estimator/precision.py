@@ -1,0 +1,15 @@
+"""When single precision will do. It halves the time of dense algebra."""
+
+import numpy as np
+
+from qmle.preparation.geometry import Geometry
+from qmle.units import Array
+
+# Rounding grows with a pixel's variance over its noise. Up to this ratio it stays below 1e-5 of b + t,
+# which no number of forests would show.
+_MOST_VARIANCE_OVER_NOISE = 30
+
+
+def least_precision(variance: Array, geometry: Geometry, accuracy: int) -> type:
+    noisy = (variance <= _MOST_VARIANCE_OVER_NOISE * geometry.weight_noise).all()
+    return np.float32 if noisy and accuracy == 1 else np.float64
