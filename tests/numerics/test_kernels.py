@@ -171,7 +171,9 @@ def test_blocks_of_a_gram(cut, pixels):
     rows = np.random.default_rng(4).normal(size=(COLUMNS[-1], pixels)).astype(np.float32)
     blocks = np.array([(0, 0, 0, 0), (3, 1, cut, cut), (1, 2, cut, 16)], BLOCK)
     found = np.full((len(rows), len(rows)), np.nan, np.float32)
-    fill_gram(rows, blocks, STACKS, found)
+    shorter = np.array([(1, 3, 16, 16)], BLOCK)
+    fill_gram(rows, shorter, STACKS, found)
+    fill_gram(rows, blocks, STACKS, found, done=shorter)
     expected = rows.astype(float) @ rows.T
     for low, high, own_cut in ((0, 0, 0), (1, 3, cut), (1, 2, cut)):
         block = np.s_[COLUMNS[low] : COLUMNS[low + 1] - own_cut, COLUMNS[high] : COLUMNS[high + 1] - own_cut]

@@ -24,9 +24,7 @@ def filled_blocks(pairs: Array, whitened: Array, gram: Array, groups: list[Group
     shortest = blocks_of(pairs, np.zeros((2, len(groups), len(groups))), groups)
     fill_gram(whitened, shortest, cores.stacks, gram)
     blocks = blocks_of(pairs, couplings_of(gram, gram, cores), groups)
-    longer = blocks[blocks["direct_cut"] < shortest["direct_cut"]]
-    if len(longer):
-        fill_gram(whitened, longer, cores.stacks, gram)
+    fill_gram(whitened, blocks, cores.stacks, gram, done=shortest)
     return blocks
 
 

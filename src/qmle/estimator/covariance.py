@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qmle.estimator.bands import Bands
-from qmle.estimator.precision import least_precision
+from qmle.estimator.precision import least_precision, storage
 from qmle.estimator.signal import signal_matrix
 from qmle.estimator.stopwatch import Stopwatch
 from qmle.estimator.weights import Weights
@@ -39,7 +39,8 @@ def invert_covariance(
             variance = signal.diagonal() + geometry.weight_noise
             np.fill_diagonal(signal, variance)
             precision = least_precision(variance, geometry, settings.accuracy)
-            weights = Weights.of(signal, geometry, settings.marginalize, precision)
+            covariance = signal.astype(storage(precision, geometry), copy=False)
+            weights = Weights.of(covariance, geometry, settings.marginalize, precision)
             return Covariance(weights, kept, precision, eased)
 
     with watch.step("signal matrix"):

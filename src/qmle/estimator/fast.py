@@ -13,6 +13,7 @@ from qmle.estimator.frame import Cores, Group, band_groups, frame_cores, frame_r
 from qmle.estimator.stopwatch import Stopwatch
 from qmle.estimator.weighted import weighted_covariance, weighted_data, weighted_noise, weighted_signal
 from qmle.estimator.weights import Weights
+from qmle.numerics.core_forms import quadratic_forms
 from qmle.settings import Settings
 from qmle.units import Array
 
@@ -47,7 +48,7 @@ def fast_sums(
     each_d = None
     if _needs_each_d(deltas, settings):
         with watch.step("d of each forest"):
-            each_d = d_of_each_forest(bands, deltas, covariance.weights, rows, groups, cores)
+            each_d = d_of_each_forest(bands, deltas, covariance.weights, rows, cores)
     with watch.step("whitened frame"):
         whitened = covariance.weights.whiten(rows)
     matrix = fisher_matrix(whitened, groups, cores, settings, watch)
@@ -121,18 +122,18 @@ def data_sums(
     groups = band_groups(bands, settings.accuracy)
     rows = frame_rows(bands.geometry, groups)
     cores = frame_cores(bands.geometry, groups, bands.bins, bands.z_bins)
-    return d, d_of_each_forest(bands, deltas, weights, rows, groups, cores)
+    return d, d_of_each_forest(bands, deltas, weights, rows, cores)
 
 
 def d_of_each_forest(
-    bands: Bands, deltas: Array, weights: Weights, rows: Array, groups: list[Group], cores: Cores
+    bands: Bands, deltas: Array, weights: Weights, rows: Array, cores: Cores
 ) -> Array:
     """aᵀ G a with a = Eᵀ C⁻¹ δ, shape (forests, z, k).
 
     For the bootstrap a lone forest takes this way too, so that its term does not depend on its batch.
     """
-    forms = [fisher.quadratic_forms(batch, groups, cores) for batch in _amplitudes(rows, weights, deltas)]
-    return np.concatenate(forms).reshape(-1, *bands.shape)
+    forms = [quadratic_forms(batch, cores.in_compact_form) for batch in _amplitudes(rows, weights, deltas)]
+    return (np.concatenate(forms) * cores.scale).reshape(-1, *bands.shape)
 
 
 def _needs_each_d(deltas: Array, settings: Settings) -> bool:
@@ -141,10 +142,10 @@ def _needs_each_d(deltas: Array, settings: Settings) -> bool:
 
 
 def _amplitudes(rows: Array, weights: Weights, deltas: Array) -> Iterator[Array]:
-    """Eᵀ C⁻¹ δ in batches, each of shape (columns, forests). C⁻¹ goes to the side where it costs less."""
+    """Eᵀ C⁻¹ δ in batches, each of shape (forests, columns). C⁻¹ goes to the side where it costs less."""
     if len(deltas) < len(rows) / 2:
-        yield rows @ (weights.inverse @ deltas.T).astype(np.float32)
+        yield weights.applied_to(deltas).astype(np.float32, copy=False) @ rows.T
         return
     weighted_rows = rows @ weights.inverse.astype(np.float32)
     for start in range(0, len(deltas), _FORESTS_AT_ONCE):
-        yield weighted_rows @ deltas[start : start + _FORESTS_AT_ONCE].astype(np.float32, copy=False).T
+        yield deltas[start : start + _FORESTS_AT_ONCE].astype(np.float32, copy=False) @ weighted_rows.T

@@ -8,7 +8,7 @@ from scipy.linalg import blas
 
 from qmle.estimator.blocks import blocks_of, couplings_of, filled_blocks, in_cheaper_order, upper_pairs
 from qmle.estimator.frame import Cores, Group
-from qmle.numerics.block_traces import Side, block_traces
+from qmle.numerics.block_traces import block_traces
 from qmle.units import Array
 
 
@@ -64,26 +64,9 @@ def banded_fisher(whitened: Array, groups: list[Group], cores: Cores, threshold:
     return fisher * (k_distance + abs(z[:, None] - z) <= 1)
 
 
-def quadratic_forms(amplitudes: Array, groups: list[Group], cores: Cores) -> Array:
-    """aᵀ G a for each core and each column a of `amplitudes`, shape (forests, bins).
-
-    With a's cosine and sine amplitudes c and s, and G's compact form g, that is cᵀ g (c + s) + sᵀ g (s − c).
-    """
-    forests = amplitudes.shape[1]
-    cosines, sines = amplitudes[::2], amplitudes[1::2]
-    left, right = np.hstack([cosines, sines]), np.hstack([cosines + sines, sines - cosines])
-    forms = []
-    for group, compact in zip(groups, cores.compact_blocks, strict=True):
-        own = slice(group.columns.start // 2, group.columns.stop // 2)
-        products = (compact.reshape(-1, group.rank) @ right[own]).reshape(len(compact), group.rank, -1)
-        forms.append(np.einsum("acf,cf->af", products, left[own]))
-    halves = np.concatenate(forms)
-    return cores.by_bin(halves[:, :forests] + halves[:, forests:])
-
-
 def _traces(blocks: Array, gram: Array, other_gram: Array, left: Cores, right: Cores) -> Array:
     """F in the given blocks, and zero elsewhere. With one set of cores, their transposes are filled too."""
-    sides = Side(left.values, left.stacks, left.places), Side(right.compact, right.stacks, right.places)
+    sides = left.in_real_form, right.in_compact_form
     traces = block_traces(blocks, (gram, other_gram), *sides, symmetric=left is right)
     if other_gram is not gram:
         traces = (traces + block_traces(blocks, (other_gram, gram), *sides, symmetric=left is right)) / 2

@@ -14,7 +14,7 @@ import numpy as np
 from qmle.bins import Bins
 from qmle.estimator.bands import Bands
 from qmle.numerics import resolution
-from qmle.numerics.block_traces import STACK
+from qmle.numerics.block_traces import STACK, Side
 from qmle.numerics.core_fit import fit_cores
 from qmle.numerics.envelopes import (
     MOST_Z_KERNELS,
@@ -77,9 +77,12 @@ class Cores:
         ]
 
     @property
-    def compact_blocks(self) -> list[Array]:
-        stacks = self.stacks.tolist()
-        return [_squares(self.compact, start // 4, count, width // 2) for start, count, width, *_ in stacks]
+    def in_real_form(self) -> Side:
+        return Side(self.values, self.stacks, self.places)
+
+    @property
+    def in_compact_form(self) -> Side:
+        return Side(self.compact, self.stacks, self.places)
 
     def by_bin(self, forms: Array) -> Array:
         """From values of the unscaled cores, shape (cores, forests), to the shape (forests, bins)."""

@@ -8,8 +8,15 @@ from qmle.units import Array
 # Rounding grows with a pixel's variance over its noise. Up to this ratio it stays below 1e-5 of b + t,
 # which no number of forests would show.
 _MOST_VARIANCE_OVER_NOISE = 30
+# Below this size, dense algebra in single precision beats the low-rank halves, which need double.
+_FEWEST_PIXELS_BY_HALVES = 520
 
 
 def least_precision(variance: Array, geometry: Geometry, accuracy: int) -> type:
     noisy = (variance <= _MOST_VARIANCE_OVER_NOISE * geometry.weight_noise).all()
     return np.float32 if noisy and accuracy == 1 else np.float64
+
+
+def storage(precision: type, geometry: Geometry) -> type:
+    """The precision in which C and C⁻¹ are kept, given the least that will do."""
+    return precision if len(geometry.v) < _FEWEST_PIXELS_BY_HALVES else np.float64

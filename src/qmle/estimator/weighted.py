@@ -1,7 +1,7 @@
 """The three matrices M whose traces Tr(q M) are d, b and t (paper, equations 4 to 6).
 
 With a resolution matrix, Q = R q Rᵀ, and so each M lies between Rᵀ and R. Without one, q is Q. Each function
-gives an upper triangle in double precision, of shape (pixels, pixels).
+gives an upper triangle, of shape (pixels, pixels).
 """
 
 import numpy as np
@@ -24,7 +24,7 @@ def weighted_data(weights: Weights, deltas: Array, geometry: Geometry, accuracy:
     """Σ y yᵀ with y = C⁻¹ δ. For many forests it is cheaper to sum δ δᵀ, and to weight once."""
     count, pixels = deltas.shape
     if count <= 2 * pixels:
-        weighted = deltas @ weights.inverse
+        weighted = weights.applied_to(deltas)
         if geometry.matrix is not None:
             resolution.apply_to_rows(geometry.transposed_matrix, weighted)
         return gram(weighted)
@@ -64,6 +64,4 @@ def weighted_covariance(covariance: Covariance, geometry: Geometry) -> Array:
 
 def _through_resolution(upper: Array, geometry: Geometry) -> Array:
     """Rᵀ M R."""
-    if geometry.matrix is not None:
-        return resolution.sandwich(geometry.transposed_matrix, upper)
-    return upper.astype(float, copy=False)
+    return upper if geometry.matrix is None else resolution.sandwich(geometry.transposed_matrix, upper)

@@ -13,8 +13,6 @@ from qmle.units import Array
 _LAPACK_SIZE = 96
 # So few vectors do not repay the packing with which BLAS begins a product of matrices.
 _FEW_ROWS = 4
-# Below this size, dense work in single precision beats the low-rank halves, which need double.
-_SMALLEST_HALVED_IF_SINGLE = 480
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,8 +73,7 @@ def invert(matrix: Array, floor: Array, precision: type = np.float64) -> Whitene
     `floor` is a diagonal that C does not fall far below, such as the noise. It sets the scale of errors.
     `precision` is the least that will do.
     """
-    is_small = precision is np.float32 and len(matrix) < _SMALLEST_HALVED_IF_SINGLE
-    corner = None if is_small else corner_factors(matrix, 1 / np.sqrt(floor))
+    corner = corner_factors(matrix, 1 / np.sqrt(floor))
     if corner is None:
         return _invert_dense(matrix, precision)
     # C = [[A, U Vᵀ], [V Uᵀ, B]]. The bottom half is factored through its Schur complement.

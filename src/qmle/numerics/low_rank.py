@@ -41,6 +41,8 @@ def corner_factors(matrix: Array, scale: Array) -> Factors | None:
 
     The error is judged on the matrix with its rows and columns multiplied by `scale`.
     """
+    if matrix.dtype == np.float32:  # Its rounding is above the tolerance.
+        return None
     half = len(matrix) // 2
     block = matrix[:half, half:]
     row_scale, column_scale = scale[:half, None], scale[half:, None]
@@ -59,10 +61,8 @@ def around_diagonal(matrix: Array, diagonal: Array, precision: type = np.float64
 
     `precision` is the least that will do.
     """
-    if len(matrix) < _SMALLEST_SQUARED_BY_HALVES:
-        rows = matrix.astype(precision)
-        rows *= np.sqrt(diagonal).astype(precision)[:, None]
-        return gram(rows)
+    if matrix.dtype == np.float32 or len(matrix) < _SMALLEST_SQUARED_BY_HALVES:
+        return gram(matrix.astype(precision, copy=False) * np.sqrt(diagonal).astype(precision)[:, None])
     out = np.zeros(matrix.shape)
     scale = 1 / np.sqrt(np.maximum(matrix.diagonal(), np.finfo(float).tiny))
     _write_around_diagonal(matrix, diagonal, scale, out)

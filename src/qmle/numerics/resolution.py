@@ -30,14 +30,11 @@ def apply_to_rows(diagonals: Array, rows: Array) -> None:
 
 
 def sandwich(diagonals: Array, matrix: Array) -> Array:
-    """R M Rᵀ for a symmetric M. Only upper triangles count; M's lower one is scratch space.
-
-    It is computed in M's precision, and stored in double.
-    """
+    """R M Rᵀ for a symmetric M. Only upper triangles count; M's lower one is scratch space."""
     sweeps, half = _in_sweeps(diagonals, matrix.dtype)
     line = np.zeros(len(matrix) + len(sweeps), matrix.dtype)
-    result = np.zeros(matrix.shape)
-    _sandwich(sweeps, half, matrix, line, np.empty((1, len(matrix)), matrix.dtype), result)
+    result = np.zeros(matrix.shape, matrix.dtype)
+    _sandwich(sweeps, half, matrix, line, result)
     return result
 
 
@@ -66,7 +63,7 @@ def _apply_to_rows(diagonals: Array, half: int, rows: Array, line: Array) -> Non
 
 @kernel
 def _sandwich(
-    diagonals: Array, half: int, matrix: Array, line: Array, finished: Array, result: Array
+    diagonals: Array, half: int, matrix: Array, line: Array, result: Array
 ) -> None:
     size = len(matrix)
     for i in range(size):
@@ -85,11 +82,7 @@ def _sandwich(
                     row = max(min(i - half + d + step, i + half, size - 1), 0)
                     total += diagonals[np.uintp(d + step), i] * matrix[row, np.uintp(first + j)]
                 line[np.uintp(half + first + j)] = total
-        for j in range(size - i):
-            finished[0, np.uintp(i + j)] = 0
-        _add_convolution(diagonals, line, finished, ZERO, i)
-        for j in range(size - i):
-            result[i, np.uintp(i + j)] = finished[0, np.uintp(i + j)]
+        _add_convolution(diagonals, line, result, i, i)
 
 
 @helper

@@ -26,7 +26,7 @@ class WeightedExposure:
     @cached_property
     def weight_matrix(self) -> Array:
         """W = Rᵀ C⁻¹ R, shape (size, size)."""
-        own, matrix = self.weights.inverse, self.piece.geometry.matrix
+        own, matrix = self.weights.inverse.astype(float, copy=False), self.piece.geometry.matrix
         if matrix is not None:
             own = mirror(resolution.sandwich(resolution.transpose(matrix), own))
         if len(own) == self.size:
@@ -38,7 +38,7 @@ class WeightedExposure:
     @cached_property
     def weighted_data(self) -> Array:
         """u = Rᵀ C⁻¹ δ, shape (quasars, size)."""
-        own, matrix = self.piece.deltas @ self.weights.inverse, self.piece.geometry.matrix
+        own, matrix = self.piece.deltas.astype(float) @ self.weights.inverse, self.piece.geometry.matrix
         if matrix is not None:
             resolution.apply_to_rows(resolution.transpose(matrix), own)
         whole = np.zeros((len(own), self.size))
