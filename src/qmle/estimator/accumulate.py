@@ -64,7 +64,7 @@ class Accumulator:
         self.settings = settings
         self.theta = theta
         self.tally = tally or Tally()
-        self.watch = watch or Stopwatch()
+        self.watch = watch or Stopwatch(running=False)
         self.contribution_of = contribution_of
         self.totals = Totals(settings)
         self.breakdown = BreakdownTotals(settings)

@@ -7,10 +7,13 @@ from scipy.linalg import blas, lapack
 
 from qmle.numerics.low_rank import add_to_upper, corner_factors
 from qmle.numerics.pairs import mirror
+from qmle.numerics.small_matrices import inverse_factor
 from qmle.units import Array
 
 # LAPACK is at its best on a matrix this small.
-_LAPACK_SIZE = 96
+_LAPACK_SIZE = 48
+# In single precision, a kernel of our own is faster up to this size.
+_KERNEL_SIZE = 520
 # So few vectors do not repay the packing with which BLAS begins a product of matrices.
 _FEW_ROWS = 4
 
@@ -105,12 +108,14 @@ def inverse_cholesky(matrix: Array) -> Array:
 
     LAPACK's potrf and trtri do the same at under half the speed. By halves, nearly all is matrix products.
     """
+    if matrix.dtype == np.float32 and len(matrix) <= _KERNEL_SIZE:
+        matrix[:] = inverse_factor(matrix.T).T
+        return matrix
     if len(matrix) <= _LAPACK_SIZE:
-        potrf, trtri = lapack.get_lapack_funcs(("potrf", "trtri"), (matrix,))
-        factor, failed = potrf(matrix, lower=1)
+        factor, failed = lapack.dpotrf(matrix, lower=1)
         if failed:
             raise np.linalg.LinAlgError("the covariance is not positive definite")
-        matrix[:] = trtri(factor, lower=1, overwrite_c=1)[0]
+        matrix[:] = lapack.dtrtri(factor, lower=1, overwrite_c=1)[0]
         return matrix
     trmm, syrk = blas.get_blas_funcs(("trmm", "syrk"), (matrix,))
     half = 8 * round(len(matrix) / 16)  # Multiples of eight suit the processor's vectors.

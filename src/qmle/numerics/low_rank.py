@@ -10,6 +10,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from qmle.numerics.small_matrices import STRIP, weighted_square
 from qmle.units import Array
 
 # What is left of a block, in units in which the matrix has no eigenvalue far below one (or, for an
@@ -61,7 +62,9 @@ def around_diagonal(matrix: Array, diagonal: Array, precision: type = np.float64
 
     `precision` is the least that will do.
     """
-    if matrix.dtype == np.float32 or len(matrix) < _SMALLEST_SQUARED_BY_HALVES:
+    if matrix.dtype == np.float32 and len(matrix) >= STRIP:
+        return weighted_square(matrix, diagonal)
+    if len(matrix) < _SMALLEST_SQUARED_BY_HALVES:
         return gram(matrix.astype(precision, copy=False) * np.sqrt(diagonal).astype(precision)[:, None])
     out = np.zeros(matrix.shape)
     scale = 1 / np.sqrt(np.maximum(matrix.diagonal(), np.finfo(float).tiny))
