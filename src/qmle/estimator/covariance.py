@@ -39,7 +39,8 @@ def invert_covariance(
             variance = signal.diagonal() + geometry.weight_noise
             np.fill_diagonal(signal, variance)
             precision = least_precision(variance, geometry, settings.accuracy)
-            covariance = signal.astype(storage(precision, geometry), copy=False)
+            # The sharp edges of the bands in Σ θQ spoil C's low rank.
+            covariance = signal.astype(storage(precision, geometry, compresses=theta is None), copy=False)
             weights = Weights.of(covariance, geometry, settings.marginalize, precision)
             return Covariance(weights, kept, precision, eased)
 

@@ -125,9 +125,7 @@ def data_sums(
     return d, d_of_each_forest(bands, deltas, weights, rows, cores)
 
 
-def d_of_each_forest(
-    bands: Bands, deltas: Array, weights: Weights, rows: Array, cores: Cores
-) -> Array:
+def d_of_each_forest(bands: Bands, deltas: Array, weights: Weights, rows: Array, cores: Cores) -> Array:
     """aᵀ G a with a = Eᵀ C⁻¹ δ, shape (forests, z, k).
 
     For the bootstrap a lone forest takes this way too, so that its term does not depend on its batch.

@@ -17,6 +17,6 @@ def least_precision(variance: Array, geometry: Geometry, accuracy: int) -> type:
     return np.float32 if noisy and accuracy == 1 else np.float64
 
 
-def storage(precision: type, geometry: Geometry) -> type:
+def storage(precision: type, geometry: Geometry, *, compresses: bool) -> type:
     """The precision in which C and C⁻¹ are kept, given the least that will do."""
-    return precision if len(geometry.v) < _FEWEST_PIXELS_BY_HALVES else np.float64
+    return np.float64 if compresses and len(geometry.v) >= _FEWEST_PIXELS_BY_HALVES else precision

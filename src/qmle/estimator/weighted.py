@@ -33,8 +33,7 @@ def weighted_data(weights: Weights, deltas: Array, geometry: Geometry, accuracy:
     total = np.zeros((pixels, pixels))
     for start in range(0, count, _FORESTS_AT_ONCE):
         total += gram(deltas[start : start + _FORESTS_AT_ONCE].astype(precision, copy=False))
-    # Rounding here would not average out, and would make d depend on the batches.
-    return _through_resolution(weights.upper_around(total), geometry)
+    return _through_resolution(weights.upper_around(total.astype(precision, copy=False)), geometry)
 
 
 def weighted_noise(covariance: Covariance, geometry: Geometry) -> Array:

@@ -8,7 +8,7 @@ from datetime import date, timedelta
 import numpy as np
 
 from qmle.forest import ForestStack
-from qmle.mocks.streams import unit_normal
+from qmle.mocks.gaussians import unit_normal
 from qmle.mocks.survey import Exposures, MockSurvey, Petals
 from qmle.units import Array
 

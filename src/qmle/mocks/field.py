@@ -8,7 +8,9 @@ from functools import lru_cache
 import numpy as np
 import scipy.fft
 
-from qmle.mocks.streams import fill_complex_normal
+from qmle.mocks.gaussians import fill_complex_normal
+from qmle.numerics.elementary import power_of_two
+from qmle.numerics.jit import kernel
 from qmle.theory import lognormal
 from qmle.theory.gaussian_field import gaussian_power
 from qmle.units import Array
@@ -28,6 +30,7 @@ _LANES = 4
 _INTERLEAVED = 8
 # Saturated absorbers would give subnormal numbers, which are slow in every later step.
 _DEEPEST_TAU = 40
+_LEAST_EXPONENT, _GREATEST_EXPONENT = np.float32([-100, math.log2(_DEEPEST_TAU / math.log(2))])
 
 
 @dataclass(frozen=True)
@@ -128,11 +131,20 @@ def _draw_grids(rng: np.random.Generator, layout: Layout, grids: int) -> Array:
 
 def flux_chunks(rng: np.random.Generator, layout: Layout, z: Array, count: int) -> Iterator[Array]:
     """`lognormal.flux` in single precision and in place, for forests whose points lie at redshifts z."""
-    exponent = (2 * lognormal.growth(z)).astype(np.float32)
-    minus_depth = -lognormal.median_optical_depth(z).astype(np.float32)
+    slope = (2 * lognormal.growth(z) / math.log(2)).astype(np.float32)
+    offset = np.log2(lognormal.median_optical_depth(z) / math.log(2)).astype(np.float32)
     for values in gaussian_chunks(rng, layout, count):
-        values *= exponent
-        np.exp(values, out=values)
-        values *= minus_depth  # −τ = −x e^{2aδ}
-        np.clip(values, -_DEEPEST_TAU, 0, out=values)
-        yield np.exp(values, out=values)
+        _field_to_flux(values, slope, offset)
+        yield values
+
+
+@kernel
+def _field_to_flux(values: Array, slope: Array, offset: Array) -> None:
+    """F = e^(−τ) with τ = x e^(2aδ), both as powers of two."""
+    for row in range(len(values)):
+        # Two short loops keep the processor busier than one long one.
+        for i in range(len(slope)):
+            exponent = min(max(slope[i] * values[row, i] + offset[i], _LEAST_EXPONENT), _GREATEST_EXPONENT)
+            values[row, i] = power_of_two(exponent)
+        for i in range(len(slope)):
+            values[row, i] = power_of_two(-values[row, i])

@@ -9,10 +9,11 @@ from qmle.errors import QmleError
 from qmle.forest import ForestStack
 from qmle.mocks.exposures import select_rows, share_within_nights, with_cards
 from qmle.mocks.field import flux_chunks, lay_out
+from qmle.mocks.gaussians import unit_normal
 from qmle.mocks.instrument import FINE_GRIDS, Instrument, make_instrument
 from qmle.mocks.plan import Block, redshift_grid
 from qmle.mocks.spectrograph import make_sampler, resolution_matrix
-from qmle.mocks.streams import Stream, generator, unit_normal
+from qmle.mocks.streams import Stream, generator
 from qmle.mocks.survey import Masks, MockSurvey
 from qmle.mocks.systematics import absorber_mask, continuum_errors, random_masks
 from qmle.theory.lognormal import mean_flux

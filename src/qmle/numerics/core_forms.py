@@ -25,7 +25,9 @@ def quadratic_forms(amplitudes: Array, cores: Side) -> Array:
 
 
 @kernel
-def _fill_forms(amplitudes: Array, compact: Array, stacks: Array, places: Array, factors: Array, out: Array) -> None:
+def _fill_forms(
+    amplitudes: Array, compact: Array, stacks: Array, places: Array, factors: Array, out: Array
+) -> None:
     """`factors` has three rows: for [c, s], for [c + s, s − c], and for g times that."""
     size = factors.shape[1]
     for stack in stacks:
@@ -43,7 +45,9 @@ def _fill_forms(amplitudes: Array, compact: Array, stacks: Array, places: Array,
             for a in range(stack.count):
                 for p in range(0, rank, TILE_ROWS):
                     core = (compact, stack.start // 4 + (a * rank + p) * rank, rank)
-                    multiply_narrow_tile(core, (factors, size, _WIDTH), (factors, 2 * size + p * _WIDTH, _WIDTH), rank)
+                    multiply_narrow_tile(
+                        core, (factors, size, _WIDTH), (factors, 2 * size + p * _WIDTH, _WIDTH), rank
+                    )
                 for lane in range(count):
                     total = np.float32(0)
                     for n in range(2 * rank):

@@ -62,9 +62,7 @@ def _apply_to_rows(diagonals: Array, half: int, rows: Array, line: Array) -> Non
 
 
 @kernel
-def _sandwich(
-    diagonals: Array, half: int, matrix: Array, line: Array, result: Array
-) -> None:
+def _sandwich(diagonals: Array, half: int, matrix: Array, line: Array, result: Array) -> None:
     size = len(matrix)
     for i in range(size):
         for j in range(max(i - 2 * half, 0), i):

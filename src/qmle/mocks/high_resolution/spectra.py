@@ -9,9 +9,10 @@ import scipy.fft
 from qmle.mocks.continua import draw_continuum
 from qmle.mocks.dlas import Dla, dla_transmission, draw_dlas
 from qmle.mocks.field import flux_chunks, lay_out
+from qmle.mocks.gaussians import unit_normal
 from qmle.mocks.high_resolution.settings import HighResolutionMocks, Layout
 from qmle.mocks.metals import metal_transmission
-from qmle.mocks.streams import Stream, generator, unit_normal
+from qmle.mocks.streams import Stream, generator
 from qmle.units import C_KMS, LYA_ANGSTROM, Array, resolution_sigma, spectrograph_window
 
 REST_ANGSTROM = (1030.0, 1400.0)

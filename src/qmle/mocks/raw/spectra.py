@@ -9,6 +9,7 @@ from qmle.mocks.continua import MEDIAN_FLUX
 from qmle.mocks.dlas import dla_transmission
 from qmle.mocks.exposures import Visit, share_within_nights, visit
 from qmle.mocks.field import flux_chunks, lay_out
+from qmle.mocks.gaussians import unit_normal
 from qmle.mocks.instrument import blue_end_noise
 from qmle.mocks.metals import metal_transmission
 from qmle.mocks.raw import sky
@@ -16,7 +17,7 @@ from qmle.mocks.raw.catalogue import Quasar, draw_quasars
 from qmle.mocks.raw.optics import ARMS, FINE_STEP_KMS, WAVELENGTH, sampler
 from qmle.mocks.raw.settings import RawMocks
 from qmle.mocks.raw.troughs import trough_transmission
-from qmle.mocks.streams import Stream, generator, unit_normal
+from qmle.mocks.streams import Stream, generator
 from qmle.mocks.survey import Exposures
 from qmle.units import C_KMS, LYA_ANGSTROM, Array
 
