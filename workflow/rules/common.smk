@@ -61,6 +61,10 @@ def code(script, *modules):
     return lambda _: source_digest(SCRIPTS / script, *modules)
 
 
+# Light jobs take turns. One that waited for its turn would keep a core from a heavy one.
+workflow.register_resource("own_process", 1)
+
+
 def light_job(script, input, output, params, log):
     """As `script:`, for a local rule whose work takes less time than starting Python would."""
     if not run_script(SCRIPTS / script, input=input, output=output, params=params, log=log):

@@ -51,6 +51,8 @@ rule solve:
         RESULTS / "logs/{run}/iteration{iteration}/solve.log",
     priority: 2
     localrule: True
+    resources:
+        own_process=1,
     params:
         module=lambda wildcards: run_of(wildcards).job_module,
         recipe=lambda wildcards: accumulator_of(wildcards).recipe,
@@ -71,6 +73,8 @@ checkpoint convergence:
         RESULTS / "logs/{run}/iteration{iteration}/convergence.log",
     priority: 2
     localrule: True
+    resources:
+        own_process=1,
     run:
         light_job("convergence.py", input, output, params, log)
 
@@ -108,6 +112,8 @@ rule result:
         RESULTS / "logs/{run}/result.log",
     priority: 2
     localrule: True
+    resources:
+        own_process=1,
     params:
         iterations=lambda wildcards: run_of(wildcards).settings.iterations,
         code=code("result.py"),

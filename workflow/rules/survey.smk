@@ -74,6 +74,8 @@ checkpoint plan:
         RESULTS / "logs/{run}/plan.log",
     priority: 2
     localrule: True
+    resources:
+        own_process=1,
     params:
         run=run_of,
         settings=lambda wildcards: run_of(wildcards).batch_settings_digest,

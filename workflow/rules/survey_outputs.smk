@@ -72,6 +72,8 @@ rule comparison:
     wildcard_constraints:
         variant=ANY_VARIANT,
     localrule: True
+    resources:
+        own_process=1,
     params:
         code=code("comparison.py"),
     run:

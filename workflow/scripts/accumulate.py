@@ -2,8 +2,7 @@ from pathlib import Path
 
 from job import client_of, logged, with_fitted_fiducial
 
-from qmle.io.results.accumulation import Origin, write_accumulation
-from qmle.pipeline.iteration import weights_digest
+from qmle.io.results.accumulation import Origin, weights_digest, write_accumulation
 
 with logged(snakemake):
     client, batch = client_of(snakemake), int(snakemake.wildcards.batch)

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from qmle.errors import QmleError
+from qmle.pipeline.memory_reuse import tune_memory
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,6 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     # BLAS would start a thread for every core as it loads, whatever --cores says.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    tune_memory()
     from qmle.io.config.settings_file import read_config
     from qmle.settings import Settings
 

@@ -41,7 +41,6 @@ class KernelCache(NullCache):
         self.options = options
 
     def load_overload(self, signature: Any, context: Any) -> CompileResult | None:
-        context.refresh()
         name = self._file_name(signature, context.codegen())
         for folder in cache_folders():
             content = _read_whole(folder / name)

@@ -57,6 +57,7 @@ def write_outcome(outcome: Outcome, paths: Sequence[Path], note: str) -> None:
             assert outcome.figure is not None
             with atomic_path(path) as partial:
                 outcome.figure.savefig(partial, dpi=200)
+            outcome.figure.set_layout_engine("none")  # It takes as long as drawing, and would not change.
         else:
             write_table(outcome.tables[path.stem], path, note)
     write_table(claims_table(outcome.claims, claims_path.stem), claims_path, note)

@@ -22,10 +22,11 @@ from qmle.io.results.accumulation import (
     accumulation_settings,
     read_accumulation,
     read_terms,
+    weights_digest,
     write_accumulation,
 )
 from qmle.pipeline.batching import cut_into_batches
-from qmle.pipeline.iteration import solve_files, weights_digest
+from qmle.pipeline.iteration import solve_files
 from qmle.pipeline.quasars import by_quasar, keep_quasars_whole
 from qmle.pipeline.source_digest import source_digest
 from qmle.pipeline.sources import Source, without_copies

@@ -1,23 +1,17 @@
-"""What one iteration hands to the next, and how its accumulation files become an estimate."""
+"""How an iteration's accumulation files become an estimate."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from qmle.digest import digest
 from qmle.inference.budget.splits import with_breakdown
 from qmle.inference.errors.cross_errors import with_interim_errors
 from qmle.inference.errors.quasar_terms import LazyBatches
 from qmle.inference.solve import solve
-from qmle.io.results.accumulation import read_terms, total_of
+from qmle.io.results.accumulation import read_terms, total_of, weights_digest
 from qmle.records.sums import Tally
 from qmle.result import Result
 from qmle.settings import Settings
-
-
-def weights_digest(previous: Result | None) -> str:
-    """Marks accumulation files with the estimate that weighted them."""
-    return "" if previous is None else digest(previous.theta, previous.settings.smoothing)
 
 
 def solve_files(

@@ -10,6 +10,8 @@ rule fit_fiducial:
         RESULTS / "logs/{run}/fit_fiducial.log",
     priority: 2
     localrule: True
+    resources:
+        own_process=1,
     params:
         code=code("fit_fiducial.py"),
     run:

@@ -34,6 +34,8 @@ for target, (_, inputs) in STUDIES.items():
             log:
                 f"{RESULTS}/logs/{target}.log",
             localrule: True
+            resources:
+                own_process=1,
             params:
                 **study_params(target),
             run:
@@ -69,6 +71,8 @@ rule claims:
     log:
         RESULTS / "logs/claims.log",
     localrule: True
+    resources:
+        own_process=1,
     params:
         note=escaped_note,
         code=code("claims.py"),

@@ -10,11 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from qmle.digest import digest
 from qmle.errors import QmleError
 from qmle.io.atomic import atomic_path
 from qmle.io.results.breakdown_arrays import breakdown_arrays, read_breakdown
 from qmle.io.results.diagnostics_json import diagnostics_from_json, diagnostics_to_json
 from qmle.records.sums import ForestTerms, Sums, Tally
+from qmle.result import Result
 from qmle.settings import Settings, parse_settings
 from qmle.settings.bootstrap import Bootstrap
 from qmle.settings.id_list import ABRIDGED
@@ -34,6 +36,11 @@ class Origin:
     """A digest of the batch's input."""
     weights: str
     """A digest of the estimate that the last iteration passed on; empty in the first."""
+
+
+def weights_digest(previous: Result | None) -> str:
+    """Marks accumulation files with the estimate that weighted them."""
+    return "" if previous is None else digest(previous.theta, previous.settings.smoothing)
 
 
 def accumulation_settings(settings: Settings) -> Settings:
