@@ -2,15 +2,18 @@
 PYTHON ?= python3
 CORES ?= all
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
+INSTALL = .venv/bin/pip install --quiet --disable-pip-version-check --no-deps --no-compile
+HALVES = awk '/==/ {half[NR % 2] = half[NR % 2] " " $$1} END {print half[0]; print half[1]}' requirements.lock
 
 .PHONY: setup quick test test-slow test-all lint lock
 
 setup: .venv/installed
 
-# pip would compile on one core, and the packages' own tests too. A file that fails is only slower to load.
+# pip works on one core, so a new .venv takes half the packages each from two. The pass after them has the last word.
+# pip would also compile the packages' own tests. A file that fails to compile is only slower to load.
 .venv/installed: requirements.lock pyproject.toml
-	test -x .venv/bin/pip || $(PYTHON) -m venv .venv
-	.venv/bin/pip install --quiet --disable-pip-version-check --no-deps --no-compile --requirement requirements.lock
+	test -x .venv/bin/pip || { $(PYTHON) -m venv .venv && { $(HALVES) | xargs -P 2 -L 1 $(INSTALL) || true; }; }
+	$(INSTALL) --requirement requirements.lock
 	-.venv/bin/python -W ignore -m compileall -qq -j 0 -x '/(tests|typeshed)/' .venv/lib
 	.venv/bin/pip install --quiet --disable-pip-version-check --no-deps --no-build-isolation --editable .
 	touch $@

@@ -2,14 +2,14 @@
 
 import argparse
 import tempfile
-from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
 from astropy.io import fits
 
 from benchmarks.picca import measure_picca
-from benchmarks.processes import Cost, measure_qmle
+from benchmarks.processes import measure_qmle
+from benchmarks.slopes import time_in_turns
 from benchmarks.workloads import WORKLOADS
 
 
@@ -17,7 +17,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file", type=Path, help="picca's deltas for P1D, with RESOMAT")
     parser.add_argument("--picca", type=Path, required=True, metavar="PATH", help="picca_Pk1D.py")
-    parser.add_argument("--copies", type=int, default=12, help="of the file, beyond the first (default: 12)")
+    parser.add_argument("--copies", type=int, default=24, help="of the file, beyond the first (default: 24)")
+    parser.add_argument("--rounds", type=int, default=3, help="of both codes in turn (default: 3)")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -26,10 +27,10 @@ def main() -> None:
         _write_copy(args.file, files[0], 0)
         ours = partial(measure_qmle, keys=WORKLOADS["production"].keys, folder=folder / "ours")
         theirs = partial(measure_picca, args.picca, folder=folder / "picca")
-        qmle_ms, picca_ms = (1e3 * _slope(run, files) / count for run in (ours, theirs))
-    print(
-        f"{count} forests. ms each: picca {picca_ms:.1f}, qmle {qmle_ms:.1f}. Ratio: {picca_ms / qmle_ms:.2f}"
-    )
+        qmle, picca = time_in_turns([ours, theirs], files, count, args.rounds)
+    for name, timing in (("qmle", qmle), ("picca", picca)):
+        print(f"{name}: {1e3 * timing.each:.1f} ms ± {timing.spread:.0%} for each of {count} forests")
+    print(f"Ratio: {picca.each / qmle.each:.2f}")
 
 
 def _write_copy(original: Path, path: Path, number: int) -> int:
@@ -40,12 +41,6 @@ def _write_copy(original: Path, path: Path, number: int) -> int:
             table.data["IVAR"] *= 1 + 1e-3 * number
         file.writeto(path, output_verify="ignore")
         return len(file) - 1
-
-
-def _slope(run: Callable[[Sequence[Path]], Cost], files: Sequence[Path]) -> float:
-    """The CPU seconds that all files take beyond the first."""
-    first = min(run(files[:1]).cpu_seconds for _ in range(2))  # The first run may compile.
-    return run(files).cpu_seconds - first
 
 
 if __name__ == "__main__":

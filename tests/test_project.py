@@ -16,8 +16,8 @@ PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 # A module may import from its own part and from these. The top level, settings and records hold plain data.
 DATA = {"", "settings", "records"}
 MAY_IMPORT = dict.fromkeys([*DATA, "theory"], DATA) | {"compilation": {""}, "numerics": {"", "compilation"}}
-MAY_IMPORT |= {part: DATA | {"theory"} for part in ("io", "mocks", "plots")}
-MAY_IMPORT["preparation"] = DATA | {"theory", "numerics"}
+MAY_IMPORT |= {part: DATA | {"theory"} for part in ("io", "plots")}
+MAY_IMPORT["preparation"] = MAY_IMPORT["mocks"] = DATA | {"theory", "numerics"}
 MAY_IMPORT["estimator"] = MAY_IMPORT["preparation"] | {"preparation"}
 MAY_IMPORT["inference"] = MAY_IMPORT["preparation"]
 MAY_IMPORT |= {"pipeline": set(MAY_IMPORT), "paper": set(MAY_IMPORT)}

@@ -63,9 +63,9 @@ def test_an_edit_to_a_callee_or_its_constant_takes_effect(new_job):
 
 
 def test_an_edit_to_an_intrinsic_changes_its_callers_digest(monkeypatch):
-    before = code_digest(pairs.bin_pairs.py_func)
+    before = code_digest(pairs._bin_pairs.py_func)
     monkeypatch.setattr(simd._Vectors, "multiply_add", lambda self, a, b, c: c)
-    assert code_digest(pairs.bin_pairs.py_func) != before
+    assert code_digest(pairs._bin_pairs.py_func) != before
 
 
 def test_cold_jobs_with_different_signatures_keep_their_own_code(new_job):

@@ -9,7 +9,9 @@ from qmle.numerics.block_grams import fill_gram
 from qmle.numerics.block_traces import BLOCK, STACK, Side, block_squares, block_traces
 from qmle.numerics.cholesky import inverse_cholesky
 from qmle.numerics.core_fit import fit_cores
+from qmle.numerics.core_forms import quadratic_forms
 from qmle.numerics.envelopes import envelopes, legendre_table
+from qmle.numerics.small_matrices import weighted_square
 
 RNG = np.random.default_rng(0)
 SIZE, LAGS = 75, 60
@@ -28,9 +30,10 @@ def symmetric(seed, size=SIZE):
     return matrix + matrix.T
 
 
-def test_bin_pairs():
-    matrices, out = [symmetric(seed) for seed in range(3)], np.zeros((4, 3, LAGS))
-    pairs.bin_pairs(tuple(map(np.triu, matrices)), POSITION, ROOT, 1.0, -1.5, out)
+@pytest.mark.parametrize("count", [1, 2, 3])
+def test_bin_pairs(count):
+    matrices, out = [symmetric(seed) for seed in range(count)], np.zeros((4, count, LAGS))
+    pairs.bin_pairs(list(map(np.triu, matrices)), pairs.Coordinates(POSITION, ROOT, 1.0, -1.5), out)
     np.testing.assert_allclose(
         out[:3], np.einsum("wij,mij,ijl->mwl", matrices, TRIANGLES, SPLINES), atol=1e-11
     )
@@ -70,14 +73,24 @@ def test_banded_products(size, width):
     assert len(resolution._sandwich.signatures) == 2, "one compilation a precision serves every width"
 
 
-@pytest.mark.parametrize("size", [1, 49, 203])
-def test_inverse_cholesky(size):
+@pytest.mark.parametrize(("precision", "tolerance"), [(np.float64, 1e-14), (np.float32, 1e-7)])
+@pytest.mark.parametrize("size", [1, 16, 49, 203, 601])
+def test_inverse_cholesky(size, precision, tolerance):
     matrix = symmetric(0, size) + 4 * size * np.eye(size)
-    found = inverse_cholesky(np.asfortranarray(np.tril(matrix)))
-    np.testing.assert_allclose(np.tril(found), np.linalg.inv(np.linalg.cholesky(matrix)), atol=1e-14)
-    matrix[-1, -1] = -1
-    with pytest.raises(np.linalg.LinAlgError):
-        inverse_cholesky(np.asfortranarray(matrix))
+    found = inverse_cholesky(np.tril(matrix).astype(precision, order="F"))
+    np.testing.assert_allclose(np.tril(found), np.linalg.inv(np.linalg.cholesky(matrix)), atol=tolerance)
+    for place, fault in ((-1, -1), (0, 0), (size // 2, -np.inf)):
+        spoilt = matrix.astype(precision, order="F")
+        spoilt[place, place] = fault
+        with pytest.raises(np.linalg.LinAlgError):
+            inverse_cholesky(spoilt)
+
+
+@pytest.mark.parametrize("size", [16, 19, 75])
+def test_weighted_square(size):
+    matrix, diagonal = symmetric(0, size), np.random.default_rng(1).random(size)
+    found = weighted_square(matrix.astype(np.float32), diagonal)
+    np.testing.assert_allclose(np.triu(found), np.triu(matrix * diagonal @ matrix), atol=2e-6 * size)
 
 
 def test_legendre_table():
@@ -179,3 +192,19 @@ def test_blocks_of_a_gram(cut, pixels):
         block = np.s_[COLUMNS[low] : COLUMNS[low + 1] - own_cut, COLUMNS[high] : COLUMNS[high + 1] - own_cut]
         np.testing.assert_allclose(np.triu(found)[block], np.triu(expected)[block], atol=1e-6 * pixels)
     assert np.isnan(found[: COLUMNS[1], COLUMNS[1] :]).all(), "other blocks cost nothing"
+
+
+@pytest.mark.parametrize("vectors", [1, 8, 19])
+def test_quadratic_forms_of_cores(vectors):
+    rng = np.random.default_rng(5)
+    compact = [rng.normal(size=(n, width // 2, width // 2)) for n, width in zip(COUNTS, WIDTHS, strict=True)]
+    amplitudes, places = (
+        rng.normal(size=(vectors, COLUMNS[-1])).astype(np.float32),
+        rng.permutation(FIRSTS[-1]),
+    )
+    found = quadratic_forms(
+        amplitudes, Side(np.concatenate(compact, axis=None, dtype=np.float32), STACKS, places)
+    )
+    by_group = zip(np.hsplit(amplitudes, COLUMNS[1:-1]), compact, strict=True)
+    expected = np.hstack([np.einsum("fi,aij,fj->fa", own, real_form(stack), own) for own, stack in by_group])
+    np.testing.assert_allclose(found[:, places], expected, atol=1e-6 * abs(expected).max())

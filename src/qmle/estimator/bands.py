@@ -53,9 +53,7 @@ class Bands:
         """
         z_bins, k_bands = self.shape
         binned = np.zeros((z_bins + 1, len(matrices), self.grid.table_size(self.geometry.length)))
-        precision = np.result_type(*matrices)
-        alike = tuple(matrix.astype(precision, copy=False) for matrix in matrices)
-        pairs.bin_pairs(alike, *self._pair_coordinates(), binned)
+        pairs.bin_pairs(matrices, self._pair_coordinates(), binned)
 
         weights = self.grid.band_weights(self.k_edges)
         wavenumbers = weights.shape[1]

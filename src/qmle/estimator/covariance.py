@@ -40,8 +40,8 @@ def invert_covariance(
             np.fill_diagonal(signal, variance)
             precision = least_precision(variance, geometry, settings.accuracy)
             # The sharp edges of the bands in Σ θQ spoil C's low rank.
-            covariance = signal.astype(storage(precision, geometry, compresses=theta is None), copy=False)
-            weights = Weights.of(covariance, geometry, settings.marginalize, precision)
+            stored = storage(precision, geometry, compresses=theta is None)
+            weights = Weights.of(signal.astype(stored, copy=False), geometry, settings.marginalize, precision)
             return Covariance(weights, kept, precision, eased)
 
     with watch.step("signal matrix"):

@@ -142,7 +142,8 @@ def _needs_each_d(deltas: Array, settings: Settings) -> bool:
 def _amplitudes(rows: Array, weights: Weights, deltas: Array) -> Iterator[Array]:
     """Eᵀ C⁻¹ δ in batches, each of shape (forests, columns). C⁻¹ goes to the side where it costs less."""
     if len(deltas) < len(rows) / 2:
-        yield weights.applied_to(deltas).astype(np.float32, copy=False) @ rows.T
+        weighted = deltas.astype(weights.inverse.dtype, copy=False) @ weights.inverse
+        yield weighted.astype(np.float32, copy=False) @ rows.T
         return
     weighted_rows = rows @ weights.inverse.astype(np.float32)
     for start in range(0, len(deltas), _FORESTS_AT_ONCE):

@@ -21,10 +21,13 @@ _FORESTS_FOR_VARIANCE = 256
 
 
 def weighted_data(weights: Weights, deltas: Array, geometry: Geometry, accuracy: int) -> Array:
-    """Σ y yᵀ with y = C⁻¹ δ. For many forests it is cheaper to sum δ δᵀ, and to weight once."""
+    """Σ y yᵀ with y = C⁻¹ δ. For many forests it is cheaper to sum δ δᵀ, and to weight once.
+
+    The weighting is in double precision. Its rounding would not average out, and would tie d to the batches.
+    """
     count, pixels = deltas.shape
     if count <= 2 * pixels:
-        weighted = weights.applied_to(deltas)
+        weighted = deltas.astype(float, copy=False) @ weights.inverse
         if geometry.matrix is not None:
             resolution.apply_to_rows(geometry.transposed_matrix, weighted)
         return gram(weighted)
@@ -33,7 +36,7 @@ def weighted_data(weights: Weights, deltas: Array, geometry: Geometry, accuracy:
     total = np.zeros((pixels, pixels))
     for start in range(0, count, _FORESTS_AT_ONCE):
         total += gram(deltas[start : start + _FORESTS_AT_ONCE].astype(precision, copy=False))
-    return _through_resolution(weights.upper_around(total.astype(precision, copy=False)), geometry)
+    return _through_resolution(weights.upper_around(total), geometry)
 
 
 def weighted_noise(covariance: Covariance, geometry: Geometry) -> Array:

@@ -49,10 +49,6 @@ class Weights:
         inverse = _minus_product(inverse, pixel_modes.T * removed, pixel_modes)
         return cls(whitener, modes, removed, pixel_modes, inverse)
 
-    def applied_to(self, deltas: Array) -> Array:
-        """C⁻¹ δ for each row, in the precision of C⁻¹."""
-        return deltas.astype(self.inverse.dtype, copy=False) @ self.inverse
-
     def whiten(self, rows: Array) -> Array:
         """Y with Y Yᵀ = X C⁻¹ Xᵀ, for single-precision rows X, which it overwrites."""
         self.whitener.apply(rows)

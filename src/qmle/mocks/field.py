@@ -30,7 +30,7 @@ _LANES = 4
 _INTERLEAVED = 8
 # Saturated absorbers would give subnormal numbers, which are slow in every later step.
 _DEEPEST_TAU = 40
-_LEAST_EXPONENT, _GREATEST_EXPONENT = np.float32([-100, math.log2(_DEEPEST_TAU / math.log(2))])
+_LEAST_EXPONENT, _GREATEST_EXPONENT = np.float32(-100), np.float32(math.log2(_DEEPEST_TAU / math.log(2)))
 
 
 @dataclass(frozen=True)

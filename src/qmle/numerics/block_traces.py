@@ -72,8 +72,8 @@ def _fill_traces(
     blocks: Array,
     gram: Array,
     other_gram: Array,
-    left_side: tuple[Array, Array, Array],
-    right_side: tuple[Array, Array, Array],
+    left_side: tuple[Array, ...],
+    right_side: tuple[Array, ...],
     scratch: Array,
     compact: Array,
     out: Array,
@@ -149,7 +149,7 @@ def _arrange(
 
 
 @helper
-def _part_of_cell(upper: Array, i: int, j: int, sign: float) -> tuple[float, float]:
+def _part_of_cell(upper: Array, i: int, j: int, sign: np.float32) -> tuple[np.float32, np.float32]:
     """x and y of the cell's part ½ [[x, y], [∓y, ±x]], where `sign` is −1 for the mirror part."""
     low, high = np.uintp(min(i, j)), np.uintp(max(i, j))
     one = np.uintp(1)

@@ -1,5 +1,6 @@
 """Kernels that visit every pixel pair once. Symmetric matrices live in their upper triangles."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -43,15 +44,31 @@ def _triangle(z_position: float, z_bins: int) -> tuple[int, float]:
     return _whole_and_fraction(min(max(z_position, 0.0), z_bins - 1.0))
 
 
+def bin_pairs(matrices: Sequence[Array], coordinates: Coordinates, out: Array) -> None:
+    """Add M_ij I_m(z_ij) to out[m, matrix, lag], for up to three M. The last m is padding, and stays zero."""
+    first, second, third = (
+        matrices[min(n, len(matrices) - 1)] for n in range(3)
+    )  # The kernel passes over stand-ins.
+    precision = np.result_type(second, third)
+    # So the kernel is compiled for two sets of types only.
+    rest = second.astype(precision, copy=False), third.astype(precision, copy=False)
+    _bin_pairs(first.astype(float, copy=False), rest, *coordinates, out)
+
+
 @kernel
-def bin_pairs(
-    matrices: tuple[Array, ...], position: Array, root: Array, scale: float, offset: float, out: Array
+def _bin_pairs(
+    first: Array,
+    rest: tuple[Array, Array],
+    position: Array,
+    root: Array,
+    scale: float,
+    offset: float,
+    out: Array,
 ) -> None:
-    """Add M_ij I_m(z_ij) to out[m, matrix, lag]. The last m is padding, and stays zero."""
     size = len(position)
     z_bins = len(out) - 1
-    lags = out.shape[2]
-    next_m = len(matrices) * lags
+    _, count, lags = out.shape
+    next_m = count * lags
     for stripe in range(0, size, _STRIPE):
         for i in range(size - stripe):
             for j in range(np.uintp(i + stripe), np.uintp(min(i + stripe + _STRIPE, size))):
@@ -59,10 +76,14 @@ def bin_pairs(
                 m, above = _triangle(root[np.uintp(i)] * root[j] * scale + offset, z_bins)
                 triangles = 1.0 if i == j else 2.0
                 place = m * next_m + lag
-                for matrix in matrices:
-                    value = triangles * matrix[np.uintp(i), j]
-                    add_spline(out, place, fraction, value - value * above)
-                    add_spline(out, place + next_m, fraction, value * above)
+                pair = np.uintp(i), j
+                for n, element in enumerate(
+                    (first[pair], np.float64(rest[0][pair]), np.float64(rest[1][pair]))
+                ):
+                    if n < count:
+                        value = triangles * element
+                        add_spline(out, place, fraction, value - value * above)
+                        add_spline(out, place + next_m, fraction, value * above)
                     place += lags
 
 

@@ -41,8 +41,8 @@ def sandwich(diagonals: Array, matrix: Array) -> Array:
 def _in_sweeps(diagonals: Array, dtype: np.dtype) -> tuple[Array, int]:
     """The diagonals without empty outer ones, padded with zeros to whole sweeps; and the main one's index."""
     middle = len(diagonals) // 2
-    is_filled = diagonals.any(axis=1).tolist()
-    half = max((abs(d - middle) for d, filled in enumerate(is_filled) if filled), default=0)
+    is_filled = diagonals.any(axis=1)
+    half = max((abs(d - middle) for d in np.nonzero(is_filled)[0].tolist()), default=0)
     width = 2 * half + 1
     sweeps = np.zeros((width + -width % _SWEEP, diagonals.shape[1]), dtype)
     sweeps[:width] = diagonals[middle - half : middle + half + 1]
