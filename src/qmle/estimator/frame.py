@@ -33,7 +33,9 @@ from qmle.units import C_KMS, Array
 # Spare envelopes for each z bin's width that a long forest crosses. They keep F within about 1e-3.
 _SPARE_A_Z_WIDTH = 2.75
 # Larger groups need fewer spare envelopes in all, but have larger cores. The cost is least near this size.
-_GROUP_MODES, _MOST_GROUP_BANDS = 12, 8
+_GROUP_MODES, _MOST_GROUP_BANDS = 12, 16
+# Marginalisation leaves little of the first band, so its errors count for more. It gets more spare envelopes.
+_MOST_BANDS_IN_FIRST_GROUP = 8
 # Ranks are multiples of this, so that a group has whole vectors of columns, and forests share envelopes.
 _RANK_STEP = LANES
 # Gauss-Legendre nodes across a band: enough for e^{ikL}, in multiples of four so that forests share them.
@@ -103,7 +105,8 @@ def band_groups(bands: Bands, accuracy: int) -> list[Group]:
         modes = max(modes_below[first + 1] - modes_below[first], _GROUP_MODES)
         rank = _RANK_STEP * math.ceil((modes + spare) / _RANK_STEP)
         last_edge_that_fits = bisect_left(modes_below, modes_below[first] + rank - spare) - 1
-        stop = min(max(last_edge_that_fits, first + 1), first + _MOST_GROUP_BANDS)
+        most_bands = _MOST_GROUP_BANDS if groups else _MOST_BANDS_IN_FIRST_GROUP
+        stop = min(max(last_edge_that_fits, first + 1), first + most_bands)
         columns = slice(column, column + 2 * rank)
         centre = (k_edges[first] + k_edges[stop]) / 2
         clearance = max(min(modes_below[first], modes_to_nyquist - modes_below[stop]), 0) / _GROUP_MODES

@@ -39,7 +39,9 @@ class Weights:
             return cls(whitener, no_modes, np.zeros(0), no_modes, inverse)
 
         # Woodbury's identity for C + 𝒩 T Tᵀ, in the basis of the whitened templates' singular vectors.
-        templates = continuum_templates(geometry, marginalize).T.copy()
+        # Those of a finite variance are plain powers, and too alike for single precision.
+        template_type = inverse.dtype if marginalize.variance is None else float
+        templates = continuum_templates(geometry, marginalize).T.astype(template_type, order="C")
         whitener.apply(templates)
         _, strength, modes = np.linalg.svd(templates, full_matrices=False)
         prior = 0.0 if marginalize.variance is None else 1 / marginalize.variance

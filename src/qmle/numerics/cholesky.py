@@ -104,13 +104,12 @@ def _invert_dense(matrix: Array, precision: type) -> DenseWhitener:
 
 
 def inverse_cholesky(matrix: Array) -> Array:
-    """Overwrite the lower triangle of L Lᵀ with L⁻¹, in its own precision.
+    """L⁻¹ from the lower triangle of L Lᵀ, which it may overwrite. Both are in Fortran's order.
 
     LAPACK's potrf and trtri do the same at under half the speed. By halves, nearly all is matrix products.
     """
     if matrix.dtype == np.float32 and len(matrix) <= _KERNEL_SIZE:
-        matrix[:] = inverse_factor(matrix.T).T
-        return matrix
+        return np.asfortranarray(inverse_factor(matrix.T).T)
     if len(matrix) <= _LAPACK_SIZE:
         factor, failed = lapack.dpotrf(matrix, lower=1)
         if failed:

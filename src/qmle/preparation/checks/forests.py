@@ -131,14 +131,15 @@ class DataChecks:
         # Runs of pixels that share a bin in every profile are summed once.
         runs = _run_starts(columns)
         sums = np.add.reduceat(deltas * weight.astype(deltas.dtype), runs, axis=1).astype(float)
-        values = np.vstack([np.add.reduceat([weight, weight**2 * noise], runs, axis=1), sums])
-        run_columns = columns[:, runs].ravel()
-        starts = _run_starts(run_columns[None])
-        by_bin = np.add.reduceat(np.hstack([values] * len(columns)), starts, axis=1)
-        w, n, s = by_bin[0], by_bin[1], by_bin[2:]
+        weights = np.add.reduceat([weight, weight**2 * noise], runs, axis=1)
+        run_columns = columns[:, runs]
+        touched = run_columns.ravel()[_run_starts(run_columns.reshape(1, -1))]
+        in_bin = np.zeros((len(runs), len(touched)))
+        in_bin[np.arange(len(runs)), touched.searchsorted(run_columns)] = 1
+        s, (w, n) = sums @ in_bin, weights @ in_bin
         count, total = len(deltas), s.sum(axis=0)
         squares = repeats * np.array([count * w**2, w * total, np.einsum("fb,fb->b", s, s)])
-        self._moments[:, run_columns[starts]] += np.array([count * w, total, *squares, count * n])
+        self._moments[:, touched] += np.array([count * w, total, *squares, count * n])
 
     def _add_noise(self, piece: Piece) -> None:
         excess = noise_excess(piece, slice(_MOST_RATED), self._settings.fiducial)
