@@ -3,8 +3,7 @@
 import argparse
 import sys
 import tempfile
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,8 +11,9 @@ from typing import Any
 from benchmarks.agreement import largest_gaps
 from benchmarks.lyspeq import TABLE_PROGRAM, Lyspeq, lyspeq_sums
 from benchmarks.picca import forests_used, measure_picca
-from benchmarks.processes import Cost, measure_qmle
+from benchmarks.processes import measure_qmle
 from benchmarks.samples import Sample, write_samples
+from benchmarks.slopes import Run, Timing, time_in_turns
 from benchmarks.workloads import WORKLOADS, Workload
 from qmle import read_result
 from qmle.inference.solve import solve
@@ -24,18 +24,6 @@ _LIMITS = {"lyspeq": (1e-2, 0.1), "exact": (1e-3, 0.03)}
 _COLUMNS = (
     "work | peer | its s a forest | set-up s | MB | qmle's s a forest | set-up s | MB | ratio | ΔF | Δθ/σ"
 )
-
-
-@dataclass(frozen=True)
-class Timing:
-    """In seconds of CPU time."""
-
-    setup: float
-    each: float
-    megabytes: float
-
-    def __str__(self) -> str:
-        return f"{self.each:.3g} | {self.setup:.1f} | {self.megabytes:.0f}"
 
 
 def main() -> None:
@@ -58,14 +46,15 @@ def _arguments() -> argparse.Namespace:
     parser.add_argument("--tables", type=Path, metavar="FOLDER", help="keeps lyspeq's tables for later runs")
     parser.add_argument("--forests", type=int, default=200, help="for qmle and picca (default: 200)")
     parser.add_argument("--peer-forests", type=int, default=6, help="of those, for lyspeq (default: 6)")
+    parser.add_argument("--rounds", type=int, default=3, help="of qmle and picca in turn (default: 3)")
     parser.add_argument("--only", choices=WORKLOADS, nargs="+", help="these rows of the table")
     args = parser.parse_args()
     if args.peer is not None and not (args.peer.is_file() and args.peer.with_name(TABLE_PROGRAM).is_file()):
         parser.error(f"--peer {args.peer}: it must be LyaPowerEstimate, with {TABLE_PROGRAM} beside it")
     if args.picca is not None and not args.picca.is_file():
         parser.error(f"--picca {args.picca}: there is no such file")
-    if min(args.forests, args.peer_forests) < 1:
-        parser.error("--forests and --peer-forests must be at least 1")
+    if min(args.forests, args.peer_forests, args.rounds) < 1:
+        parser.error("--forests, --peer-forests and --rounds must be at least 1")
     return args
 
 
@@ -80,14 +69,15 @@ def _compare(name: str, args: argparse.Namespace, folder: Path) -> bool:
         peer = "lyspeq"
         lyspeq = Lyspeq.with_tables(args.peer, few.files, work.settings, args.tables or folder)
         theirs, gaps = _beside_lyspeq(lyspeq, work, few, folder)
-    ours = _time(partial(measure_qmle, keys=work.keys, folder=folder / "ours"), many)
-    _print_row(work.title, peer, theirs, ours, *(f"{gap:.1g}" for gap in gaps))
-
+    runs: list[Run] = [partial(measure_qmle, keys=work.keys, folder=folder / "ours")]
     if args.picca is not None and name == "production":
-        theirs = _time(partial(measure_picca, args.picca, folder=folder / "picca"), many)
+        runs.append(partial(measure_picca, args.picca, folder=folder / "picca"))
+    ours, *piccas = time_in_turns(runs, many.files, many.count, args.rounds)
+    _print_row(work.title, peer, theirs, ours, *(f"{gap:.1g}" for gap in gaps))
+    for picca in piccas:
         if (used := forests_used(folder / "picca")) < many.count:
             sys.exit(f"picca used only {used} of {many.count} forests.")
-        _print_row(work.title, "picca", theirs, ours, "", "")
+        _print_row(work.title, "picca", picca, ours, "", "")
     return all(gap <= limit for gap, limit in zip(gaps, _LIMITS[peer], strict=True))
 
 
@@ -109,15 +99,13 @@ def _beside_lyspeq(
     ours = read_result(folder / "ours")
     # lyspeq damps a Fisher matrix of so few forests, so one solver takes both sets of sums.
     theirs = solve(lyspeq_sums(folder / "theirs", ours.sums), ours.settings)
-    with_tables = Timing(timing.setup + lyspeq.table_seconds, timing.each, timing.megabytes)
+    with_tables = replace(timing, setup=timing.setup + lyspeq.table_seconds)
     return with_tables, largest_gaps(ours, theirs)
 
 
-def _time(run: Callable[[Sequence[Path]], Cost], sample: Sample) -> Timing:
-    """A forest's time is the slope from the stub alone to the whole sample."""
-    setup = min(run([sample.stub]).cpu_seconds for _ in range(2))  # The first run may compile.
-    whole = run(sample.files)
-    return Timing(setup, (whole.cpu_seconds - setup) / sample.count, whole.megabytes)
+def _time(run: Run, sample: Sample) -> Timing:
+    """Of a slow code, which one round must do for."""
+    return time_in_turns([run], sample.files, sample.count, rounds=1)[0]
 
 
 def _print_row(title: str, peer: str, theirs: Timing, ours: Timing, *gaps: str) -> None:

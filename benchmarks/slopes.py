@@ -22,7 +22,8 @@ class Timing:
     """Half the range of `each` over the rounds, as a share of it."""
 
     def __str__(self) -> str:
-        return f"{self.each:.3g} ± {self.spread:.0%} | {self.setup:.1f} | {self.megabytes:.0f}"
+        spread = f" ± {self.spread:.0%}" if self.spread else ""
+        return f"{self.each:.3g}{spread} | {self.setup:.1f} | {self.megabytes:.0f}"
 
 
 def time_in_turns(runs: Sequence[Run], files: Sequence[Path], forests: int, rounds: int) -> list[Timing]:

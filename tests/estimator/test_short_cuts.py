@@ -6,7 +6,7 @@ import dense
 import numpy as np
 import pytest
 
-from qmle.estimator import blocks, fast
+from qmle.estimator import blocks, fast, precision
 from qmle.estimator.accumulate import accumulate
 from qmle.estimator.piece import contribution_of, with_other_deltas
 from qmle.estimator.stopwatch import Stopwatch
@@ -17,6 +17,7 @@ from qmle.preparation.stacking import as_stack
 from qmle.records.sums import Tally
 from qmle.settings import parse_settings
 from qmle.theory.fiducial import fiducial_power
+from qmle.units import median_pixel_width
 
 KEYS = {"k_bins": {"linear_count": 50, "linear_width": 8e-4}, "z_bins": {"count": 6}, "marginalize": 1}
 
@@ -56,6 +57,37 @@ def test_short_blocks_between_distant_groups_keep_the_response_to_a_smooth_power
     power = fiducial_power(settings.fiducial, bins.k_centres, bins.z_centres).ravel()
     responses = [(matrix @ power).reshape(bins.shape).sum(axis=0) for matrix in (found, expected)]
     np.testing.assert_allclose(*responses, rtol=2e-3)
+
+
+def test_the_highest_bands_keep_their_mirror_images_beyond_nyquist(monkeypatch):
+    forest = dense.random_forest(np.random.default_rng(5), "log", matrix=False, pixels=330)
+    nyquist = np.pi / median_pixel_width(forest.wavelength)
+    bands = {"k_bins": np.linspace(0, nyquist, 61), "nyquist_fraction": None}
+    settings = parse_settings(KEYS | bands)
+    found = accumulate([forest], settings).fisher
+    monkeypatch.setattr(blocks, "_COUPLING_LIMITS", np.zeros(2))
+    expected = accumulate([forest], settings).fisher
+    assert 0 < dense.fisher_error(found, expected, settings.bins.shape) < 1e-3
+
+
+@pytest.mark.parametrize("iteration", [1, 2])
+@pytest.mark.parametrize("matrix", [False, True])
+def test_single_precision_holds_up_to_its_highest_signal_to_noise(matrix, iteration, monkeypatch):
+    """With a continuum that is wrong by its own size, which the marginalisation must still remove."""
+    forest = long_forest(matrix=matrix, pixels=400)
+    tilt = np.linspace(0, 1, len(forest.ivar))
+    forest = replace(
+        forest, delta=forest.delta + tilt, ivar=(forest.ivar > 0) * (80 + 20 * np.cos(300 * tilt))
+    )
+    settings = parse_settings(KEYS | {"noise_smoothing_pixels": 20})
+    theta = None if iteration == 1 else np.full(settings.bins.shape, 0.1)
+    found = accumulate([forest], settings, theta)
+    monkeypatch.setattr(precision, "_MOST_VARIANCE_OVER_NOISE", 0)
+    expected = accumulate([forest], settings, theta)
+    total = (expected.b + expected.t).reshape(settings.bins.shape).max(axis=0)
+    gaps = np.array([found.d - expected.d, found.b - expected.b, found.t - expected.t])
+    assert 0 < (abs(gaps).reshape(-1, len(total)) / total).max() < 1e-4
+    assert dense.fisher_error(found.fisher, expected.fisher, settings.bins.shape) < 1e-4
 
 
 @pytest.mark.parametrize("ivar_factor", [1, 1e8])

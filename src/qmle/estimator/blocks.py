@@ -7,7 +7,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from qmle.estimator.frame import Cores, Group
+from qmle.estimator.cores import Cores
+from qmle.estimator.frame import Group
 from qmle.numerics.block_grams import fill_gram
 from qmle.numerics.block_traces import BLOCK, block_squares
 from qmle.numerics.envelopes import SPARE

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.linalg import blas
 
 from qmle.estimator.blocks import blocks_of, couplings_of, filled_blocks, in_cheaper_order, upper_pairs
-from qmle.estimator.frame import Cores, Group
+from qmle.estimator.cores import Cores
+from qmle.estimator.frame import Group
 from qmle.numerics.block_traces import block_traces
 from qmle.units import Array
 

@@ -5,8 +5,8 @@ import numpy as np
 from qmle.preparation.geometry import Geometry
 from qmle.units import Array
 
-# Rounding grows with a pixel's variance over its noise. Up to this ratio it stays below 1e-5 of b + t,
-# which no number of forests would show.
+# Rounding grows with a pixel's variance over its noise. At this ratio it reaches 2e-4 of b + t in single
+# bins, and their mean is off by 2e-6, which no survey would show.
 _MOST_VARIANCE_OVER_NOISE = 30
 # Below this size, dense algebra in single precision beats the low-rank halves, which need double.
 _FEWEST_PIXELS_BY_HALVES = 520

@@ -1,6 +1,7 @@
 """A digest of the code that a step runs, so that an edit reruns that step and no other."""
 
 import ast
+from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 
@@ -31,7 +32,7 @@ def _parsed(path: Path) -> tuple[str, list[Path | None]]:
         return digest(text), []
     tree = ast.parse(text)
     used: list[Path | None] = []
-    for node in ast.walk(tree):
+    for node in _statements(tree):
         if isinstance(node, ast.ImportFrom) and node.module:
             used += map(_module_file, [node.module, *(f"{node.module}.{alias.name}" for alias in node.names)])
         elif isinstance(node, ast.Import):
@@ -40,6 +41,15 @@ def _parsed(path: Path) -> tuple[str, list[Path | None]]:
     return digest(ast.dump(tree)), used
 
 
+def _statements(node: ast.AST) -> Iterator[ast.AST]:
+    """At any depth. Expressions are most of a file, and hold no import."""
+    for child in ast.iter_child_nodes(node):
+        if not isinstance(child, ast.expr):
+            yield child
+            yield from _statements(child)
+
+
+@cache
 def _module_file(name: str) -> Path | None:
     """None outside qmle, and for `qmle` itself, which only names the version and the public API."""
     top, *parts = name.split(".")

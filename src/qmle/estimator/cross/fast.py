@@ -7,10 +7,11 @@ import numpy as np
 
 from qmle.estimator import fisher
 from qmle.estimator.bands import Bands
+from qmle.estimator.cores import Cores, frame_cores
 from qmle.estimator.cross.products import Product
 from qmle.estimator.cross.weights import WeightedExposure
 from qmle.estimator.fast import PieceSums
-from qmle.estimator.frame import Cores, Group, band_groups, frame_cores, frame_rows
+from qmle.estimator.frame import Group, band_groups, frame_rows
 from qmle.estimator.stopwatch import Stopwatch
 from qmle.units import Array
 
