@@ -43,10 +43,11 @@ paper:
   forecast_noise: {sn1: 1.4, sn2: 0.7, sn4: 0.35}
   fft_chunks: 3
 
-  # These runs, with their repeats, are accumulated in the same jobs, which make their mocks once.
+  # These runs, with their repeats, take their first iteration in the same jobs, which make their mocks once.
   together:
     - [bootstrap, tridiagonal, threshold]
     - [continuum, continuum_marginalized]
+    - [fiducial_true, fiducial_none]
     - [matrix_cut, matrix_folded]
 
   runs:

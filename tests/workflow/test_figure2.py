@@ -47,7 +47,7 @@ def test_figure2_and_its_reruns(tmp_path):
     assert abs(chi2 - known.sum()) < 4 * np.sqrt(2 * known.sum())
     assert np.isclose(Table.read(workflow.results / "claims/figure2.ecsv")["ours"][1], chi2)
     assert (workflow.results / "figures/figure2.pdf").read_bytes().startswith(b"%PDF")
-    assert not list(workflow.results.rglob("*.mocks"))
+    assert not list(workflow.results.rglob("*.mocks")) + list(workflow.results.rglob("*.stand_ins"))
     assert Table.read(workflow.results / "claims/figure2.ecsv").meta["note"] == CONFIG["paper"]["note"]
     workflow.run("figure2", "--report", "report.html")
     assert "</script>$5" not in (tmp_path / "report.html").read_text()

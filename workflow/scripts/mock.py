@@ -1,8 +1,8 @@
 from job import logged
 
-from qmle.io.spectra.mock_batches import write_batch
 from qmle.pipeline.paper.jobs import mocks_of
+from qmle.pipeline.paper.stored_mocks import store_mocks
 
 with logged(snakemake):
-    write_batch(snakemake.output[0], mocks_of(snakemake.params.recipe, int(snakemake.wildcards.batch)))
+    store_mocks(list(snakemake.output), mocks_of(snakemake.params.recipe, int(snakemake.wildcards.batch)))
     print(f"the mocks of {snakemake.params.recipe['mocks']}")

@@ -33,13 +33,14 @@ def accumulate(
     *,
     tally: Tally | None = None,
     watch: Stopwatch | None = None,
+    contribution_of: PieceEstimator = contribution_of,
 ) -> Sums:
     """Sum over forests. `theta`, shape (Nz, Nk), is the last iteration's smoothed estimate.
 
     `tally` may hold the reader's counts, and is added to. Under `cross_exposure`, the exposures of a
     quasar must follow each other.
     """
-    accumulator = Accumulator(settings, theta, tally=tally, watch=watch)
+    accumulator = Accumulator(settings, theta, tally=tally, watch=watch, contribution_of=contribution_of)
     if settings.cross_exposure is None:
         for stack in stack_equal_geometries(forests):
             accumulator.add_stack(stack)

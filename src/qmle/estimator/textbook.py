@@ -26,9 +26,14 @@ def check_memory(bands: Bands) -> None:
 
 
 def textbook_sums(
-    bands: Bands, deltas: Array, covariance: Covariance, watch: Stopwatch, *, neighbours_only: bool = False
+    bands: Bands,
+    deltas: Array,
+    covariance: Covariance,
+    watch: Stopwatch,
+    *,
+    tridiagonal: Stopwatch | None = None,
 ) -> PieceSums:
-    """`neighbours_only` is the paper's own tridiagonal scheme, which is here so that it can be timed."""
+    """`tridiagonal` times the Fisher step of the paper's own tridiagonal scheme, beside the full one."""
     assert covariance.signal is not None
     size = int(np.prod(bands.shape))
     pixels = deltas.shape[1]
@@ -54,12 +59,12 @@ def textbook_sums(
             each_d[:, a] = np.sum((y @ q) * y, axis=1)  # Equation 4.
             b[a] = weighted.diagonal() @ bands.geometry.noise  # Equation 5.
             t[a] = packed @ signal  # Equation 6.
-        with watch.step("Fisher traces"):  # Equation 7.
-            if neighbours_only:
+        if tridiagonal is not None:
+            with tridiagonal.step("Fisher traces"):
                 for other in _earlier_neighbours(a, bands.geometry.bands):
                     fisher[a, other] = derivatives[other] @ packed / 2
-            else:
-                fisher[a, : a + 1] = derivatives[: a + 1] @ packed / 2
+        with watch.step("Fisher traces"):  # Equation 7.
+            fisher[a, : a + 1] = derivatives[: a + 1] @ packed / 2
     fisher += np.tril(fisher, -1).T
 
     shape = bands.shape

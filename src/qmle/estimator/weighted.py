@@ -5,6 +5,7 @@ gives an upper triangle, of shape (pixels, pixels).
 """
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from qmle.estimator.covariance import Covariance
 from qmle.estimator.precision import least_precision
@@ -14,6 +15,7 @@ from qmle.numerics.low_rank import gram
 from qmle.preparation.geometry import Geometry
 from qmle.units import Array
 
+_MANY_FORESTS_A_PIXEL = 1.3
 # Spectra are summed in blocks of this many, and the blocks in double precision.
 _FORESTS_AT_ONCE = 2048
 # So many spectra tell their variance well enough to choose the precision.
@@ -25,18 +27,32 @@ def weighted_data(weights: Weights, deltas: Array, geometry: Geometry, accuracy:
 
     The weighting is in double precision. Its rounding would not average out, and would tie d to the batches.
     """
-    count, pixels = deltas.shape
-    if count <= 2 * pixels:
+    if not is_many(deltas):
         weighted = deltas.astype(float, copy=False) @ weights.inverse
         if geometry.matrix is not None:
             resolution.apply_to_rows(geometry.transposed_matrix, weighted)
         return gram(weighted)
-    variance = np.square(deltas[:_FORESTS_FOR_VARIANCE]).mean(axis=0)
-    precision = np.promote_types(deltas.dtype, least_precision(variance, geometry, accuracy))
-    total = np.zeros((pixels, pixels))
-    for start in range(0, count, _FORESTS_AT_ONCE):
-        total += gram(deltas[start : start + _FORESTS_AT_ONCE].astype(precision, copy=False))
+    total = summed_squares(deltas, precision_of_squares(deltas, geometry, accuracy))
     return _through_resolution(weights.upper_around(total), geometry)
+
+
+def is_many(deltas: Array) -> bool:
+    """Whether it pays to sum δ δᵀ first."""
+    count, pixels = deltas.shape
+    return bool(count > _MANY_FORESTS_A_PIXEL * pixels)
+
+
+def summed_squares(deltas: Array, precision: DTypeLike) -> Array:
+    """The upper triangle of Σ δ δᵀ."""
+    total = np.zeros((deltas.shape[1], deltas.shape[1]))
+    for start in range(0, len(deltas), _FORESTS_AT_ONCE):
+        total += gram(deltas[start : start + _FORESTS_AT_ONCE].astype(precision, copy=False))
+    return total
+
+
+def precision_of_squares(deltas: Array, geometry: Geometry, accuracy: int) -> DTypeLike:
+    variance = np.square(deltas[:_FORESTS_FOR_VARIANCE]).mean(axis=0)
+    return np.promote_types(deltas.dtype, least_precision(variance, geometry, accuracy))
 
 
 def weighted_noise(covariance: Covariance, geometry: Geometry) -> Array:

@@ -11,7 +11,7 @@ from functools import cache, lru_cache
 
 import numpy as np
 from scipy import fft
-from scipy.special import erfc
+from scipy.special import erfc, roots_legendre
 
 from qmle.units import Array
 
@@ -112,7 +112,7 @@ def _fade_transform(offset: Array) -> Array:
 @cache
 def gauss_legendre(count: int) -> tuple[Array, Array]:
     """Nodes and weights on [0, 1]."""
-    nodes, weights = np.polynomial.legendre.leggauss(count)
+    nodes, weights = roots_legendre(count)
     return (nodes + 1) / 2, weights / 2
 
 

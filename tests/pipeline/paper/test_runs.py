@@ -39,13 +39,18 @@ def test_batches_cover_the_survey_once_at_equal_cost(run):
 
 def test_what_the_runs_share():
     plan = plan_of({})
-    assert [len(cohort.runs) for cohort in plan.cohorts] == [3, 16, 2, 8]
+    assert [len(cohort.runs) for cohort in plan.cohorts] == [3, 16, 16, 2, 8]
     assert plan.runs["desi_lite"].cohort is None
     assert plan.runs["desi_lite"].made_spectra(0) == []
-    assert plan.runs["fiducial_refitted_2"].made_spectra(0) == ["mocks/fiducial_true_2/batch0.mocks"]
+    assert plan.runs["fiducial_refitted_2"].made_spectra(0) == [
+        "mocks/fiducial_true_2/batch0.mocks",
+        "mocks/fiducial_true_2/batch0.stand_ins",
+    ]
+    # Later iterations keep the cohort's batches, and must not pay for more jobs.
+    assert plan.runs["fiducial_none_3"].members == plan.runs["fiducial_refitted_3"].members
 
 
-@pytest.mark.parametrize("change", [{"settings": {"iterations": 2}}, {"mocks": "subsample"}])
+@pytest.mark.parametrize("change", [{"fiducial_from": "desi_lite"}, {"mocks": "subsample"}])
 def test_a_run_that_cannot_share_work_leaves_its_cohort(change):
     plan = plan_of({"paper": {"runs": {"threshold": change}}})
     assert [run.name for run in plan.cohorts[0].runs] == ["bootstrap", "tridiagonal"]

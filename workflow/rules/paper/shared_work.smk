@@ -5,6 +5,7 @@
 rule mock:
     output:
         temp(RESULTS / "mocks/{run}/batch{batch}.mocks"),
+        temp(RESULTS / "mocks/{run}/batch{batch}.stand_ins"),
     log:
         RESULTS / "logs/{run}/mock{batch}.log",
     benchmark:

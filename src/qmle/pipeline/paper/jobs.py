@@ -34,7 +34,8 @@ def accumulate_batch(
     recipe: Mapping[str, Any], batch: int, settings: Settings, theta: Array | None, cores: int
 ) -> Sums:
     from qmle.estimator.accumulate import accumulate
-    from qmle.io.spectra.mock_batches import read_batch
+    from qmle.pipeline.paper.stored_mocks import accumulate_stored
 
-    stacks = read_batch(recipe["spectra"][0]) if recipe.get("spectra") else mocks_of(recipe, batch)
-    return accumulate(stacks, settings, theta)
+    if recipe.get("spectra"):
+        return accumulate_stored(recipe["spectra"], settings, theta)
+    return accumulate(mocks_of(recipe, batch), settings, theta)

@@ -52,8 +52,7 @@ class PaperPlan:
         """Join those of the runs that can share work, and are in no cohort yet."""
         by_mocks = defaultdict(list)
         for run in (self.runs[name] for name in dict.fromkeys(names)):
-            is_one_plain_pass = run.settings.iterations == 1 and run.settings.cross_exposure is None
-            if is_one_plain_pass and run.fiducial_from is None and run.cohort is None:
+            if run.settings.cross_exposure is None and run.fiducial_from is None and run.cohort is None:
                 by_mocks[run.mocks.model_dump_json(exclude={"seed"})].append(run)
         for cohort in (Cohort(runs) for runs in by_mocks.values() if len(runs) > 1):
             self.cohorts.append(cohort)

@@ -47,7 +47,7 @@ class MockRun(Run):
             return []
         iterating = (run for run in self.all_runs.values() if run.settings.iterations > 1)
         first = next(run for run in iterating if run.mocks == self.mocks and run.members == self.members)
-        return [f"mocks/{first.name}/batch{batch}.mocks"]
+        return [f"mocks/{first.name}/batch{batch}.{suffix}" for suffix in ("mocks", "stand_ins")]
 
     @cached_property
     def blocks(self) -> list[Block]:
@@ -86,7 +86,7 @@ class MockRun(Run):
 
 @dataclass(eq=False)
 class Cohort:
-    """Runs of one iteration that are accumulated in the same jobs, on mocks that differ at most in the seed.
+    """Runs whose first iteration is accumulated in the same jobs, on mocks that differ only in the seed.
 
     Runs with one seed share the making of their mocks. Runs with the same settings share all the work
     on a geometry that does not depend on δ.
@@ -97,7 +97,10 @@ class Cohort:
     @cached_property
     def first_geometries(self) -> list[int]:
         """The `geometry_key` at which each batch begins."""
-        return batch_starts(self.seconds_by_geometry, self.runs[0].batch_seconds)
+        # Later iterations keep these batches, and each run takes those alone.
+        iterating = [run for run in self.runs if run.settings.iterations > 1]
+        seconds = Cohort(iterating[:1] or self.runs).seconds_by_geometry
+        return batch_starts(seconds, self.runs[0].batch_seconds)
 
     def seconds(self, batch: int) -> float:
         return float(np.add.reduceat(self.seconds_by_geometry, self.first_geometries)[batch])

@@ -13,6 +13,7 @@ from qmle.estimator.weights import Weights
 from qmle.mocks.plan import Block, blocks
 from qmle.mocks.spectra import generate
 from qmle.mocks.survey import MockSurvey
+from qmle.pipeline.paper.condensed import condensed, remember
 from qmle.pipeline.paper.jobs import settings_of
 from qmle.preparation.geometry import Piece
 from qmle.preparation.stacking import stack_equal_geometries
@@ -27,12 +28,17 @@ _MOST_REMEMBERED = 12
 class _SharedGeometries:
     """`contribution_of` for runs with the same settings. It computes only d for a geometry that it knows."""
 
-    def __init__(self) -> None:
+    def __init__(self, stand_ins: dict[str, Array] | None) -> None:
         self.known: dict[str, tuple[Contribution, Weights]] = {}
+        self.stand_ins = stand_ins
+        """Of the current stack, where several runs take the same mocks."""
 
     def __call__(
         self, piece: Piece, settings: Settings, theta: Array | None, watch: Stopwatch
     ) -> tuple[Contribution, Weights]:
+        if self.stand_ins is not None:
+            remember(piece, settings, self.stand_ins)
+            piece = condensed(piece, settings, self.stand_ins)
         key = digest(*(getattr(piece.geometry, field.name) for field in fields(piece.geometry)))
         if key in self.known:
             earlier, weights = self.known[key]
@@ -45,7 +51,11 @@ class _SharedGeometries:
 
 def accumulate_together(recipes: Sequence[Mapping[str, Any]], batch: int) -> list[Sums]:
     """The first iteration's sums of each run, as if it had been accumulated alone."""
-    shared: dict[str, _SharedGeometries] = defaultdict(_SharedGeometries)
+    stand_ins: dict[str, Array] = {}
+    shares_mocks = len({recipe["mocks"] for recipe in recipes}) < len(recipes)
+    shared = {
+        recipe["settings"]: _SharedGeometries(stand_ins if shares_mocks else None) for recipe in recipes
+    }
     accumulators = [
         Accumulator(settings_of(recipe), contribution_of=shared[recipe["settings"]]) for recipe in recipes
     ]
@@ -67,6 +77,7 @@ def accumulate_together(recipes: Sequence[Mapping[str, Any]], batch: int) -> lis
             for stack in stack_equal_geometries(stacks):
                 for accumulator in users[mocks]:
                     accumulator.add_stack(stack)
+                stand_ins.clear()
         for geometries in shared.values():
             geometries.known.clear()
     return [accumulator.sums() for accumulator in accumulators]

@@ -12,7 +12,12 @@ import numpy as np
 
 from qmle.forest import ForestStack
 from qmle.preparation.checks.noise_level import noise_excess
-from qmle.preparation.checks.pixel_faults import PixelFaults, expected_variance, find_pixel_faults
+from qmle.preparation.checks.pixel_faults import (
+    PixelFaults,
+    expected_variance,
+    find_pixel_faults,
+    in_cache_blocks,
+)
 from qmle.preparation.geometry import Piece
 from qmle.records.diagnostics import (
     CHI2_EDGES,
@@ -130,7 +135,10 @@ class DataChecks:
 
         # Runs of pixels that share a bin in every profile are summed once.
         runs = _run_starts(columns)
-        sums = np.add.reduceat(deltas * weight.astype(deltas.dtype), runs, axis=1).astype(float)
+        factor = weight.astype(deltas.dtype)
+        sums = np.concatenate(
+            [np.add.reduceat(rows * factor, runs, axis=1) for rows in in_cache_blocks(deltas)]
+        )
         weights = np.add.reduceat([weight, weight**2 * noise], runs, axis=1)
         run_columns = columns[:, runs]
         touched = run_columns.ravel()[_run_starts(run_columns.reshape(1, -1))]

@@ -19,6 +19,7 @@ LEAST_NOISE = 1e-3**2
 _USUAL_FILLS, _LEAST_SCATTERED, _LEAST_SCATTERED_SHARE = (0.0, -1.0), 10, 0.03
 # Of a large stack, so many forests are searched for fill values. Those come from a writer, and so in many.
 _MOST_SEARCHED = 256
+_PIXELS_AT_ONCE = 50_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,18 +43,24 @@ def find_pixel_faults(
     deltas: Array, variance: Array, noise: Array, outlier_sigma: float | None
 ) -> PixelFaults:
     """`deltas` has the shape (forests, unmasked pixels). What `outlier_sigma` lets pass is no spike."""
-    sizes = deltas * (variance**-0.5).astype(deltas.dtype)
-    np.abs(sizes, out=sizes)
-    peak = sizes.max(axis=1)
+    unit = (variance**-0.5).astype(deltas.dtype)
+    peak = np.concatenate([abs(rows * unit).max(axis=1) for rows in in_cache_blocks(deltas)])
     limit = max(_SPIKE_SIGMA, outlier_sigma or 0)
     spikes = np.zeros(len(deltas), int)
     for row in np.flatnonzero(peak > limit):
         # If the whole forest is rougher than expected, its noise is at fault, and not single pixels.
-        roughness = max(np.median(sizes[row]) / _MEDIAN_OF_HALF_NORMAL, 1)
-        spikes[row] = np.count_nonzero(sizes[row] > limit * roughness)
+        sizes = abs(deltas[row] * unit)
+        roughness = max(np.median(sizes) / _MEDIAN_OF_HALF_NORMAL, 1)
+        spikes[row] = np.count_nonzero(sizes > limit * roughness)
     fills = np.zeros(len(deltas), int)
     fills[:_MOST_SEARCHED] = np.count_nonzero(is_fill(deltas[:_MOST_SEARCHED], noise > LEAST_NOISE), axis=1)
     return PixelFaults(peak, spikes, fills)
+
+
+def in_cache_blocks(deltas: Array) -> list[Array]:
+    """A large stack in parts whose intermediate results stay in the cache. There is at least one."""
+    rows = max(_PIXELS_AT_ONCE // deltas.shape[1], 1)
+    return [deltas[start : start + rows] for start in range(0, max(len(deltas), 1), rows)]
 
 
 def is_fill(deltas: Array, searched: Array) -> Array:
