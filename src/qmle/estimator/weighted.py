@@ -1,7 +1,7 @@
 """The three matrices M whose traces Tr(q M) are d, b and t (paper, equations 4 to 6).
 
-With a resolution matrix, Q = R q Rᵀ, and so each M lies between Rᵀ and R. Without one, q is Q. Each function
-gives an upper triangle, of shape (pixels, pixels).
+With a resolution matrix, Q = R q Rᵀ, and so each M lies between Rᵀ and R. Without one, q is Q. Each is given
+as an upper triangle, of shape (pixels, pixels).
 """
 
 import numpy as np
@@ -28,12 +28,17 @@ def weighted_data(weights: Weights, deltas: Array, geometry: Geometry, accuracy:
     The weighting is in double precision. Its rounding would not average out, and would tie d to the batches.
     """
     if not is_many(deltas):
-        weighted = deltas.astype(float, copy=False) @ weights.inverse
-        if geometry.matrix is not None:
-            resolution.apply_to_rows(geometry.transposed_matrix, weighted)
-        return gram(weighted)
+        return gram(weighted_spectra(weights, deltas, geometry))
     total = summed_squares(deltas, precision_of_squares(deltas, geometry, accuracy))
     return _through_resolution(weights.upper_around(total), geometry)
+
+
+def weighted_spectra(weights: Weights, deltas: Array, geometry: Geometry) -> Array:
+    """Rᵀ C⁻¹ δ in double precision, shape (forests, pixels)."""
+    weighted = deltas.astype(float, copy=False) @ weights.inverse
+    if geometry.matrix is not None:
+        resolution.apply_to_rows(geometry.transposed_matrix, weighted)
+    return weighted
 
 
 def is_many(deltas: Array) -> bool:

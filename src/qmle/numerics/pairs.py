@@ -46,9 +46,8 @@ def _triangle(z_position: float, z_bins: int) -> tuple[int, float]:
 
 def bin_pairs(matrices: Sequence[Array], coordinates: Coordinates, out: Array) -> None:
     """Add M_ij I_m(z_ij) to out[m, matrix, lag], for up to three M. The last m is padding, and stays zero."""
-    first, second, third = (
-        matrices[min(n, len(matrices) - 1)] for n in range(3)
-    )  # The kernel passes over stand-ins.
+    # The last matrix fills the empty places, which the kernel passes over.
+    first, second, third = [*matrices, *[matrices[-1]] * (3 - len(matrices))]
     precision = np.result_type(second, third)
     # So the kernel is compiled for two sets of types only.
     rest = second.astype(precision, copy=False), third.astype(precision, copy=False)

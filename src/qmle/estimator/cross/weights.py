@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from qmle.estimator.weighted import weighted_spectra
 from qmle.estimator.weights import Weights
 from qmle.numerics import resolution
 from qmle.numerics.pairs import mirror
@@ -26,9 +27,10 @@ class WeightedExposure:
     @cached_property
     def weight_matrix(self) -> Array:
         """W = Rᵀ C⁻¹ R, shape (size, size)."""
-        own, matrix = self.weights.inverse.astype(float, copy=False), self.piece.geometry.matrix
-        if matrix is not None:
-            own = mirror(resolution.sandwich(resolution.transpose(matrix), own))
+        geometry = self.piece.geometry
+        own = self.weights.inverse.astype(float, copy=False)
+        if geometry.matrix is not None:
+            own = mirror(resolution.sandwich(geometry.transposed_matrix, own))
         if len(own) == self.size:
             return own
         whole, pixels = np.zeros((self.size, self.size)), self._pixels
@@ -38,9 +40,7 @@ class WeightedExposure:
     @cached_property
     def weighted_data(self) -> Array:
         """u = Rᵀ C⁻¹ δ, shape (quasars, size)."""
-        own, matrix = self.piece.deltas.astype(float) @ self.weights.inverse, self.piece.geometry.matrix
-        if matrix is not None:
-            resolution.apply_to_rows(resolution.transpose(matrix), own)
+        own = weighted_spectra(self.weights, self.piece.deltas, self.piece.geometry)
         whole = np.zeros((len(own), self.size))
         whole[:, self._pixels] = own
         return whole
