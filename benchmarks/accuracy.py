@@ -8,8 +8,8 @@ from threadpoolctl import threadpool_limits
 from benchmarks.agreement import largest_gaps
 from benchmarks.workloads import WORKLOADS
 from qmle import Forest, Result
-from qmle.estimator.accumulate import accumulate
 from qmle.inference.solve import solve
+from qmle.run.accumulate import accumulate
 from qmle.settings import parse_settings
 
 

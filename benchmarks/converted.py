@@ -14,11 +14,11 @@ from pathlib import Path
 import numpy as np
 
 import qmle
+from qmle.config.lyspeq_config import LyspeqConfig
+from qmle.config.settings_file import read_config
 from qmle.inference.solve import invert_fisher
-from qmle.io.config.lyspeq_keys import LyspeqConfig
-from qmle.io.config.settings_file import read_config
 from qmle.records.sums import Sums
-from qmle.settings.as_lyspeq import AsLyspeq
+from qmle.settings.estimation import AsLyspeq
 
 
 def lyspeq_sums(program: Path, path: Path, ours: Sums) -> Sums:

@@ -14,17 +14,17 @@ from typing import Any
 
 import numpy as np
 
-from qmle.estimator.accumulate import accumulate
 from qmle.forest import ForestStack
-from qmle.inference.errors.bootstrap import with_bootstrap
+from qmle.inference.covariance.bootstrap import with_bootstrap
 from qmle.inference.solve import solve
-from qmle.mocks.plan import blocks
-from qmle.mocks.spectra import generate
-from qmle.mocks.survey import parse_survey
+from qmle.mocks.blocks import blocks
+from qmle.mocks.delta_settings import parse_survey
+from qmle.mocks.delta_spectra import generate
 from qmle.records.sums import ForestTerms, Sums
 from qmle.result import Result
+from qmle.run.accumulate import accumulate
 from qmle.settings import Settings, parse_settings
-from qmle.settings.bootstrap import Bootstrap
+from qmle.settings.estimation import Bootstrap
 from qmle.theory.fiducial import PIVOT_K, fiducial_power
 from qmle.units import C_KMS, LYA_ANGSTROM, Array, spectrograph_window
 

@@ -14,10 +14,10 @@ from benchmarks.processes import Cost, measure_qmle
 from benchmarks.workloads import WORKLOADS
 from qmle import Forest, read_result
 from qmle.inference.solve import solve
-from qmle.io.spectra.picca_writer import write_picca
-from qmle.mocks.plan import blocks
-from qmle.mocks.spectra import generate_observations
-from qmle.mocks.survey import parse_survey
+from qmle.mocks.blocks import blocks
+from qmle.mocks.delta_files import write_picca
+from qmle.mocks.delta_settings import parse_survey
+from qmle.mocks.delta_spectra import generate_observations
 from qmle.settings import Settings, parse_settings
 
 Quasar = list[Forest]

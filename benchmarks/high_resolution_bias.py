@@ -12,24 +12,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from qmle.estimator.accumulate import accumulate
 from qmle.forest import Forest, ForestStack
-from qmle.inference.errors.bootstrap import with_bootstrap
-from qmle.inference.mean_flux import fit_mean_flux
+from qmle.inference.covariance.bootstrap import with_bootstrap
 from qmle.inference.solve import solve
-from qmle.io.spectra.mean_flux import flux_to_delta
-from qmle.mocks.dlas import dla_transmission
-from qmle.mocks.high_resolution.settings import parse_high_resolution_mocks
-from qmle.mocks.high_resolution.spectra import Spectrum, generate_spectrum
+from qmle.mocks.contaminants import dla_transmission
+from qmle.mocks.echelle_settings import parse_high_resolution_mocks
+from qmle.mocks.echelle_spectra import Spectrum, generate_spectrum
 from qmle.preparation.intake import as_stack
 from qmle.preparation.masks import with_masks
-from qmle.preparation.mean_flux_sums import flux_sums
-from qmle.records.flux_sums import FluxSums
-from qmle.records.sums import ForestTerms, Sums, Tally
+from qmle.preparation.mean_flux_fit import FluxSums, fit_mean_flux, flux_sums
+from qmle.records.sums import ForestTerms, Sums
+from qmle.records.tally import Tally
 from qmle.result import Result
+from qmle.run.accumulate import accumulate
 from qmle.settings import Settings, parse_settings
 from qmle.settings.input import MeanFluxCurve
-from qmle.settings.masks import Masks
+from qmle.settings.selection import Masks
+from qmle.spectra.conversion import flux_to_delta
 from qmle.theory.lognormal import mean_flux
 from qmle.units import Array, resolution_sigma
 

@@ -11,22 +11,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import stats
 
-from qmle.estimator.breakdown_totals import BreakdownTotals
-from qmle.estimator.piece import Contribution, contribution_of
+from qmle.estimator.piece_sums import Contribution, contribution_of
 from qmle.estimator.stopwatch import Stopwatch
-from qmle.estimator.totals import Totals
 from qmle.forest import ForestStack
-from qmle.inference.budget.compare import compare
-from qmle.inference.budget.splits import with_breakdown
+from qmle.inference.comparison import compare_powers
 from qmle.inference.solve import solve
-from qmle.mocks.plan import blocks
-from qmle.mocks.spectra import generate
-from qmle.mocks.survey import parse_survey
+from qmle.inference.split_results import with_breakdown
+from qmle.mocks.blocks import blocks
+from qmle.mocks.delta_settings import parse_survey
+from qmle.mocks.delta_spectra import generate
+from qmle.preparation.intake import stack_equal_geometries
 from qmle.preparation.prepare import prepare_groups
-from qmle.preparation.stacking import stack_equal_geometries
 from qmle.records.differences import Difference
-from qmle.records.sums import Tally
+from qmle.records.tally import Tally
 from qmle.result import Result
+from qmle.run.totals import BreakdownTotals, Totals
 from qmle.settings import Settings, parse_settings
 from qmle.units import Array
 
@@ -80,9 +79,9 @@ def differences(pools: list[Pool], noisier: list[Pool], chosen: Array) -> Iterat
     settings = parse_settings(KEYS)
     yield (
         "four fifths and the whole",
-        compare(estimate(pools, chosen[len(chosen) // 5 :], settings), whole).difference,
+        compare_powers(estimate(pools, chosen[len(chosen) // 5 :], settings), whole).difference,
     )
-    yield "the same with more noise", compare(estimate(noisier, chosen, settings), whole).difference
+    yield "the same with more noise", compare_powers(estimate(noisier, chosen, settings), whole).difference
 
 
 def row(tests: list[Difference]) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.workloads import Workload
 from qmle import Forest
-from qmle.io.spectra.picca_writer import write_picca
+from qmle.mocks.delta_files import write_picca
 
 # Enough for every code to make its chunks, and too few to take time.
 _STUB_PIXELS = 450

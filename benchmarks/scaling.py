@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks.processes import measure, measure_qmle, median
 from benchmarks.workloads import WORKLOADS, echelle_forests
-from qmle.io.spectra.picca_writer import write_picca
+from qmle.mocks.delta_files import write_picca
 
 _PRODUCTION = WORKLOADS["production"]
 
@@ -43,9 +43,9 @@ def forests_and_cores(folder: Path) -> str:
 
 def million_forests(folder: Path) -> str:
     """The terms of 100 forests stand for all, under new IDs. The cost does not depend on their values."""
-    from qmle.estimator.accumulate import accumulate
-    from qmle.io.results.accumulation import Origin, write_accumulation
     from qmle.records.sums import ForestTerms
+    from qmle.results.accumulation import Origin, write_accumulation
+    from qmle.run.accumulate import accumulate
 
     settings, batches, each = _PRODUCTION.settings, 200, 5000
     sums = accumulate(_PRODUCTION.forests(100), settings)
@@ -67,11 +67,11 @@ def million_forests(folder: Path) -> str:
 
 
 def _solve_and_resample(folder: Path) -> None:
-    from qmle.inference.errors.bootstrap import with_bootstrap
-    from qmle.inference.errors.quasar_terms import LazyBatches
-    from qmle.io.results.accumulation import read_terms
-    from qmle.pipeline.iteration import solve_files
-    from qmle.records.sums import Tally
+    from qmle.inference.covariance.bootstrap import with_bootstrap
+    from qmle.inference.covariance.quasar_terms import LazyBatches
+    from qmle.records.tally import Tally
+    from qmle.results.accumulation import read_terms
+    from qmle.run.iteration import solve_files
 
     paths = sorted(folder.glob("*.npz"))
     with_bootstrap(solve_files(paths, _PRODUCTION.settings, None, Tally()), LazyBatches(read_terms, paths))

@@ -7,8 +7,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.workloads import WORKLOADS
-from qmle.estimator.accumulate import accumulate
 from qmle.estimator.stopwatch import Stopwatch
+from qmle.run.accumulate import accumulate
 
 _ROWS = ("desi_lite", "production", "one_piece", "high_resolution")
 

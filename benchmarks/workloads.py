@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from qmle.forest import Forest
-from qmle.mocks.plan import blocks
-from qmle.mocks.spectra import generate
-from qmle.mocks.survey import parse_survey
+from qmle.mocks.blocks import blocks
+from qmle.mocks.delta_settings import parse_survey
+from qmle.mocks.delta_spectra import generate
 from qmle.settings import Settings, parse_settings
 from qmle.theory.fiducial import fiducial_power
 from qmle.units import C_KMS, resolution_sigma, spectrograph_window

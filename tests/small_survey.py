@@ -5,7 +5,7 @@ import numpy as np
 import yaml
 
 import qmle
-from qmle.io.spectra.picca_writer import write_picca
+from qmle.mocks.delta_files import write_picca
 
 KEYS = dense.SMALL | {"z_bins": {"first": 2.2, "width": 0.1, "count": 3}}
 """Its last z bin and its last band stay empty."""

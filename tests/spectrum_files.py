@@ -5,9 +5,9 @@ import struct
 import numpy as np
 from astropy.io import fits
 
-from qmle.io.spectra import read_forests
-from qmle.records.sums import Tally
+from qmle.records.tally import Tally
 from qmle.settings import parse_settings
+from qmle.spectra.reading import read_forests
 
 PIXELS = 120
 WAVELENGTH = 4000 + 0.8 * np.arange(PIXELS)

@@ -6,9 +6,9 @@ from functools import cache
 import numpy as np
 from gaussian_fields import KEYS, drawer
 
-from qmle.estimator.accumulate import accumulate
-from qmle.inference.budget.splits import with_breakdown
 from qmle.inference.solve import solve
+from qmle.inference.split_results import with_breakdown
+from qmle.run.accumulate import accumulate
 from qmle.settings import parse_settings
 
 _drawer = cache(drawer)

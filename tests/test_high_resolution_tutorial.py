@@ -12,7 +12,7 @@ import yaml
 from workflow_runner import ROOT
 
 import qmle
-from qmle.paper.statistics import chi2
+from qmle.paper.against_truth import chi2
 from qmle.theory.fiducial import fiducial_power
 from qmle.theory.lognormal import flux_power, mean_flux
 

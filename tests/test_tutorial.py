@@ -12,7 +12,7 @@ from small_survey import assert_same
 from workflow_runner import ROOT
 
 import qmle
-from qmle.paper.statistics import chi2
+from qmle.paper.against_truth import chi2
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import yaml
 
-from qmle.pipeline.workflow.config import read_workflow_config
+from qmle.survey.survey_config import read_workflow_config
 
 ROOT = Path(__file__).parents[1]
 TINY_DESI_LITE = {"count": 3000, "redshift_step": 0.2, "z_qso_max": 2.5}

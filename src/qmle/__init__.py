@@ -9,13 +9,12 @@ from typing import TYPE_CHECKING, Any
 from qmle.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from qmle.api import estimate, read_spectra
+    from qmle.api import apply_systematics, compare, estimate, read_spectra
     from qmle.errors import QmleError
     from qmle.forest import Forest
     from qmle.inference.sideband import subtract_sideband
-    from qmle.io.results.power_fits import read_result, write_result
-    from qmle.pipeline.stored_results import apply_systematics, compare
     from qmle.result import Result
+    from qmle.results.power_fits import read_result, write_result
 
 __all__ = [
     "Forest",
@@ -35,13 +34,13 @@ _HOMES = {
     "Forest": "forest",
     "QmleError": "errors",
     "Result": "result",
-    "apply_systematics": "pipeline.stored_results",
-    "compare": "pipeline.stored_results",
+    "apply_systematics": "api",
+    "compare": "api",
     "estimate": "api",
-    "read_result": "io.results.power_fits",
+    "read_result": "results.power_fits",
     "read_spectra": "api",
     "subtract_sideband": "inference.sideband",
-    "write_result": "io.results.power_fits",
+    "write_result": "results.power_fits",
 }
 
 

@@ -2,18 +2,26 @@
 
 import os
 import tempfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from qmle.config.settings_file import load_settings, read_settings
 from qmle.errors import QmleError
 from qmle.forest import Forest
-from qmle.io.config.settings_file import load_settings, read_settings
-from qmle.pipeline.estimate import run_estimate
-from qmle.pipeline.sources import FileSource, ListSource, Source
-from qmle.records.sums import Tally
+from qmle.inference.comparison import compare_powers
+from qmle.inference.error_budget import with_error_budget
+from qmle.records.differences import Comparison
+from qmle.records.tally import Tally
 from qmle.result import Result
+from qmle.results.power_fits import read_result
+from qmle.run.local import run_estimate
+from qmle.run.old_sources import FileSource, ListSource, Source
 from qmle.settings import Settings
+from qmle.settings.systematics import Systematics
+from qmle.tables.power_tables import read_power
+
+# MERGED: The functions of the Python API. See docs/python.md.
 
 PathLike = str | os.PathLike[str]
 SettingsLike = Settings | Mapping[str, Any] | PathLike | None
@@ -64,3 +72,61 @@ def _source(spectra: Any, settings: Settings, cores: int = 1) -> Source:
     if all(isinstance(item, str | os.PathLike) for item in items):
         return FileSource([Path(item) for item in items], settings, cores)
     raise QmleError("spectra must be either paths or `qmle.Forest` objects")
+
+
+# MERGED: The Python API's functions for results that exist already. See docs/error-budget.md.
+
+ResultLike = Result | str | os.PathLike[str]
+
+
+def compare(
+    first: ResultLike,
+    second: ResultLike,
+    *,
+    k_range: tuple[float, float] | None = None,
+    z_range: tuple[float, float] | None = None,
+    columns: Sequence[str] = (),
+) -> Comparison:
+    """The first power less the second, with its χ² and p-value. The errors allow for shared quasars.
+
+    Args:
+        first: a result, its file or folder, or a published table.
+        second: the same.
+        k_range: compare only bins from this k to that, in s/km.
+        z_range: likewise.
+        columns: the names of a text table's columns in order, in place of its header.
+    """
+    sides = [s if isinstance(s, Result) else read_power(Path(s), columns) for s in (first, second)]
+    names = _name(first, "first"), _name(second, "second")
+    return compare_powers(*sides, names=names, k_range=k_range, z_range=z_range)
+
+
+def _name(side: ResultLike, otherwise: str) -> str:
+    return otherwise if isinstance(side, Result) else str(side)
+
+
+def apply_systematics(
+    result: Result,
+    systematics: Mapping[str, Any] | Systematics | None = None,
+    *,
+    variants: Mapping[str, ResultLike] | None = None,
+) -> Result:
+    """The result with its error budget and its correction, in place of any that it has.
+
+    Args:
+        result: the measurement, after any side band has been subtracted.
+        systematics: the setting of that name. None takes the result's own.
+        variants: the results that its terms name, or their files or folders.
+    """
+    if systematics is None:
+        systematics = result.settings.systematics
+    elif not isinstance(systematics, Systematics):
+        systematics = load_settings({"systematics": systematics}, Path()).systematics
+    variants = variants or {}
+    if unused := sorted(variants.keys() - set(systematics.variants)):
+        named = ", ".join(systematics.variants) or "none"
+        raise QmleError(
+            f"no term of `systematics` needs the variant {unused[0]}; those that it names are: {named}"
+        )
+    results = {name: v if isinstance(v, Result) else read_result(Path(v)) for name, v in variants.items()}
+    return with_error_budget(result, systematics, results)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qmle.units import Array
+from qmle.units import Array, redshift
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +43,12 @@ class Bins:
     def z_range(self) -> tuple[float, float]:
         """Pixels outside this range are cut."""
         return float(self.z_centres[0] - self.z_width / 2), float(self.z_centres[-1] + self.z_width / 2)
+
+    def covers(self, wavelength: Array) -> Array:
+        """Which observed wavelengths in Å have their Lyα redshift within `z_range`."""
+        low, high = self.z_range
+        z = redshift(wavelength)
+        return (z >= low) & (z <= high)
 
     def z_position(self, z: Array) -> Array:
         """z in units of bins from the first centre, held constant beyond the first and last."""

@@ -10,7 +10,7 @@ from astropy.table import Table
 import qmle
 from qmle.cli.main import main
 from qmle.inference.smoothing import smooth_power
-from qmle.io.spectra.picca_writer import write_picca
+from qmle.mocks.delta_files import write_picca
 
 SYSTEMATICS = {"noise_scale": 0.02, "dla_completeness": {"variant": "no_mask", "share": 0.15}}
 

@@ -5,8 +5,8 @@ import argparse
 import pytest
 
 from qmle.cli import convert
+from qmle.config.settings_file import read_config
 from qmle.errors import QmleError
-from qmle.io.config.settings_file import read_config
 
 CONFIG = """NumberOfLinearBins 4
 LinearKBinWidth 1e-3

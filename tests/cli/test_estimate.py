@@ -16,8 +16,8 @@ from spectrum_files import COLUMNS, forest_table, table, write_fits
 
 import qmle
 from qmle.cli.main import main
-from qmle.io.config.settings_file import read_settings
-from qmle.settings.model import Fiducial
+from qmle.config.settings_file import read_settings
+from qmle.settings.estimation import Fiducial
 from qmle.theory.fiducial import pd13_power
 
 
@@ -128,7 +128,7 @@ def test_a_solve_that_fails_keeps_the_finished_batches(tmp_path, monkeypatch):
     def refuse(*_):
         raise qmle.QmleError("one batch is damaged")
 
-    monkeypatch.setattr("qmle.pipeline.estimate.solve_files", refuse)
+    monkeypatch.setattr("qmle.run.local.solve_files", refuse)
     assert main(arguments(tmp_path, small_survey.write(tmp_path / "deltas"))) == 1
     assert list(tmp_path.glob("out/.batches/*.npz"))
 

@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 
 from qmle.cli import mock
 from qmle.errors import QmleError
-from qmle.mocks.plan import blocks
-from qmle.mocks.spectra import generate
-from qmle.mocks.survey import parse_survey
+from qmle.mocks.blocks import blocks
+from qmle.mocks.delta_settings import parse_survey
+from qmle.mocks.delta_spectra import generate
 from qmle.settings import parse_settings
 
 

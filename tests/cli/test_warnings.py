@@ -8,7 +8,7 @@ import small_survey
 
 import qmle
 from qmle.cli.main import main
-from qmle.io.spectra.picca_writer import write_picca
+from qmle.mocks.delta_files import write_picca
 
 
 @pytest.fixture

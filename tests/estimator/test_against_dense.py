@@ -6,7 +6,7 @@ import dense
 import numpy as np
 import pytest
 
-from qmle.estimator.accumulate import accumulate
+from qmle.run.accumulate import accumulate
 from qmle.settings import parse_settings
 
 # The usual width. The corner of a z kernel, at z = 2.24, falls inside every random forest.

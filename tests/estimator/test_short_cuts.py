@@ -6,15 +6,17 @@ import dense
 import numpy as np
 import pytest
 
-from qmle.estimator import blocks, fast, precision
-from qmle.estimator.accumulate import accumulate
-from qmle.estimator.piece import contribution_of, with_other_deltas
+from qmle.estimator import fast
+from qmle.estimator import fisher as blocks
+from qmle.estimator import inverse_covariance as precision
+from qmle.estimator.piece_sums import contribution_of, with_other_deltas
 from qmle.estimator.stopwatch import Stopwatch
 from qmle.forest import ForestStack
 from qmle.numerics import low_rank
+from qmle.preparation.intake import as_stack
 from qmle.preparation.prepare import prepare_groups
-from qmle.preparation.stacking import as_stack
-from qmle.records.sums import Tally
+from qmle.records.tally import Tally
+from qmle.run.accumulate import accumulate
 from qmle.settings import parse_settings
 from qmle.theory.fiducial import fiducial_power
 from qmle.units import median_pixel_width

@@ -8,9 +8,9 @@ import pytest
 from gaussian_fields import KEYS, SETTINGS, assert_chi2
 
 import qmle
-from qmle.estimator.accumulate import accumulate
 from qmle.inference.smoothing import smoothing_spline
 from qmle.inference.solve import convergence, solve
+from qmle.run.accumulate import accumulate
 
 
 def test_the_estimate_scatters_as_the_inverse_fisher_matrix_says(fields):

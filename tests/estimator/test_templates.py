@@ -6,7 +6,7 @@ import dense
 import numpy as np
 import pytest
 
-from qmle.estimator.accumulate import accumulate
+from qmle.run.accumulate import accumulate
 from qmle.settings import parse_settings
 
 KEYS = dense.SMALL | {"z_bins": {"first": 2.04, "width": 0.2, "count": 4}}

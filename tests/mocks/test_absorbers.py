@@ -3,9 +3,17 @@
 import numpy as np
 from numpy.testing import assert_allclose
 
-from qmle.mocks.dlas import Dla, Dlas, dla_transmission, draw_dlas
+from qmle.mocks.contaminants import (
+    Dla,
+    Dlas,
+    Metals,
+    dla_transmission,
+    draw_dlas,
+    metal_mean_flux,
+    metal_transmission,
+    true_power,
+)
 from qmle.mocks.field import flux_chunks, lay_out
-from qmle.mocks.metals import Metals, metal_mean_flux, metal_transmission, true_power
 from qmle.theory.lognormal import mean_flux
 from qmle.units import LYA_ANGSTROM
 

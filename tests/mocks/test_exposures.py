@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from qmle.errors import QmleError
-from qmle.mocks.plan import blocks
-from qmle.mocks.spectra import generate, generate_observations
-from qmle.mocks.survey import parse_survey
+from qmle.mocks.blocks import blocks
+from qmle.mocks.delta_settings import parse_survey
+from qmle.mocks.delta_spectra import generate, generate_observations
 
 ONE_REDSHIFT = {"z_qso_min": 3, "z_qso_max": 3}
 

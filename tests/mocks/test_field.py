@@ -6,11 +6,10 @@ import scipy.stats
 from numpy.testing import assert_allclose
 
 from qmle.mocks import field
-from qmle.mocks.gaussians import unit_normal
-from qmle.mocks.instrument import FINE_GRIDS
-from qmle.mocks.spectrograph import make_sampler, resolution_matrix
-from qmle.mocks.streams import Stream, generator
-from qmle.theory import gaussian_field, lognormal
+from qmle.mocks.instrument import FINE_GRIDS, make_sampler, resolution_matrix
+from qmle.mocks.random_numbers import Stream, generator, unit_normal
+from qmle.theory import lognormal
+from qmle.theory import lognormal as gaussian_field
 from qmle.units import resolution_sigma, spectrograph_window
 
 

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 
 from qmle.cli.main import main
 from qmle.errors import QmleError
-from qmle.mocks.high_resolution.settings import parse_high_resolution_mocks
-from qmle.mocks.high_resolution.spectra import generate_spectrum
+from qmle.mocks.echelle_settings import parse_high_resolution_mocks
+from qmle.mocks.echelle_spectra import generate_spectrum
 from qmle.theory.lognormal import flux_power, mean_flux
 from qmle.units import C_KMS, redshift, resolution_sigma, spectrograph_window
 

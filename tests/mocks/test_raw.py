@@ -6,13 +6,11 @@ from numpy.testing import assert_allclose
 
 import qmle
 from qmle.errors import QmleError
-from qmle.mocks.dlas import dla_transmission
-from qmle.mocks.raw import optics
-from qmle.mocks.raw.catalogue import draw_quasars, healpix_pixel
-from qmle.mocks.raw.settings import parse_raw_mocks
-from qmle.mocks.raw.sky import near_sky_line
-from qmle.mocks.raw.spectra import generate_piece
-from qmle.mocks.raw.truth import true_forests
+from qmle.mocks import raw_observing as optics
+from qmle.mocks.contaminants import dla_transmission
+from qmle.mocks.raw_observing import near_sky_line
+from qmle.mocks.raw_settings import parse_raw_mocks
+from qmle.mocks.raw_spectra import draw_quasars, generate_piece, healpix_pixel, true_forests
 from qmle.theory.lognormal import flux_power
 from qmle.units import C_KMS, velocity
 

@@ -4,13 +4,19 @@ import numpy as np
 import pytest
 from scipy.interpolate import BSpline
 
-from qmle.numerics import pairs, resolution
-from qmle.numerics.block_grams import fill_gram
-from qmle.numerics.block_traces import BLOCK, STACK, Side, block_squares, block_traces
+from qmle.numerics import banded as resolution
+from qmle.numerics import pixel_pairs as pairs
+from qmle.numerics.block_traces import (
+    BLOCK,
+    STACK,
+    Side,
+    block_squares,
+    block_traces,
+    fill_gram,
+    quadratic_forms,
+)
 from qmle.numerics.cholesky import inverse_cholesky
-from qmle.numerics.core_fit import fit_cores
-from qmle.numerics.core_forms import quadratic_forms
-from qmle.numerics.envelopes import envelopes, legendre_table
+from qmle.numerics.envelopes import envelopes, fit_cores, legendre_table
 from qmle.numerics.small_matrices import weighted_square
 
 RNG = np.random.default_rng(0)

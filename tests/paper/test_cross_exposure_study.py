@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from qmle.mocks.plan import blocks
-from qmle.mocks.spectra import generate
-from qmle.mocks.survey import parse_survey
+from qmle.mocks.blocks import blocks
+from qmle.mocks.delta_settings import parse_survey
+from qmle.mocks.delta_spectra import generate
 from qmle.paper import cross_exposure
 from qmle.paper.study import Inputs
 
@@ -17,7 +17,7 @@ def test_noise_biases_only_the_estimates_that_hold_it():
         "shared_noise": {"count": 300, "exposures": {"count": 4, "per_night": 2, "shared_noise": 0.8}},
     }
     surveys = {name: parse_survey(MOCKS | own).model_dump_json() for name, own in keys.items()}
-    claims = cross_exposure.study(Inputs({}, surveys), {}).claims
+    claims = cross_exposure.cross_exposure_study(Inputs({}, surveys), {}).claims
     assert [claim.text for claim in claims if not claim.holds] == []
     for unbiased, biased in (claims[:2], claims[2:4]):
         assert biased.ours > 2 * unbiased.tolerance

@@ -9,13 +9,12 @@ import yaml
 from astropy.table import Table
 
 from qmle import QmleError
-from qmle.mocks.quasars import redshift_cells
-from qmle.mocks.survey import parse_survey
-from qmle.paper.claims import Check, Claim, all_claims, claims_table
-from qmle.paper.forecast import forecast
-from qmle.paper.published import TABLES, download, read_published
-from qmle.paper.statistics import chi2
-from qmle.paper.tables import write_table
+from qmle.mocks.blocks import redshift_cells
+from qmle.mocks.delta_settings import parse_survey
+from qmle.paper.against_truth import chi2
+from qmle.paper.forecasts import forecast
+from qmle.paper.published_fit import TABLES, download, read_published
+from qmle.paper.study import Check, Claim, all_claims, claims_table, write_table
 from qmle.settings import parse_settings
 
 ROOT = Path(__file__).parents[2]

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from qmle.forest import ForestStack
-from qmle.preparation.lyspeq_chunks import NO_CHUNK_LEFT
 from qmle.preparation.prepare import prepare_groups
-from qmle.records.sums import Tally
+from qmle.records.findings import NO_CHUNK_LEFT
+from qmle.records.tally import Tally
 from qmle.settings import parse_settings
 from qmle.units import C_KMS
 
@@ -47,13 +47,13 @@ def test_the_length_sets_the_number_of_chunks(pixels, sizes):
 def test_short_and_sparse_chunks_are_left_out_and_counted():
     ways = {"max_forest_length": 35000, "max_pixel_spacing": 150}
     geometries, tally = prepared(forest(260), ways)
-    assert (geometries, tally.skipped) == ([], {NO_CHUNK_LEFT: 1})
+    assert (geometries, tally.skipped) == ([], {NO_CHUNK_LEFT.sentence: 1})
     assert len(prepared(forest(270), ways)[0]) == 1
     sparse = forest(400)
     sparse.ivar[210:390] = 0
     geometries, tally = prepared(sparse, ways, chunks=2)
     assert [len(geometry.v) for geometry in geometries] == [200]
-    assert tally.notes[f"chunks left out as {NO_CHUNK_LEFT}"] == 1
+    assert tally.notes[f"chunks left out as {NO_CHUNK_LEFT.sentence}"] == 1
 
 
 def test_the_variance_is_smoothed_but_for_noisy_pixels_and_the_red_end():

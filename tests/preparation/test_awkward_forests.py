@@ -8,8 +8,8 @@ import pytest
 
 import qmle
 from qmle import Forest, QmleError
-from qmle.estimator.accumulate import accumulate
-from qmle.pipeline.report.summary import summary
+from qmle.report.summary import summary
+from qmle.run.accumulate import accumulate
 from qmle.settings import parse_settings
 
 

@@ -7,10 +7,10 @@ import pytest
 from scipy.special import voigt_profile
 
 import qmle
-from qmle.preparation.chunks_by_length import chunks_by_length
+from qmle.preparation.chunks import chunks_by_length
 from qmle.preparation.intake import as_stack
 from qmle.preparation.masks import with_masks
-from qmle.records.sums import Tally
+from qmle.records.tally import Tally
 from qmle.settings import parse_settings
 from qmle.theory.absorbers import LYMAN_ALPHA
 

@@ -9,11 +9,11 @@ import pytest
 from scipy.linalg import cholesky, toeplitz
 
 import qmle
-from qmle.estimator.accumulate import accumulate
 from qmle.forest import ForestStack
 from qmle.inference.solve import solve
 from qmle.preparation.prepare import prepare_groups
-from qmle.records.sums import Tally
+from qmle.records.tally import Tally
+from qmle.run.accumulate import accumulate
 from qmle.settings import parse_settings
 from qmle.theory.fiducial import fiducial_power
 

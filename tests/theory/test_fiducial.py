@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from qmle.settings.model import Fiducial
+from qmle.settings.estimation import Fiducial
 from qmle.theory.fiducial import fiducial_power
 
 K = np.geomspace(1e-9, 50, 500)

@@ -8,12 +8,12 @@ from small_survey import assert_same
 from workflow_runner import TINY_DESI_LITE, Workflow
 
 import qmle
-from qmle.estimator.accumulate import accumulate
 from qmle.inference.solve import solve
-from qmle.mocks.plan import blocks
-from qmle.mocks.spectra import generate
-from qmle.mocks.survey import parse_survey
-from qmle.paper.statistics import true_power
+from qmle.mocks.blocks import blocks
+from qmle.mocks.delta_settings import parse_survey
+from qmle.mocks.delta_spectra import generate
+from qmle.paper.against_truth import true_power
+from qmle.run.accumulate import accumulate
 
 CONFIG = {
     "name": 'it\'s "tiny" $HOME',

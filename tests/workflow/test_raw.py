@@ -14,8 +14,8 @@ from astropy.io import fits
 from workflow_runner import ROOT
 
 import qmle
+from qmle.paper.against_truth import chi2, true_power
 from qmle.paper.raw_study import amplitude, trusted
-from qmle.paper.statistics import chi2, true_power
 
 pytestmark = pytest.mark.slow
 WORKFLOW = "qmle workflow --cores 2 --configfile config/desi.yaml small.yaml"

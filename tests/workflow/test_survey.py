@@ -16,10 +16,10 @@ from small_survey import KEYS, assert_same
 from workflow_runner import Workflow
 
 import qmle
-from qmle.inference.budget.compare import compare
-from qmle.inference.budget.systematics import apply_systematics
-from qmle.io.spectra.picca_writer import write_picca
-from qmle.pipeline.report.comparison import comparison_summary
+from qmle.inference.comparison import compare_powers
+from qmle.inference.error_budget import with_error_budget
+from qmle.mocks.delta_files import write_picca
+from qmle.report.outputs import comparison_summary
 
 ODD = "my [deltas] 'a' \"b\" $(touch hacked)"
 
@@ -154,10 +154,10 @@ def test_variants_splits_and_a_budget_rerun_only_what_differs(tmp_path):
     assert_same(result, baseline)
     assert_same(variant, expected)
     assert len(result.splits) == 1
-    term = apply_systematics(baseline, result.settings.systematics, {"cut": expected}).systematics.terms
+    term = with_error_budget(baseline, result.settings.systematics, {"cut": expected}).systematics.terms
     (name,) = term
     np.testing.assert_allclose(result.systematics.terms[name].values, term[name].values, rtol=1e-4)
-    comparison = compare(expected, baseline, names=("cut", "baseline"))
+    comparison = compare_powers(expected, baseline, names=("cut", "baseline"))
     assert (workflow.results / "variants.txt").read_text() == comparison_summary(comparison) + "\n"
 
     keys["systematics"]["noise_scale"] = 0.02

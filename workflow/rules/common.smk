@@ -12,11 +12,12 @@ if (ROOT / "src").is_dir():
     sys.path.insert(0, str(ROOT / "src"))
 
 from qmle.errors import QmleError
-from qmle.pipeline.workflow.config import read_workflow_config
-from qmle.pipeline.workflow.interpreter import make_python_safe_for_a_shell
-from qmle.pipeline.workflow.light_jobs import run_script
-from qmle.pipeline.workflow.resources import megabytes, minutes
-from qmle.pipeline.source_digest import source_digest
+from qmle.survey.survey_config import read_workflow_config
+from qmle.run.workflow_process import make_python_safe_for_a_shell
+from qmle.run.workflow_process import run_script
+from qmle.run.resources import megabytes
+from qmle.run.resources import minutes
+from qmle.run.source_digest import source_digest
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 # The files, params and resources of the rules in estimate.smk.
 
-from qmle.pipeline.workflow.resources import bootstrap_megabytes, bootstrap_seconds
+from qmle.run.resources import bootstrap_megabytes
+from qmle.run.resources import bootstrap_seconds
 
 # Starting a worker costs about this many seconds, so a batch gets no more cores than it can feed.
 LEAST_SECONDS_A_CORE = 3

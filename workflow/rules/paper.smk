@@ -1,7 +1,7 @@
 # The paper: its runs, which estimate.smk makes, and the figures and tables that come of them.
 
-from qmle.pipeline.paper.config import parse_paper
-from qmle.pipeline.paper.plan import PaperPlan
+from qmle.paper.paper_config import parse_paper
+from qmle.paper.mock_runs import PaperPlan
 
 with faults_as_one_line():
     PAPER = PaperPlan(parse_paper(CONFIG.paper))

@@ -1,8 +1,8 @@
 # Raw DESI spectra: raw_inputs → qsonic → deltas, with a calibration first if one is wanted. See docs/desi.md.
 
-from qmle.pipeline.raw.messages import require_qsonic
-from qmle.pipeline.raw.job import read_job
-from qmle.pipeline.raw.plan import RawPlan
+from qmle.desi.qsonic_job import require_qsonic
+from qmle.desi.qsonic_job import read_job
+from qmle.desi.fit_plan import RawPlan
 
 RAW = RawPlan(SURVEY.raw, RESULTS)
 QSONIC = RESULTS / "qsonic"

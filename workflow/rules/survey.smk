@@ -1,6 +1,6 @@
 # Your own survey: index → plan → the rules of estimate.smk → survey_outputs.smk.
 
-from qmle.pipeline.survey.runs import SurveyPlan
+from qmle.survey.survey_runs import SurveyPlan
 
 with faults_as_one_line():
     SURVEY = SurveyPlan(CONFIG.survey, RESULTS)

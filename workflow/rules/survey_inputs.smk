@@ -1,6 +1,7 @@
 # The files, params and resources of survey.smk and survey_outputs.smk.
 
-from qmle.pipeline.workflow.resources import index_seconds, reading_megabytes
+from qmle.run.resources import index_seconds
+from qmle.run.resources import reading_megabytes
 
 
 def survey_cores(wildcards):

@@ -13,14 +13,13 @@ from jsonschema import Draft7Validator
 from pydantic import BaseModel, ValidationError
 from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 
-from qmle.mocks.survey import MockSurvey
-from qmle.pipeline.paper.config import Paper, RunEntry
-from qmle.pipeline.raw.config import Raw
-from qmle.pipeline.survey.config import Changes, Survey, Variant
-from qmle.pipeline.workflow.config import Config
+from qmle.desi.raw_config import RawConfig
+from qmle.mocks.delta_settings import MockSurvey
+from qmle.paper.paper_config import Paper, RunEntry
 from qmle.settings import Settings
 from qmle.settings.input import Input
-from qmle.settings.values import BOOLEAN_WORDS
+from qmle.settings.section import BOOLEAN_WORDS
+from qmle.survey.survey_config import Changes, Config, Survey, Variant
 
 Schema = dict[str, Any]
 FOLDER = Path(__file__).parent
@@ -45,9 +44,9 @@ CHECKED_LATER = {
     (RunEntry, "settings"): Settings,
     (RunEntry, "effects"): MockSurvey,
     (Survey, "settings"): Settings,
-    (Survey, "raw"): Raw,
+    (Survey, "raw"): RawConfig,
     (Changes, "settings"): Settings,
-    (Changes, "raw"): Raw,
+    (Changes, "raw"): RawConfig,
 }
 # Keys that may name a file, which is read before the model sees them. Others say so when they get one.
 MAY_NAME_A_FILE = {(Survey, "settings"), (Input, "mean_flux")}
@@ -181,7 +180,7 @@ def schema_files() -> dict[Path, str]:
     schemas = {
         "settings": schema_of(Settings, [], "The settings of a qmle estimate"),
         "config": schema_of(
-            Config, [Paper, Settings, MockSurvey, Raw, Variant], "The config of qmle's workflow"
+            Config, [Paper, Settings, MockSurvey, RawConfig, Variant], "The config of qmle's workflow"
         ),
     }
     return {

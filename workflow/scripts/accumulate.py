@@ -2,7 +2,7 @@ from pathlib import Path
 
 from job import client_of, logged, with_fitted_fiducial
 
-from qmle.io.results.accumulation import Origin, weights_digest, write_accumulation
+from qmle.results.accumulation import Origin, weights_digest, write_accumulation
 
 with logged(snakemake):
     client, batch = client_of(snakemake), int(snakemake.wildcards.batch)
@@ -12,7 +12,7 @@ with logged(snakemake):
     # Imports are a large part of a short job, so those that not every job needs wait until here.
     if snakemake.input.previous:
         from qmle.inference.smoothing import smooth_theta
-        from qmle.io.results.power_fits import read_result
+        from qmle.results.power_fits import read_result
 
         previous = read_result(snakemake.input.previous[0])
         theta = smooth_theta(previous)

@@ -2,9 +2,8 @@ from pathlib import Path
 
 from job import logged
 
-from qmle.io.results.accumulation import Origin, write_accumulation
-from qmle.pipeline.paper.jobs import settings_of
-from qmle.pipeline.paper.together import accumulate_together
+from qmle.paper.mock_jobs import accumulate_together, settings_of
+from qmle.results.accumulation import Origin, write_accumulation
 
 with logged(snakemake):
     recipes, batch = snakemake.params.recipes, int(snakemake.wildcards.batch)

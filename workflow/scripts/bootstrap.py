@@ -3,11 +3,11 @@ from pathlib import Path
 
 from job import logged
 
-from qmle.inference.errors.bootstrap import with_bootstrap
-from qmle.inference.errors.quasar_terms import LazyBatches
-from qmle.io.results.accumulation import read_terms
-from qmle.io.results.power_fits import read_result, write_result
-from qmle.settings.bootstrap import Bootstrap
+from qmle.inference.covariance.bootstrap import with_bootstrap
+from qmle.inference.covariance.quasar_terms import LazyBatches
+from qmle.results.accumulation import read_terms
+from qmle.results.power_fits import read_result, write_result
+from qmle.settings.estimation import Bootstrap
 
 with logged(snakemake):
     result = read_result(snakemake.input.result)

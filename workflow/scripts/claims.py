@@ -3,8 +3,7 @@ from pathlib import Path
 
 from job import logged
 
-from qmle.paper.claims import all_claims
-from qmle.paper.tables import write_table
+from qmle.paper.study import all_claims, write_table
 
 with logged(snakemake):
     claims = all_claims([Path(path) for path in snakemake.input])

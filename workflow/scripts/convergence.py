@@ -2,8 +2,8 @@ from pathlib import Path
 
 from job import logged
 
-from qmle.io.atomic import atomic_path
-from qmle.io.results.power_fits import read_result
+from qmle.files.atomic import atomic_path
+from qmle.results.power_fits import read_result
 
 with logged(snakemake), atomic_path(Path(snakemake.output[0])) as partial:
     result = read_result(snakemake.input[0])

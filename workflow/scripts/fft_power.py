@@ -3,10 +3,10 @@ from pathlib import Path
 import numpy as np
 from job import logged, settings_of
 
-from qmle.io.atomic import atomic_path
-from qmle.mocks.plan import blocks
-from qmle.mocks.spectra import generate
-from qmle.mocks.survey import MockSurvey
+from qmle.files.atomic import atomic_path
+from qmle.mocks.blocks import blocks
+from qmle.mocks.delta_settings import MockSurvey
+from qmle.mocks.delta_spectra import generate
 from qmle.paper.fft import fft_sums
 from qmle.theory.lognormal import flux_power
 

@@ -2,9 +2,9 @@ from pathlib import Path
 
 from job import logged
 
-from qmle.io.atomic import atomic_path
-from qmle.io.results.power_fits import read_result
-from qmle.theory.fit import fit_pd13
+from qmle.files.atomic import atomic_path
+from qmle.results.power_fits import read_result
+from qmle.theory.fiducial_fit import fit_pd13
 
 with logged(snakemake), atomic_path(Path(snakemake.output[0])) as partial:
     result = read_result(snakemake.input[0])

@@ -1,8 +1,8 @@
 from job import logged, settings_of
 
-from qmle.io.results.power_fits import write_result
-from qmle.mocks.survey import MockSurvey
-from qmle.paper.forecast import forecast
+from qmle.mocks.delta_settings import MockSurvey
+from qmle.paper.forecasts import forecast
+from qmle.results.power_fits import write_result
 
 with logged(snakemake):
     survey = MockSurvey.model_validate_json(snakemake.params.mocks)

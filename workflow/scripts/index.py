@@ -2,7 +2,7 @@ from pathlib import Path
 
 from job import logged, settings_of
 
-from qmle.pipeline.survey.index import update_index
+from qmle.run.index import update_index
 
 with logged(snakemake):
     sources = [Path(path).expanduser() for path in snakemake.params.paths]

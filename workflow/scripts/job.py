@@ -20,7 +20,7 @@ else:  # Packaged, as qmle/_workflow.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 from qmle.errors import QmleError  # noqa: E402
-from qmle.pipeline.memory_reuse import tune_memory  # noqa: E402
+from qmle.run.memory_reuse import tune_memory  # noqa: E402
 from qmle.settings import Settings, parse_settings  # noqa: E402
 
 tune_memory()

@@ -2,10 +2,10 @@ from pathlib import Path
 
 from job import logged, settings_of
 
-from qmle.io.atomic import atomic_path
-from qmle.io.spectra import find_files
-from qmle.pipeline.mean_flux import with_fitted_mean_flux
-from qmle.records.sums import Tally
+from qmle.files.atomic import atomic_path
+from qmle.records.tally import Tally
+from qmle.run.mean_flux_pass import with_fitted_mean_flux
+from qmle.spectra.finding import find_files
 
 with logged(snakemake), atomic_path(Path(snakemake.output[0])) as partial:
     files = find_files([Path(path).expanduser() for path in snakemake.params.paths], Tally())

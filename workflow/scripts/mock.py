@@ -1,7 +1,7 @@
 from job import logged
 
-from qmle.pipeline.paper.jobs import mocks_of
-from qmle.pipeline.paper.stored_mocks import store_mocks
+from qmle.paper.mock_jobs import mocks_of
+from qmle.paper.stored_mocks import store_mocks
 
 with logged(snakemake):
     store_mocks(list(snakemake.output), mocks_of(snakemake.params.recipe, int(snakemake.wildcards.batch)))

@@ -3,16 +3,17 @@ from pathlib import Path
 
 from job import logged
 
-from qmle.io.results.accumulation import accumulation_settings
-from qmle.pipeline.survey.index import read_index
-from qmle.pipeline.survey.planning import BatchSize, plan_run
+from qmle.records.findings import stored_tally
+from qmle.results.accumulation import accumulation_settings
+from qmle.run.index import read_index
+from qmle.run.planning import BatchSize, plan_run
 from qmle.settings.input import Input
 
 with logged(snakemake):
     run, size = snakemake.params.run, BatchSize(**snakemake.params.size)
     index = read_index(Path(snakemake.input.forests))
     for path in snakemake.input.notes:
-        index.tally.notes.update(json.loads(Path(path).read_text()))
+        index.tally.absorb(stored_tally({"notes": json.loads(Path(path).read_text())}))
     settings = accumulation_settings(run.settings)
     for path in snakemake.input.mean_flux:
         settings = settings.model_copy(update={"input": Input.model_validate_json(Path(path).read_text())})

@@ -2,8 +2,7 @@ from pathlib import Path
 
 from job import logged
 
-from qmle.pipeline.raw.fitting import fit_continua
-from qmle.pipeline.raw.messages import naming_the_log
+from qmle.desi.qsonic_job import fit_continua, naming_the_log
 
 with logged(snakemake), naming_the_log(snakemake.log[0]):
     results = Path(snakemake.output.attributes).parent

@@ -2,12 +2,12 @@ from pathlib import Path
 
 from job import logged
 
-from qmle.pipeline.raw.config import Raw
-from qmle.pipeline.raw.inputs import prepare_inputs
-from qmle.pipeline.raw.messages import naming_the_log
+from qmle.desi.qsonic_inputs import prepare_inputs
+from qmle.desi.qsonic_job import naming_the_log
+from qmle.desi.raw_config import RawConfig
 
 with logged(snakemake), naming_the_log(snakemake.log[0]):
-    raw = Raw.model_validate_json(snakemake.params.raw)
+    raw = RawConfig.model_validate_json(snakemake.params.raw)
     calibration = next(map(Path, snakemake.params.calibration), None)
     job = prepare_inputs(raw, Path(snakemake.output.job).parent, calibration)
     print(

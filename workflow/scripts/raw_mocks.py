@@ -3,9 +3,9 @@ from pathlib import Path
 
 from job import logged
 
-from qmle.mocks.raw.settings import RawMocks
-from qmle.pipeline.mock_files.desi import write_catalogues, write_piece
-from qmle.pipeline.workers import run_jobs
+from qmle.mocks.raw_files import write_catalogues, write_piece
+from qmle.mocks.raw_settings import RawMocks
+from qmle.run.workers import run_jobs
 
 with logged(snakemake):
     mocks, folder = RawMocks.model_validate_json(snakemake.params.mocks), Path(snakemake.output[0])

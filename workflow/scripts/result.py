@@ -2,8 +2,8 @@ from dataclasses import replace
 
 from job import logged
 
-from qmle.io.results.power_fits import read_result, write_result
-from qmle.pipeline.report.summary import summary
+from qmle.report.summary import summary
+from qmle.results.power_fits import read_result, write_result
 
 with logged(snakemake):
     result = read_result(snakemake.input[0])

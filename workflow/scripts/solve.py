@@ -2,8 +2,8 @@ from pathlib import Path
 
 from job import client_of, logged, with_fitted_fiducial
 
-from qmle.io.results.power_fits import read_result, write_result
-from qmle.pipeline.iteration import solve_files
+from qmle.results.power_fits import read_result, write_result
+from qmle.run.iteration import solve_files
 
 with logged(snakemake):
     client, recipe = client_of(snakemake), snakemake.params.recipe

@@ -3,8 +3,8 @@ from pathlib import Path
 
 from job import logged, settings_of
 
-from qmle.io.atomic import atomic_path
-from qmle.mocks.survey import MockSurvey
+from qmle.files.atomic import atomic_path
+from qmle.mocks.delta_settings import MockSurvey
 from qmle.paper.timing import time_algorithms
 
 with logged(snakemake), atomic_path(Path(snakemake.output[0])) as partial:

@@ -2,9 +2,9 @@ from pathlib import Path
 
 from job import logged
 
-from qmle.pipeline.report.outputs import write_outputs
-from qmle.pipeline.report.summary import summary
-from qmle.pipeline.survey.results import less_its_sideband
+from qmle.report.outputs import write_outputs
+from qmle.report.summary import summary
+from qmle.survey.survey_jobs import less_its_sideband
 
 with logged(snakemake):
     result = less_its_sideband(snakemake.input.estimates)

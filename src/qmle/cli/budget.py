@@ -27,11 +27,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from qmle.io.config.settings_file import read_config
-    from qmle.io.results.power_fits import read_result
-    from qmle.pipeline.report.outputs import write_outputs
-    from qmle.pipeline.report.summary import summary
-    from qmle.pipeline.stored_results import apply_systematics
+    from qmle.api import apply_systematics
+    from qmle.config.settings_file import read_config
+    from qmle.report.outputs import write_outputs
+    from qmle.report.summary import summary
+    from qmle.results.power_fits import read_result
 
     result = read_result(args.result)
     systematics = (read_config(args.config)[0] if args.config else result.settings).systematics

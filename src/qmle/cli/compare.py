@@ -17,8 +17,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from qmle.pipeline.report.budget_summary import comparison_summary
-    from qmle.pipeline.stored_results import compare
+    from qmle.api import compare
+    from qmle.report.summary import comparison_summary
 
     columns = [name.strip() for name in args.columns.split(",")] if args.columns else []
     comparison = compare(args.first, args.second, k_range=args.k_range, z_range=args.z_range, columns=columns)
@@ -26,7 +26,7 @@ def run(args: argparse.Namespace) -> int:
     if args.output is None:
         print("Add --output DIR for the plot and the table.")
         return 0
-    from qmle.pipeline.report.comparison import write_comparison
+    from qmle.report.outputs import write_comparison
 
     if args.output.is_file():
         raise QmleError(f"{args.output}: this is a file; give --output a folder")

@@ -13,11 +13,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from qmle.config.lyspeq_config import is_lyspeq_config
+    from qmle.config.settings_file import read_config, settings_to_yaml
     from qmle.errors import QmleError
-    from qmle.io.atomic import atomic_path
-    from qmle.io.config.lyspeq_keys import is_lyspeq_config
-    from qmle.io.config.settings_file import read_config, settings_to_yaml
-    from qmle.io.text import read_text
+    from qmle.files.atomic import atomic_path
+    from qmle.files.text import read_text
 
     if not is_lyspeq_config(read_text(args.config)):
         raise QmleError(

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from qmle.errors import QmleError
-from qmle.pipeline.memory_reuse import tune_memory
+from qmle.run.memory_reuse import tune_memory
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,7 +31,7 @@ def run(args: argparse.Namespace) -> int:
     # BLAS would start a thread for every core as it loads, whatever --cores says.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     tune_memory()
-    from qmle.io.config.settings_file import read_config
+    from qmle.config.settings_file import read_config
     from qmle.settings import Settings
 
     if args.cores is not None and args.cores < 1:
@@ -43,11 +43,11 @@ def run(args: argparse.Namespace) -> int:
     if not paths:
         raise QmleError("no spectra given; name files or folders, or a lyspeq config with FileNameList")
 
-    from qmle.pipeline.estimate import run_estimate
-    from qmle.pipeline.report.outputs import write_outputs
-    from qmle.pipeline.report.summary import summary
-    from qmle.pipeline.sources import FileSource
-    from qmle.pipeline.workers import usable_cores
+    from qmle.report.outputs import write_outputs
+    from qmle.report.summary import summary
+    from qmle.run.local import run_estimate
+    from qmle.run.old_sources import FileSource
+    from qmle.run.workers import usable_cores
 
     cores = args.cores or usable_cores()
     source = FileSource(paths, settings, cores)

@@ -11,8 +11,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from qmle.io.results.power_fits import read_result
-    from qmle.theory.fit import BOUNDS, fit_pd13
+    from qmle.results.power_fits import read_result
+    from qmle.theory.fiducial_fit import BOUNDS, fit_pd13
 
     result = read_result(args.result)
     try:

@@ -11,14 +11,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from qmle.config.settings_file import read_config
     from qmle.errors import QmleError
-    from qmle.io.config.settings_file import read_config
-    from qmle.io.spectra import find_files
-    from qmle.pipeline.mean_flux import with_fitted_mean_flux
-    from qmle.pipeline.report.inspection import Inspector, count_lines
-    from qmle.pipeline.report.summary import warning_lines
-    from qmle.records.sums import Tally
+    from qmle.records.tally import Tally
+    from qmle.report.inspection import Inspector, count_lines
+    from qmle.report.summary import warning_lines
+    from qmle.run.mean_flux_pass import with_fitted_mean_flux
     from qmle.settings import Settings
+    from qmle.spectra.finding import find_files
 
     settings, listed, notices = read_config(args.config) if args.config else (Settings(), [], [])
     for notice in notices:

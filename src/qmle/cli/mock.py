@@ -49,38 +49,37 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _write_deltas(given: dict[str, Any], args: argparse.Namespace) -> None:
-    from qmle.mocks.plan import blocks
-    from qmle.mocks.survey import parse_survey
-    from qmle.pipeline.mock_files import deltas
-    from qmle.pipeline.mock_files.folder import claim_folder
-    from qmle.pipeline.mock_files.writing import write_yaml
+    from qmle.mocks.blocks import blocks
+    from qmle.mocks.delta_files import quasars_of, suitable_settings, write_deltas
+    from qmle.mocks.delta_settings import parse_survey
+    from qmle.mocks.mock_folder import claim_folder, write_yaml
 
     survey = parse_survey({"kind": "desi_like", "count": 200} | given)
     folder, settings = args.output, args.output / "settings.yaml"
     claim_folder(folder, survey, overwrite=args.overwrite)
     total = sum(block.count for block in blocks(survey))
-    quasars = _with_progress(deltas.quasars_of(survey), total, " forests")
-    deltas.write_deltas(folder, quasars, args.forests_per_file or _FORESTS_PER_FILE)
-    write_yaml(settings, deltas.suitable_settings(survey))
+    quasars = _with_progress(quasars_of(survey), total, " forests")
+    write_deltas(folder, quasars, args.forests_per_file or _FORESTS_PER_FILE)
+    write_yaml(settings, suitable_settings(survey))
     what = "forests" if survey.exposures is None else f"quasars of {survey.exposures.count} exposures"
     _report(f"{total} {survey.kind} {what}", folder, _estimate_command(folder, settings))
 
 
 def _write_raw(given: dict[str, Any], args: argparse.Namespace) -> None:
-    from qmle.mocks.raw.settings import parse_raw_mocks
-    from qmle.pipeline.mock_files import desi
-    from qmle.pipeline.mock_files.folder import claim_folder
-    from qmle.pipeline.mock_files.writing import write_yaml
+    from qmle.desi.mock_config import suitable_config, well_covered_range
+    from qmle.mocks.mock_folder import claim_folder, write_yaml
+    from qmle.mocks.raw_files import write_catalogues, write_piece
+    from qmle.mocks.raw_settings import parse_raw_mocks
 
     if args.forests_per_file is not None:
         given = given | {"quasars_per_file": args.forests_per_file}
     mocks = parse_raw_mocks(given)
     folder, config = args.output, args.output / "config.yaml"
     claim_folder(folder, mocks, overwrite=args.overwrite)
-    _in_parallel(partial(desi.write_piece, mocks, folder=folder), mocks.pieces, " files", args.cores)
-    desi.write_catalogues(mocks, folder)
-    write_yaml(config, desi.suitable_config(mocks, folder))
-    if desi.well_covered_range(mocks) is None:
+    _in_parallel(partial(write_piece, mocks, folder=folder), mocks.pieces, " files", args.cores)
+    write_catalogues(mocks, folder)
+    write_yaml(config, suitable_config(mocks, folder))
+    if well_covered_range(mocks) is None:
         print("Note: qsonic may refuse so few forests. A thousand quasars above z = 2.1 are enough.")
     _report(
         f"{mocks.count} raw DESI spectra",
@@ -90,22 +89,24 @@ def _write_raw(given: dict[str, Any], args: argparse.Namespace) -> None:
 
 
 def _write_high_resolution(given: dict[str, Any], args: argparse.Namespace) -> None:
-    from qmle.mocks.high_resolution.settings import parse_high_resolution_mocks
-    from qmle.pipeline.mock_files import high_resolution
-    from qmle.pipeline.mock_files.folder import claim_folder
-    from qmle.pipeline.mock_files.writing import write_yaml
+    from qmle.mocks.echelle_files import (
+        sideband_settings,
+        suitable_settings,
+        write_catalogues,
+        write_spectrum,
+    )
+    from qmle.mocks.echelle_settings import parse_high_resolution_mocks
+    from qmle.mocks.mock_folder import claim_folder, write_yaml
 
     if args.forests_per_file is not None:
         raise QmleError("--forests-per-file: these layouts have one spectrum a file; remove the option")
     mocks = parse_high_resolution_mocks(given)
     folder, settings = args.output, args.output / "settings.yaml"
     claim_folder(folder, mocks, overwrite=args.overwrite)
-    _in_parallel(
-        partial(high_resolution.write_spectrum, mocks, folder=folder), mocks.count, " spectra", args.cores
-    )
-    high_resolution.write_catalogues(mocks, folder)
-    write_yaml(folder / "sideband.yaml", high_resolution.sideband_settings(mocks))
-    write_yaml(settings, high_resolution.suitable_settings(mocks))
+    _in_parallel(partial(write_spectrum, mocks, folder=folder), mocks.count, " spectra", args.cores)
+    write_catalogues(mocks, folder)
+    write_yaml(folder / "sideband.yaml", sideband_settings(mocks))
+    write_yaml(settings, suitable_settings(mocks))
     _report(f"{mocks.count} high-resolution spectra", folder, _estimate_command(folder / "spectra", settings))
 
 
@@ -120,8 +121,8 @@ def _given_settings(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def _read_config(path: Path | None) -> dict[str, Any]:
-    from qmle.io.config.yaml_text import parse_yaml
-    from qmle.io.text import read_text
+    from qmle.config.yaml_text import parse_yaml
+    from qmle.files.text import read_text
 
     if path is None:
         return {}
@@ -133,7 +134,7 @@ def _read_config(path: Path | None) -> dict[str, Any]:
 
 def _in_parallel(write: Callable[[int], None], count: int, unit: str, cores: int | None) -> None:
     """Call `write` with each number below `count`."""
-    from qmle.pipeline.workers import run_jobs, usable_cores
+    from qmle.run.workers import run_jobs, usable_cores
 
     finished = run_jobs(write, range(count), min(count, cores or usable_cores()))
     for _ in _with_progress(finished, count, unit):

@@ -14,9 +14,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from qmle.inference.sideband import subtract_sideband
-    from qmle.io.results.power_fits import read_result
-    from qmle.pipeline.report.outputs import write_outputs
-    from qmle.pipeline.report.summary import summary
+    from qmle.report.outputs import write_outputs
+    from qmle.report.summary import summary
+    from qmle.results.power_fits import read_result
 
     for path in (args.forest, args.sideband):
         if path.resolve() in (args.output.resolve(), args.output.resolve() / "power.fits"):

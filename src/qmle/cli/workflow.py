@@ -50,10 +50,10 @@ def _own_or_packaged(name: str, root: Path) -> str:
 
 def _readable_config(path: Path) -> Path:
     """Snakemake reads only plain YAML in UTF-8. A file saved in any other way gets a copy that is."""
+    from qmle.config.yaml_text import parse_config
     from qmle.digest import digest
-    from qmle.io.atomic import atomic_path
-    from qmle.io.text import read_text
-    from qmle.pipeline.workflow.config_text import parse_config
+    from qmle.files.atomic import atomic_path
+    from qmle.files.text import read_text
 
     text = read_text(path).expandtabs(4)
     parse_config(text, path)

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from qmle.bins import Bins
-from qmle.numerics import pairs, resolution
+from qmle.numerics.banded import sandwich
 from qmle.numerics.lag_grid import LagGrid
+from qmle.numerics.pixel_pairs import Coordinates, bin_pairs, fill_triangles
 from qmle.preparation.geometry import Geometry
 from qmle.units import C_KMS, Array
 
@@ -53,7 +54,7 @@ class Bands:
         """
         z_bins, k_bands = self.shape
         binned = np.zeros((z_bins + 1, len(matrices), self.grid.table_size(self.geometry.length)))
-        pairs.bin_pairs(matrices, self._pair_coordinates(), binned)
+        bin_pairs(matrices, self._pair_coordinates(), binned)
 
         weights = self.grid.band_weights(self.k_edges)
         wavenumbers = weights.shape[1]
@@ -68,21 +69,21 @@ class Bands:
         table = self.grid.to_lags(weights, self.geometry.length)
         pixels = len(self.geometry.v)
         matrix = np.zeros((pixels, pixels))
-        pairs.fill_triangles(table, *self._pair_coordinates(), matrix)
-        return matrix if self.geometry.matrix is None else resolution.sandwich(self.geometry.matrix, matrix)
+        fill_triangles(table, *self._pair_coordinates(), matrix)
+        return matrix if self.geometry.matrix is None else sandwich(self.geometry.matrix, matrix)
 
     def _window_squared(self, count: int) -> Array:
         return self.geometry.window_squared(self.grid.dk * np.arange(count))
 
-    def _pair_coordinates(self) -> pairs.Coordinates:
+    def _pair_coordinates(self) -> Coordinates:
         """Redshift counts in bins, from the first that is touched."""
         first_centre = self.bins.z_centres[self.z_bins.start]
         return pair_coordinates(self.geometry, self.grid, first_centre, self.bins.z_width)
 
 
-def pair_coordinates(geometry: Geometry, grid: LagGrid, z_zero: float, z_unit: float) -> pairs.Coordinates:
+def pair_coordinates(geometry: Geometry, grid: LagGrid, z_zero: float, z_unit: float) -> Coordinates:
     """Lags in steps of the grid, and redshifts as (z − z_zero) / z_unit."""
-    return pairs.Coordinates(
+    return Coordinates(
         position=(geometry.v - geometry.v[0]) / grid.step,
         root=np.exp(geometry.v / (2 * C_KMS)),
         scale=float(1 / z_unit),

@@ -7,14 +7,12 @@ import numpy as np
 
 from qmle.estimator import fisher
 from qmle.estimator.bands import Bands
-from qmle.estimator.blocks import filled_blocks, upper_pairs
-from qmle.estimator.cores import Cores, frame_cores
-from qmle.estimator.covariance import Covariance
-from qmle.estimator.frame import Group, band_groups, frame_rows
+from qmle.estimator.fisher import filled_blocks, upper_pairs
+from qmle.estimator.frame import Cores, Group, band_groups, frame_cores, frame_rows
+from qmle.estimator.inverse_covariance import Covariance, Weights
 from qmle.estimator.stopwatch import Stopwatch
 from qmle.estimator.weighted import weighted_covariance, weighted_data, weighted_noise, weighted_signal
-from qmle.estimator.weights import Weights
-from qmle.numerics.core_forms import quadratic_forms
+from qmle.numerics.block_traces import quadratic_forms
 from qmle.settings import Settings
 from qmle.units import Array
 

@@ -9,11 +9,12 @@ import numpy as np
 from scipy.special import erfc
 
 from qmle.estimator.bands import pair_coordinates
-from qmle.numerics import pairs, resolution
+from qmle.numerics.banded import sandwich
 from qmle.numerics.lag_grid import LagGrid
+from qmle.numerics.pixel_pairs import fill_polynomial
 from qmle.preparation.geometry import Geometry
 from qmle.settings import Settings
-from qmle.settings.model import Fiducial
+from qmle.settings.estimation import Fiducial
 from qmle.theory.fiducial import fiducial_power
 from qmle.units import Array
 
@@ -82,10 +83,10 @@ def signal_matrix(geometry: Geometry, grid: LagGrid, settings: Settings) -> Arra
         correlation = _correlation_below(geometry.nyquist, power, grid)
 
     coordinates = pair_coordinates(geometry, grid, power.middle, power.half_width)
-    pairs.fill_polynomial(correlation.table, *coordinates, matrix)
+    fill_polynomial(correlation.table, *coordinates, matrix)
     x = (z - power.middle) / power.half_width
     np.fill_diagonal(matrix, np.polynomial.polynomial.polyval(x, correlation.variance))
-    return matrix if geometry.matrix is None else resolution.sandwich(geometry.matrix, matrix)
+    return matrix if geometry.matrix is None else sandwich(geometry.matrix, matrix)
 
 
 def _correlation(

@@ -4,11 +4,10 @@ import numpy as np
 
 from qmle.errors import QmleError
 from qmle.estimator.bands import Bands
-from qmle.estimator.covariance import Covariance
 from qmle.estimator.fast import PieceSums
+from qmle.estimator.inverse_covariance import Covariance, Weights
 from qmle.estimator.stopwatch import Stopwatch
-from qmle.estimator.weights import Weights
-from qmle.numerics.pairs import mirror
+from qmle.numerics.pixel_pairs import mirror
 from qmle.units import Array
 
 MOST_BYTES = 16 * 2**30

@@ -7,10 +7,8 @@ as an upper triangle, of shape (pixels, pixels).
 import numpy as np
 from numpy.typing import DTypeLike
 
-from qmle.estimator.covariance import Covariance
-from qmle.estimator.precision import least_precision
-from qmle.estimator.weights import Weights
-from qmle.numerics import resolution
+from qmle.estimator.inverse_covariance import Covariance, Weights, least_precision
+from qmle.numerics.banded import apply_to_rows, sandwich
 from qmle.numerics.low_rank import gram
 from qmle.preparation.geometry import Geometry
 from qmle.units import Array
@@ -37,7 +35,7 @@ def weighted_spectra(weights: Weights, deltas: Array, geometry: Geometry) -> Arr
     """Rᵀ C⁻¹ δ in double precision, shape (forests, pixels)."""
     weighted = deltas.astype(float, copy=False) @ weights.inverse
     if geometry.matrix is not None:
-        resolution.apply_to_rows(geometry.transposed_matrix, weighted)
+        apply_to_rows(geometry.transposed_matrix, weighted)
     return weighted
 
 
@@ -87,4 +85,4 @@ def weighted_covariance(covariance: Covariance, geometry: Geometry) -> Array:
 
 def _through_resolution(upper: Array, geometry: Geometry) -> Array:
     """Rᵀ M R."""
-    return upper if geometry.matrix is None else resolution.sandwich(geometry.transposed_matrix, upper)
+    return upper if geometry.matrix is None else sandwich(geometry.transposed_matrix, upper)

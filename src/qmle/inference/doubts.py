@@ -1,7 +1,4 @@
-"""From what the checks added up to warnings: a sentence with the likely cause and the cure for each doubt.
-
-docs/checks.md gives the reason for each limit.
-"""
+"""Warnings about the data, each with its likely cause and its cure. docs/checks.md explains the limits."""
 
 from dataclasses import dataclass
 
@@ -9,14 +6,18 @@ import numpy as np
 from scipy.special import ndtr, stdtrit
 
 from qmle.bins import Bins
-from qmle.inference.mask_warnings import mask_warnings
+from qmle.records import findings
 from qmle.records.diagnostics import MOST_SIGNAL, REST_EDGES, Diagnostics, Profile, observed_edges
-from qmle.records.sums import Tally
+from qmle.records.tally import Finding, FindingKind, Tally
 from qmle.result import Result
-from qmle.settings.model import Fiducial
+from qmle.settings import Settings
+from qmle.settings.estimation import Fiducial
 from qmle.theory.fiducial import fiducial_power
 from qmle.units import LYA_ANGSTROM, Array
 from qmle.wording import counted
+
+# MERGED: From what the checks added up to warnings: a sentence with the likely cause and the cure for each doubt.
+# MERGED: docs/checks.md gives the reason for each limit.
 
 # Thousands of bins are tried, so that nothing less is news.
 _SIGNIFICANCE = 5.0
@@ -53,9 +54,8 @@ _LIMITS["rest"] = _LIMITS["observed"]
 
 def data_warnings(tally: Tally, diagnostics: Diagnostics | None, bins: Bins) -> list[str]:
     """Those that need no estimate."""
-    warnings = [
-        _sentence(phrase, count, tally.examples.get(phrase)) for phrase, count in sorted(tally.doubts.items())
-    ]
+    doubts = sorted(tally.of_kind(FindingKind.DOUBT), key=lambda doubt: doubt.sentence)
+    warnings = [_sentence(doubt, tally.counts[doubt], tally.examples.get(doubt)) for doubt in doubts]
     if diagnostics is not None:
         warnings += _of_the_mean(diagnostics.profiles, bins)
         warnings += _of_the_rest_frame(diagnostics.profiles["rest"])
@@ -73,10 +73,9 @@ def all_warnings(result: Result) -> tuple[str, ...]:
     )
 
 
-def _sentence(phrase: str, count: int, example: str | None) -> str:
-    things, _, cure = phrase.partition(". ")
+def _sentence(doubt: Finding, count: int, example: str | None) -> str:
     where = f" (first in {example})" if example else ""
-    return f"{things[0].upper()}{things[1:]}: {count:,}{where}. {cure}".rstrip(". ") + "."
+    return f"{doubt.what[0].upper()}{doubt.what[1:]}: {count:,}{where}. {doubt.cure}".rstrip(". ") + "."
 
 
 def _of_the_mean(profiles: dict[str, Profile], bins: Bins) -> list[str]:
@@ -194,4 +193,18 @@ def _of_the_bins(result: Result) -> list[str]:
     return [
         "No bin has a usable estimate: the forests are too few or too short to tell the bins apart. "
         "Use wider k_bins or z_bins, or more forests."
+    ]
+
+
+# MERGED: Masks that were asked for, and met nothing.
+
+
+def mask_warnings(settings: Settings, tally: Tally) -> list[str]:
+    """`tally` must be the whole sample's."""
+    absorbers = settings.masks.absorbers
+    if absorbers is None or not absorbers.quasar or tally.counts[findings.FORESTS_WITH_ABSORBERS]:
+        return []
+    return [
+        f"No forest is of a quasar in masks.absorbers, such as {absorbers.quasar[0]}, so no absorber is "
+        "masked. Name its quasars as the spectra or `input.catalogue` do."
     ]

@@ -5,8 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from qmle.errors import QmleError
-from qmle.inference.budget.sideband_budget import with_both_budgets
+from qmle.inference.error_budget import with_error_budget
 from qmle.result import BootstrapErrors, Result
+
+# MERGED: Subtracting the power of metals, measured redwards of the quasars' Lyα emission.
 
 
 def subtract_sideband(forest: Result, sideband: Result) -> Result:
@@ -45,3 +47,20 @@ def subtract_sideband(forest: Result, sideband: Result) -> Result:
         sideband_power=sideband.power,
     )
     return with_both_budgets(difference, sideband)
+
+
+# MERGED: What becomes of the splits, the quasars' shifts and the budget when a side band is subtracted.
+
+
+def with_both_budgets(difference: Result, sideband: Result) -> Result:
+    """`difference` has the side band's power subtracted, and is otherwise still the forest's result.
+
+    The side band cancels between a group and the rest, so each result's splits stand as they are.
+    """
+    shifts = None
+    if difference.quasar_shifts is not None and sideband.quasar_shifts is not None:
+        shifts = difference.quasar_shifts - sideband.quasar_shifts
+    splits = [replace(split, name=f"{split.name} (side band)") for split in sideband.splits]
+    both = replace(difference, quasar_shifts=shifts, splits=(*difference.splits, *splits))
+    # PSMOOTH is weighted by the errors, which have grown, and some bins may have gone.
+    return with_error_budget(both)

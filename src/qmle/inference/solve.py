@@ -7,8 +7,9 @@ from scipy import linalg
 
 from qmle.errors import QmleError
 from qmle.inference.doubts import all_warnings
-from qmle.records.pair_reasons import why_no_pair
-from qmle.records.sums import Sums, Tally
+from qmle.records import findings
+from qmle.records.sums import Sums
+from qmle.records.tally import FindingKind, Tally
 from qmle.result import Result, Window
 from qmle.settings import Settings
 from qmle.theory.fiducial import fiducial_power
@@ -135,10 +136,11 @@ def _window(sums: Sums, settings: Settings, inverse: Array, measured: Array) -> 
 def why_no_forest(tally: Tally, settings: Settings) -> str:
     if not tally.skipped:
         return "the input holds no forest. `qmle inspect` shows what is in each file"
-    if (no_pair := why_no_pair(tally)) is not None:
-        return no_pair
     reasons = "; ".join(f"{count} skipped: {reason}" for reason, count in tally.skipped.most_common())
-    commonest = tally.skipped.most_common(1)[0][0]
+    pair_fault = max(findings.PAIR_FAULTS, key=lambda fault: tally.counts[fault.exposures])
+    if tally.counts[pair_fault.exposures]:
+        return f"there is no pair of exposures to correlate ({reasons}). {pair_fault.cure}"
+    commonest, _ = tally.of_kind(FindingKind.SKIP).most_common(1)[0]
     if commonest in tally.examples:  # Such a reason names its own cure.
         return f"{tally.examples[commonest]}: no forest can be used ({reasons})"
     low, high = settings.bins.z_range

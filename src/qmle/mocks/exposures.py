@@ -8,8 +8,8 @@ from datetime import date, timedelta
 import numpy as np
 
 from qmle.forest import ForestStack
-from qmle.mocks.gaussians import unit_normal
-from qmle.mocks.survey import Exposures, MockSurvey, Petals
+from qmle.mocks.delta_settings import Exposures, MockSurvey, Petals
+from qmle.mocks.random_numbers import unit_normal
 from qmle.units import Array
 
 FIBERS_PER_PETAL = 500

@@ -8,11 +8,11 @@ from functools import lru_cache
 import numpy as np
 import scipy.fft
 
-from qmle.mocks.gaussians import fill_complex_normal
+from qmle.mocks.random_numbers import fill_complex_normal
 from qmle.numerics.elementary import power_of_two
 from qmle.numerics.jit import kernel
 from qmle.theory import lognormal
-from qmle.theory.gaussian_field import gaussian_power
+from qmle.theory.lognormal import gaussian_power
 from qmle.units import Array
 
 GAP_KMS = 1000.0
@@ -34,7 +34,7 @@ _LEAST_EXPONENT, _GREATEST_EXPONENT = np.float32(-100), np.float32(math.log2(_DE
 
 
 @dataclass(frozen=True)
-class Layout:
+class FieldLayout:
     """Forests of `points` points, one every `stride`, on a grid of `period` points `step` km/s apart."""
 
     step: float
@@ -47,13 +47,13 @@ class Layout:
         return self.period // self.stride
 
 
-def lay_out(points: int, step: float, period: int | None = None) -> Layout:
+def lay_out(points: int, step: float, period: int | None = None) -> FieldLayout:
     """Fit forests on a grid of the given period, or on the shortest that keeps their power right."""
     stride = points + math.ceil(max(GAP_KMS / step, GAP_FRACTION * points))
     if period is None:
         forests = math.ceil((points + WRAP_KMS / step) / stride)
         period = scipy.fft.next_fast_len(forests * stride, real=True)
-    return Layout(step, points, stride, period)
+    return FieldLayout(step, points, stride, period)
 
 
 def sampled_gaussian_power(k: Array, step: float) -> Array:
@@ -101,7 +101,7 @@ def _phase_shifts(modes: int, period: int) -> Array:
     return (np.exp(1j * phase) / _INTERLEAVED).astype(np.complex64)
 
 
-def gaussian_chunks(rng: np.random.Generator, layout: Layout, count: int) -> Iterator[Array]:
+def gaussian_chunks(rng: np.random.Generator, layout: FieldLayout, count: int) -> Iterator[Array]:
     """The field δ_b of `count` forests, in chunks of shape (forests, points)."""
     grids_at_once = max(1, _CHUNK_POINTS // layout.period // _LANES * _LANES)
     while count > 0:
@@ -119,7 +119,7 @@ def gaussian_chunks(rng: np.random.Generator, layout: Layout, count: int) -> Ite
                 yield chunk
 
 
-def _draw_grids(rng: np.random.Generator, layout: Layout, grids: int) -> Array:
+def _draw_grids(rng: np.random.Generator, layout: FieldLayout, grids: int) -> Array:
     """Periodic grids of the field, cut into forests: shape (grids, forests on a grid, points)."""
     amplitudes = mode_amplitudes(layout.period, layout.step)
     modes = np.empty((grids, len(amplitudes)), np.complex64)
@@ -129,7 +129,7 @@ def _draw_grids(rng: np.random.Generator, layout: Layout, grids: int) -> Array:
     return with_gaps[..., : layout.points]
 
 
-def flux_chunks(rng: np.random.Generator, layout: Layout, z: Array, count: int) -> Iterator[Array]:
+def flux_chunks(rng: np.random.Generator, layout: FieldLayout, z: Array, count: int) -> Iterator[Array]:
     """`lognormal.flux` in single precision and in place, for forests whose points lie at redshifts z."""
     slope = (2 * lognormal.growth(z) / math.log(2)).astype(np.float32)
     offset = np.log2(lognormal.median_optical_depth(z) / math.log(2)).astype(np.float32)

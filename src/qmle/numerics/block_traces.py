@@ -1,24 +1,22 @@
-"""Tr(G_a K G_b K) for many small cores G, each of which acts on one group of K's columns.
-
-A core is a Hermitian matrix in real form: each element x + iy stands as [[x, y], [−y, x]]. Since x is
-symmetric and y antisymmetric, the matrix x + y of half the side says as much. That is its *compact* form.
-The trace is the dot product of G_b with the symmetric M = Kᵀ G_a K, and so that of their compact forms.
-
-Each 2 × 2 cell of K is such a complex number, which couples k with k′, plus a reflected one, which couples
-k with −k′. The traces of this *direct* and this *mirror* part add, and the mirror's is usually far smaller.
-
-Everything is in single precision. Of K, the upper triangle is read. A core's side is a multiple of 2·LANES,
-and a block's of LANES.
-"""
+"""Traces and quadratic forms of many small cores G, each of which acts on one group of columns."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from qmle.numerics.jit import ZERO, helper, kernel
-from qmle.numerics.simd import DOTS, LANES, dot_tile
-from qmle.numerics.small_products import aligned_empty, multiply
+from qmle.numerics.simd import DOTS, LANES, TILE_ROWS, dot_tile, multiply_narrow_tile
+from qmle.numerics.small_matrices import aligned_empty, multiply
 from qmle.units import Array
+
+# MERGED: Tr(G_a K G_b K) for many small cores G, each of which acts on one group of K's columns.
+# MERGED: A core is a Hermitian matrix in real form: each element x + iy stands as [[x, y], [−y, x]]. Since x is
+# MERGED: symmetric and y antisymmetric, the matrix x + y of half the side says as much. That is its *compact* form.
+# MERGED: The trace is the dot product of G_b with the symmetric M = Kᵀ G_a K, and so that of their compact forms.
+# MERGED: Each 2 × 2 cell of K is such a complex number, which couples k with k′, plus a reflected one, which couples
+# MERGED: k with −k′. The traces of this *direct* and this *mirror* part add, and the mirror's is usually far smaller.
+# MERGED: Everything is in single precision. Of K, the upper triangle is read. A core's side is a multiple of 2·LANES,
+# MERGED: and a block's of LANES.
 
 STACK = np.dtype([(name, np.intp) for name in ("start", "count", "width", "column", "first_core")])
 """A group's cores: `count` squares of side `width` from index `start` of a flat array, or a quarter of that
@@ -198,3 +196,102 @@ def _fill_squares(gram: Array, stacks: Array, spare: int, out: Array) -> None:
                         x, y = _part_of_cell(gram, stacks[g].column + i, stacks[other].column + j, sign)
                         total += x * x + y * y
                 out[part, g, other] = out[part, other, g] = total / 2
+
+
+# MERGED: K = Y Yᵀ in single precision, but only as far as `block_traces` will read it.
+
+# So many of K's columns are made at a time. Their rows of Y then stay in the fastest cache.
+_STRIP = 2 * LANES
+
+
+def fill_gram(rows: Array, blocks: Array, stacks: Array, gram: Array, done: Array | None = None) -> None:
+    """Fill the upper triangle of `gram` in the given blocks, without the cut of their direct parts.
+
+    `done` are shorter forms of those blocks, which it holds already.
+    """
+    cuts = _cuts(blocks, stacks), _cuts(blocks[:0] if done is None else done, stacks)
+    _fill_gram(rows, *cuts, stacks, aligned_empty(rows.shape[1] * _STRIP), gram)
+
+
+def _cuts(blocks: Array, stacks: Array) -> Array:
+    """For each pair of groups, in either order. A block that is not listed is cut to nothing."""
+    cuts = np.full((len(stacks), len(stacks)), stacks["width"].max())
+    cuts[blocks["left"], blocks["right"]] = cuts[blocks["right"], blocks["left"]] = blocks["direct_cut"]
+    return cuts
+
+
+@kernel
+def _fill_gram(rows: Array, cuts: Array, done_cuts: Array, stacks: Array, strip: Array, gram: Array) -> None:
+    depth, size = rows.shape[1], len(gram)
+    for group in range(len(stacks)):
+        right = stacks[group]
+        end = right.column + right.width
+        for column in range(right.column, end, _STRIP):
+            is_packed = False
+            for other in range(group + 1):
+                left, cut, done_cut = stacks[other], cuts[group, other], done_cuts[group, other]
+                if column >= end - cut:
+                    continue
+                start = left.column + (left.width - done_cut if column < end - done_cut else 0)
+                stop = min(left.column + left.width - cut, column + _STRIP)
+                if start < stop and not is_packed:
+                    _pack(rows, column, strip)
+                    is_packed = True
+                for row in range(start, stop, TILE_ROWS):
+                    tile = (gram, row * size + column, size)
+                    multiply_narrow_tile((rows, row * depth, depth), (strip, ZERO, _STRIP), tile, depth)
+
+
+@helper
+def _pack(rows: Array, first: int, strip: Array) -> None:
+    for i in range(rows.shape[1]):
+        for j in range(_STRIP):
+            strip[np.uintp(i * _STRIP + j)] = rows[np.uintp(first + j), i]
+
+
+# MERGED: aᵀ G a for many small cores G, in the compact forms of `block_traces`, and many vectors a.
+# MERGED: With a's cosine and sine amplitudes c and s, and G's compact form g, that is cᵀ g (c + s) + sᵀ g (s − c).
+
+# A tile's first half of columns serves the first term of LANES vectors, and its other half the second.
+_WIDTH = 2 * LANES
+
+
+def quadratic_forms(amplitudes: Array, cores: Side) -> Array:
+    """For each row a of `amplitudes`, in single precision. The shape is (rows, cores)."""
+    size = cores.stacks["width"].max() // 2 * _WIDTH
+    factors = aligned_empty(3 * size).reshape(3, size)
+    out = np.empty((len(amplitudes), len(cores.places)), np.float32)
+    _fill_forms(np.ascontiguousarray(amplitudes), *cores, factors, out)
+    return out
+
+
+@kernel
+def _fill_forms(
+    amplitudes: Array, compact: Array, stacks: Array, places: Array, factors: Array, out: Array
+) -> None:
+    """`factors` has three rows: for [c, s], for [c + s, s − c], and for g times that."""
+    size = factors.shape[1]
+    for stack in stacks:
+        rank = stack.width // 2
+        for first in range(0, len(amplitudes), LANES):
+            count = min(LANES, len(amplitudes) - first)
+            for p in range(rank):
+                for lane in range(LANES):
+                    row = first + min(lane, count - 1)  # Beyond the last vector, the last stands in.
+                    cosine = amplitudes[row, stack.column + 2 * p]
+                    sine = amplitudes[row, stack.column + 2 * p + 1]
+                    i = p * _WIDTH + lane
+                    factors[0, i], factors[0, i + LANES] = cosine, sine
+                    factors[1, i], factors[1, i + LANES] = cosine + sine, sine - cosine
+            for a in range(stack.count):
+                for p in range(0, rank, TILE_ROWS):
+                    core = (compact, stack.start // 4 + (a * rank + p) * rank, rank)
+                    multiply_narrow_tile(
+                        core, (factors, size, _WIDTH), (factors, 2 * size + p * _WIDTH, _WIDTH), rank
+                    )
+                for lane in range(count):
+                    total = np.float32(0)
+                    for n in range(2 * rank):
+                        i = n * LANES + lane
+                        total += factors[0, np.uintp(i)] * factors[2, np.uintp(i)]
+                    out[first + lane, places[stack.first_core + a]] = total

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from qmle.numerics.low_rank import add_to_upper, corner_factors
-from qmle.numerics.pairs import mirror
+from qmle.numerics.pixel_pairs import mirror
 from qmle.numerics.small_matrices import inverse_factor
 from qmle.units import Array
 

@@ -13,24 +13,22 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from qmle.estimator.accumulate import accumulate
 from qmle.forest import ForestStack
-from qmle.inference.errors.bootstrap import with_bootstrap
+from qmle.inference.covariance.bootstrap import with_bootstrap
 from qmle.inference.solve import invert_fisher, solve
+from qmle.mocks.blocks import blocks
+from qmle.mocks.delta_settings import MockSurvey
+from qmle.mocks.delta_spectra import generate
 from qmle.mocks.instrument import DESI_LIKE_PIXEL_ANGSTROM
-from qmle.mocks.plan import blocks
-from qmle.mocks.spectra import generate
-from qmle.mocks.survey import MockSurvey
-from qmle.numerics.resolution import transpose
-from qmle.paper.claims import SIGMAS, Check, Claim
-from qmle.paper.drawing import RESIDUAL_LABEL, points, zero_line
-from qmle.paper.statistics import true_power
-from qmle.paper.study import Inputs, Numbers, Outcome
-from qmle.plots.style import PAGE
+from qmle.numerics.banded import transpose
+from qmle.paper.against_truth import RESIDUAL_LABEL, points, true_power, zero_line
+from qmle.paper.study import SIGMAS, Check, Claim, Inputs, Numbers, Outcome
 from qmle.records.sums import Sums
+from qmle.report.style import PAGE
 from qmle.result import Result
+from qmle.run.accumulate import accumulate
 from qmle.settings import Settings, parse_settings
-from qmle.settings.cross_exposure import DEFAULT_REALIZATIONS
+from qmle.settings.estimation import DEFAULT_REALIZATIONS
 from qmle.units import C_KMS, LYA_ANGSTROM, Array
 
 _GOAL = 0.01
@@ -72,7 +70,7 @@ class _Scatter:
     overall_error: float
 
 
-def study(inputs: Inputs, paper: Numbers) -> Outcome:
+def cross_exposure_study(inputs: Inputs, paper: Numbers) -> Outcome:
     misreported, shared = inputs.mocks("misreported_noise"), inputs.mocks("shared_noise")
     ordinary = parse_settings(_KEYS)
     by_night = parse_settings(_KEYS | {"cross_exposure": {"differ_in": ["night"]}})

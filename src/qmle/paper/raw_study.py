@@ -7,14 +7,12 @@ from astropy.table import Table
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from qmle.inference.budget.compare import gap_between, measurement_of
-from qmle.mocks.metals import Metals, true_power
-from qmle.mocks.raw.optics import PIXEL_ANGSTROM
-from qmle.paper.claims import Check, Claim
-from qmle.paper.drawing import RESIDUAL_LABEL, points, zero_line
-from qmle.paper.statistics import chi2, fits_claim
-from qmle.paper.study import Inputs, Outcome
-from qmle.plots.style import K_LABEL, PAGE
+from qmle.inference.comparison import gap_between, measurement_of
+from qmle.mocks.contaminants import Metals, true_power
+from qmle.mocks.raw_observing import PIXEL_ANGSTROM
+from qmle.paper.against_truth import RESIDUAL_LABEL, chi2, fits_claim, points, zero_line
+from qmle.paper.study import Check, Claim, Inputs, Outcome
+from qmle.report.style import K_LABEL, PAGE
 from qmle.result import Result
 from qmle.units import C_KMS, LYA_ANGSTROM, Array
 
@@ -30,14 +28,14 @@ STEPS = {
 
 
 @dataclass(frozen=True, eq=False)
-class Change:
+class StepChange:
     """As a share of the true power and averaged over z, with shape (bands,)."""
 
     values: Array
     error: Array
 
 
-def study(inputs: Inputs, metals: Metals | None) -> Outcome:
+def raw_study(inputs: Inputs, metals: Metals | None) -> Outcome:
     final = inputs.result("final")
     parts = true_power(metals, final.bins.k_centres, final.bins.z_centres)
     truth = parts.forest.ravel()
@@ -106,12 +104,12 @@ def _average_over_z(result: Result, truth: Array) -> Array:
     return weights / weights.sum(axis=1, keepdims=True) / truth
 
 
-def _averaged(values: Array, covariance: Array, average: Array) -> Change:
+def _averaged(values: Array, covariance: Array, average: Array) -> StepChange:
     variance = np.diag(average @ np.nan_to_num(covariance) @ average.T)
-    return Change(average @ np.nan_to_num(values), np.sqrt(variance))
+    return StepChange(average @ np.nan_to_num(values), np.sqrt(variance))
 
 
-def _difference(first: Result, second: Result, average: Array) -> Change:
+def _difference(first: Result, second: Result, average: Array) -> StepChange:
     """The two share their quasars, so the error is the scatter of the quasars' own differences."""
     gap = gap_between(measurement_of(first), measurement_of(second))
     assert gap.quasar_shifts is not None
@@ -119,7 +117,7 @@ def _difference(first: Result, second: Result, average: Array) -> Change:
     return _averaged(gap.values, shifts.T @ shifts, average)
 
 
-def _draw_change(axes: Axes, step: str, k: Array, change: Change) -> None:
+def _draw_change(axes: Axes, step: str, k: Array, change: StepChange) -> None:
     """Without the first band, which the marginalisation takes."""
     points(axes, 0, k[1:], 100 * change.values[1:], 100 * change.error[1:])
     zero_line(axes)

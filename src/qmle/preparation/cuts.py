@@ -1,4 +1,4 @@
-"""The cuts and chunks that settings may ask for."""
+"""The cuts on forests and pixels that settings may ask for."""
 
 from dataclasses import replace
 
@@ -6,19 +6,19 @@ import numpy as np
 
 from qmle.errors import QmleError
 from qmle.forest import ForestStack
-from qmle.preparation.checks.pixel_faults import LEAST_NOISE, is_fill
-from qmle.preparation.chunks_by_length import chunks_by_length
-from qmle.preparation.lyspeq_chunks import split_by_length
-from qmle.preparation.outliers import is_ordinary, is_ordinary_to_lyspeq
-from qmle.preparation.unusable import TOO_FEW_PIXELS, Unusable
-from qmle.records.sums import Tally
+from qmle.preparation.as_lyspeq import (
+    is_ordinary_to_lyspeq,
+)
+from qmle.preparation.pixel_faults import LEAST_NOISE, is_fill
+from qmle.records import findings
+from qmle.records.findings import Unusable
+from qmle.records.tally import Tally
 from qmle.settings import Settings
-from qmle.settings.cuts import Cuts
-from qmle.units import Array, redshift, velocity
+from qmle.settings.selection import Cuts
+from qmle.theory.fiducial import fiducial_power
+from qmle.units import Array, median_pixel_width, redshift, spectrograph_window
 
-OUTSIDE_Z_BINS = "outside the z bins"
-# This keeps a pixel that lies on the boundary of two chunks from changing sides with rounding.
-_NUDGE_KMS = 0.2
+# MERGED: The cuts and chunks that settings may ask for.
 
 
 def without_excluded_ids(stack: ForestStack, cuts: Cuts, tally: Tally) -> ForestStack:
@@ -27,7 +27,7 @@ def without_excluded_ids(stack: ForestStack, cuts: Cuts, tally: Tally) -> Forest
     keep = ~cuts.exclude_ids.holds(stack.ids)
     if keep.all():
         return stack
-    tally.skipped["listed in cuts.exclude_ids"] += int((~keep).sum())
+    tally.add(findings.EXCLUDED, np.count_nonzero(~keep))
     return replace(stack, deltas=stack.deltas[keep], ids=stack.ids[keep])
 
 
@@ -35,17 +35,17 @@ def good_pixels(stack: ForestStack, settings: Settings, tally: Tally) -> Array:
     """The pixels that pass every cut. Cuts on δ look at the first forest: give them stacks of one."""
     cuts = settings.cuts
     z, (z_low, z_high) = redshift(stack.wavelength), settings.bins.z_range
-    tests = [("pixels cut outside the z bins", OUTSIDE_Z_BINS, (z >= z_low) & (z <= z_high))]
+    tests = [(findings.CUT_OUTSIDE_Z_BINS, findings.OUTSIDE_Z_BINS, (z >= z_low) & (z <= z_high))]
     if cuts.rest_frame is not None:
         inside = _in_rest_frame(stack, cuts.rest_frame)
-        tests.append(("pixels cut outside cuts.rest_frame", "outside cuts.rest_frame", inside))
+        tests.append((findings.CUT_OUTSIDE_REST_FRAME, findings.OUTSIDE_REST_FRAME, inside))
     if cuts.outlier_sigma is not None:
         ordinary = is_ordinary(stack, settings, cuts.outlier_sigma)
-        tests.append(("pixels masked as outliers", "nothing but outliers", ordinary))
-        tests.append(("pixels masked as fill values", "nothing but fill values", ~_fill_values(stack)))
+        tests.append((findings.CUT_OUTLIERS, findings.ONLY_OUTLIERS, ordinary))
+        tests.append((findings.CUT_FILL_VALUES, findings.ONLY_FILL_VALUES, ~_fill_values(stack)))
     if settings.as_lyspeq.outliers:
         ordinary = is_ordinary_to_lyspeq(stack)
-        tests.append(("pixels masked as outliers by lyspeq's rule", "nothing but outliers", ordinary))
+        tests.append((findings.CUT_LYSPEQ_OUTLIERS, findings.ONLY_OUTLIERS, ordinary))
 
     good, counts = stack.ivar > 0, {}
     for note, reason, passes in tests:
@@ -54,31 +54,16 @@ def good_pixels(stack: ForestStack, settings: Settings, tally: Tally) -> Array:
         if not good.any():
             raise Unusable(reason)
     if good.sum() < settings.min_pixels:
-        raise Unusable(TOO_FEW_PIXELS)
+        raise Unusable(findings.TOO_FEW_PIXELS)
     if cuts.min_snr is not None:
         snr = np.mean((1 + stack.deltas[0, good]) * np.sqrt(stack.ivar[good]))
         if settings.as_lyspeq.header_snr and isinstance(card := stack.cards.get("MEANSNR"), int | float):
             snr = card
         if snr < cuts.min_snr:
-            raise Unusable("mean S/N below cuts.min_snr")
-    tally.notes.update({note: count for note, count in counts.items() if count})
+            raise Unusable(findings.LOW_SNR)
+    for note, count in counts.items():
+        tally.add(note, count)
     return good
-
-
-def chunk_pixels(wavelength: Array, good: Array, settings: Settings) -> list[Array]:
-    """The good pixels in as many pieces of equal length in v, up to `chunks`, as have `min_pixels`."""
-    if settings.as_lyspeq.max_forest_length is not None:
-        return split_by_length(velocity(wavelength), good, settings)
-    pixels = np.flatnonzero(good)
-    kept = velocity(wavelength[pixels])
-    if settings.chunk_length is not None:
-        return chunks_by_length(kept, pixels, settings.chunk_length, settings.min_pixels)
-    for count in range(min(settings.chunks, len(pixels) // settings.min_pixels), 1, -1):
-        boundaries = np.linspace(kept[0], kept[-1], count + 1)[1:-1] + _NUDGE_KMS
-        chunks = np.split(pixels, np.searchsorted(kept, boundaries))
-        if min(map(len, chunks)) >= settings.min_pixels:
-            return chunks
-    return [pixels]
 
 
 def _fill_values(stack: ForestStack) -> Array:
@@ -96,3 +81,27 @@ def _in_rest_frame(stack: ForestStack, limits: tuple[float, float]) -> Array:
         )
     rest = stack.wavelength / (1 + stack.z_qso)
     return (rest >= limits[0]) & (rest <= limits[1])
+
+
+# MERGED: Pixels whose δ is too far from zero to be forest or noise.
+
+# The signal's variance is smooth in both, and is needed to a few per cent only.
+_K_NODES = 128
+_Z_NODES = 5
+
+
+def is_ordinary(stack: ForestStack, settings: Settings, limit: float) -> Array:
+    """|δ| is within `limit` times the scatter that the noise and the fiducial signal predict."""
+    signal = _signal_variance(stack, settings)
+    return ~(stack.deltas[0] ** 2 * stack.ivar > limit**2 * (1 + signal * stack.ivar))
+
+
+def _signal_variance(stack: ForestStack, settings: Settings) -> Array:
+    """∫ P W² dk / π up to the Nyquist frequency, in each pixel."""
+    z = redshift(stack.wavelength)
+    pixel_width = median_pixel_width(stack.wavelength)
+    step = np.pi / pixel_width / _K_NODES
+    k = step * (np.arange(_K_NODES) + 0.5)
+    nodes = np.linspace(z[0], z[-1], _Z_NODES)
+    window = spectrograph_window(k, stack.resolution_sigma or 0.0, pixel_width)
+    return np.interp(z, nodes, fiducial_power(settings.fiducial, k, nodes) @ window**2 * step / np.pi)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from qmle.numerics.resolution import transpose
+from qmle.numerics.banded import transpose
 from qmle.units import C_KMS, Array, spectrograph_window
 
 

@@ -1,14 +1,18 @@
-"""A `Forest` as its user made it, checked and turned into plain arrays."""
+"""From `Forest` objects to stacks: checked arrays, merged where forests share a geometry."""
 
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from qmle.digest import digest
 from qmle.errors import QmleError
 from qmle.forest import Forest, ForestStack
 from qmle.identifiers import quasar_id, signed_id
-from qmle.preparation.checks.content import content_digest, used_pixels
 from qmle.units import Array
+
+# MERGED: A `Forest` as its user made it, checked and turned into plain arrays.
 
 _EXPOSURE_FIELDS = ("exposure", "night", "fiber", "petal")
 
@@ -110,3 +114,63 @@ def _unit_factor(values: Any, name: str, unit: str) -> float:
             return 1.0
         wanted = f"in {unit}" if unit else "without a unit"
         raise QmleError(f"{name} is in {stated}; give it {wanted}") from None
+
+
+# MERGED: A digest of a forest's δ that is the same however the forest was stored.
+
+# With this many pixels of either sign, no two forests of a survey share all their signs by chance.
+_LEAST_OF_EACH_SIGN = 32
+
+
+def used_pixels(wavelength: Array, delta: Array, ivar: Array) -> tuple[Array, Array]:
+    """The wavelength and δ of the unmasked pixels, from blue to red."""
+    used = np.flatnonzero((ivar > 0) & np.isfinite(wavelength) & np.isfinite(delta))
+    used = used[np.argsort(wavelength[used], kind="stable")]
+    return wavelength[used], delta[used]
+
+
+def content_digest(delta: Array, exposure: int | None) -> int:
+    """A signed 64-bit integer. Signs survive any rounding; where they say too little, δ itself is taken."""
+    negative = np.signbit(delta)
+    rarer_sign = min(np.count_nonzero(negative), np.count_nonzero(~negative))
+    with np.errstate(over="ignore"):
+        content = negative if rarer_sign >= _LEAST_OF_EACH_SIGN else delta.astype(np.float32)
+    return signed_id(int(digest(content, exposure)[:16], 16))
+
+
+# MERGED: Finding forests of equal geometry, which share everything but d.
+
+# Forests wait in a buffer of this size for others of their geometry.
+BUFFER_BYTES = 96 * 2**20
+BUFFER_GEOMETRIES = 256
+
+
+def stack_equal_geometries(forests: Iterable[Forest | ForestStack]) -> Iterator[ForestStack]:
+    """Merge forests whose grid, mask, noise, redshift and resolution are identical."""
+    waiting: dict[str, list[ForestStack]] = {}
+    held = 0
+    for stack in map(as_stack, forests):
+        group = waiting.setdefault(geometry_digest(stack), [])
+        if group:  # Hold one copy of the geometry.
+            stack = replace(group[0], deltas=stack.deltas, ids=stack.ids)
+        group.append(stack)
+        held += stack.deltas.nbytes
+        while held > BUFFER_BYTES or len(waiting) > BUFFER_GEOMETRIES:
+            oldest = _merge(waiting.pop(next(iter(waiting))))
+            held -= oldest.deltas.nbytes
+            yield oldest
+    while waiting:
+        yield _merge(waiting.pop(next(iter(waiting))))
+
+
+def geometry_digest(stack: ForestStack) -> str:
+    """Covers all that the forests of a stack share, but for their source."""
+    shared = (value for name, value in vars(stack).items() if name not in ("deltas", "ids", "source"))
+    return digest(*shared)
+
+
+def _merge(group: list[ForestStack]) -> ForestStack:
+    if len(group) == 1:
+        return group[0]
+    deltas, ids = np.concatenate([s.deltas for s in group]), np.concatenate([s.ids for s in group])
+    return replace(group[0], deltas=deltas, ids=ids)

@@ -6,9 +6,10 @@ import numpy as np
 
 from qmle.errors import QmleError
 from qmle.forest import ForestStack
-from qmle.records.sums import Tally
+from qmle.records import findings
+from qmle.records.tally import Tally
 from qmle.settings import Settings
-from qmle.settings.masks import FORESTS_WITH_ABSORBERS, Masks
+from qmle.settings.selection import Masks
 from qmle.theory.absorbers import LYMAN_ALPHA, LYMAN_BETA
 from qmle.units import Array, redshift
 
@@ -35,19 +36,18 @@ def with_masks(stack: ForestStack, settings: Settings, tally: Tally) -> ForestSt
         return stack
     absorbers = [] if masks.absorbers is None else masks.absorbers.of_quasar(int(stack.ids[0]))
     if absorbers:
-        tally.notes[FORESTS_WITH_ABSORBERS] += len(stack)
+        tally.add(findings.FORESTS_WITH_ABSORBERS, len(stack))
     transmission = _transmission(stack.wavelength, absorbers if masks.correct_wings else [])
     under_mask = {
-        "masks.observed": _inside(stack.wavelength, masks.observed),
-        "masks.rest_frame": _inside(stack.wavelength, _observed_intervals(stack, masks)),
-        "masks.absorbers": _inside(stack.wavelength, _cores(absorbers, masks.absorber_width))
+        findings.MASKED_OBSERVED: _inside(stack.wavelength, masks.observed),
+        findings.MASKED_REST_FRAME: _inside(stack.wavelength, _observed_intervals(stack, masks)),
+        findings.MASKED_ABSORBERS: _inside(stack.wavelength, _cores(absorbers, masks.absorber_width))
         | (transmission < _LEAST_TRANSMISSION),
     }
     good = stack.ivar > 0
     in_forest = _in_forest(stack, settings)
-    for key, masked in under_mask.items():
-        if count := np.count_nonzero(good & in_forest & masked):
-            tally.notes[f"pixels masked by {key}"] += int(count) * len(stack)
+    for note, masked in under_mask.items():
+        tally.add(note, np.count_nonzero(good & in_forest & masked) * len(stack))
         good &= ~masked
 
     stack = replace(stack, ivar=np.where(good, stack.ivar, 0.0))
@@ -60,7 +60,7 @@ def with_masks(stack: ForestStack, settings: Settings, tally: Tally) -> ForestSt
     return stack
 
 
-def masks_may_differ(stack: ForestStack, settings: Settings) -> bool:
+def listed_masks_may_differ(stack: ForestStack, settings: Settings) -> bool:
     """Whether `with_masks` must get the forests of this stack one by one."""
     masks = settings.masks
     return masks.are_set and (settings.input.mean_flux == "measured" or has_absorbers(stack, masks))

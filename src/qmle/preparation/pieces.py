@@ -6,12 +6,12 @@ import numpy as np
 
 from qmle.errors import QmleError
 from qmle.forest import ForestStack
-from qmle.numerics.resolution import transpose
-from qmle.preparation.checks.spectrograph import is_as_lyspeq
+from qmle.numerics.banded import transpose
 from qmle.preparation.geometry import Geometry, Piece
 from qmle.preparation.noise_smoothing import weighting_noise
+from qmle.preparation.resolution_checks import is_as_lyspeq
 from qmle.settings import Settings
-from qmle.settings.limits import MAX_PIXELS
+from qmle.settings.binning import MAX_PIXELS
 from qmle.units import Array, median_pixel_width, redshift, velocity
 
 # Bands this far above a forest's Nyquist frequency hold nothing but aliases, and cost without bound.

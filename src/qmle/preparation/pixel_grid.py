@@ -6,7 +6,8 @@ import numpy as np
 
 from qmle.errors import QmleError
 from qmle.forest import ForestStack
-from qmle.preparation.unusable import TOO_FEW_PIXELS, Unusable
+from qmle.records import findings
+from qmle.records.findings import Unusable
 from qmle.units import Array
 
 _MOST_PIXELS = 10**7
@@ -35,7 +36,7 @@ def in_wavelength_order(stack: ForestStack) -> ForestStack:
     wavelength, matrix = stack.wavelength, stack.resolution_matrix
     used = wavelength[stack.ivar > 0]
     if len(used) < 2:
-        raise Unusable(TOO_FEW_PIXELS)
+        raise Unusable(findings.TOO_FEW_PIXELS)
     shortest, longest = used.min(), used.max()
     if shortest < _SHORTEST or longest > _LONGEST:
         raise QmleError(

@@ -5,15 +5,23 @@ from dataclasses import replace
 import numpy as np
 
 from qmle.forest import ForestStack
-from qmle.preparation import cuts, lyspeq_chunks, masks
-from qmle.preparation.checks import spectrograph
+from qmle.preparation.as_lyspeq import kept_chunks
+from qmle.preparation.chunks import chunk_pixels
+from qmle.preparation.cuts import good_pixels, without_excluded_ids
 from qmle.preparation.geometry import Piece
 from qmle.preparation.intake import as_stack
+from qmle.preparation.masks import listed_masks_may_differ, with_masks
 from qmle.preparation.pieces import piece_of
 from qmle.preparation.pixel_grid import in_wavelength_order, on_full_grid
 from qmle.preparation.rebinning import rebinned
-from qmle.preparation.unusable import TOO_FEW_PIXELS, Unusable
-from qmle.records.sums import Tally
+from qmle.preparation.resolution_checks import (
+    with_bad_columns_missing,
+    with_checked_resolution,
+    with_chosen_resolution,
+)
+from qmle.records import findings
+from qmle.records.findings import Unusable
+from qmle.records.tally import Finding, Tally
 from qmle.settings import Settings
 from qmle.units import Array, velocity
 
@@ -21,10 +29,6 @@ from qmle.units import Array, velocity
 _LEAST_IVAR = 1e-20
 # And a δ above this is an infinity in all but name. Its square would overflow single precision.
 _LARGEST_DELTA = 1e8
-_HUGE = (
-    "pixels masked for a |δ| above 10⁸. These outliers are fill values with IVAR > 0, and smaller ones may "
-    "remain. Give them IVAR = 0, or set `cuts.outlier_sigma`"
-)
 
 
 def prepare_groups(stack: ForestStack, settings: Settings, tally: Tally) -> list[list[Piece]]:
@@ -32,7 +36,7 @@ def prepare_groups(stack: ForestStack, settings: Settings, tally: Tally) -> list
 
     Forests that yield no piece are counted in `tally.skipped`.
     """
-    stack = cuts.without_excluded_ids(stack, settings.cuts, tally)
+    stack = without_excluded_ids(stack, settings.cuts, tally)
     if len(stack) == 0:
         return []
     parts = [stack]
@@ -42,8 +46,8 @@ def prepare_groups(stack: ForestStack, settings: Settings, tally: Tally) -> list
     for part in parts:
         try:
             groups.append(_pieces(part, settings, tally))
-        except Unusable as reason:
-            count_skipped(part, str(reason), tally)
+        except Unusable as unusable:
+            count_skipped(part, unusable.reason, tally)
     return groups
 
 
@@ -52,7 +56,7 @@ def masks_may_differ(stack: ForestStack, settings: Settings) -> bool:
     cuts_on_delta = settings.cuts.outlier_sigma is not None or settings.cuts.min_snr is not None
     if cuts_on_delta or settings.as_lyspeq.outliers:
         return True
-    if masks.masks_may_differ(stack, settings):
+    if listed_masks_may_differ(stack, settings):
         return True
     return not (abs(stack.deltas.sum(axis=0)[stack.ivar > 0]) <= _LARGEST_DELTA).all()
 
@@ -63,47 +67,46 @@ def masked(stack: ForestStack, settings: Settings, tally: Tally) -> tuple[Forest
     if settings.cuts.outlier_sigma is None:
         stack = _with_huge_values_masked(stack, tally)
     if np.count_nonzero(stack.ivar) < 2:
-        raise Unusable(TOO_FEW_PIXELS)
-    stack = spectrograph.with_chosen_resolution(stack, settings.resolution)
-    stack = spectrograph.with_bad_columns_missing(stack, settings.resolution, tally)
+        raise Unusable(findings.TOO_FEW_PIXELS)
+    stack = with_chosen_resolution(stack, settings.resolution)
+    stack = with_bad_columns_missing(stack, settings.resolution, tally)
     stack = in_wavelength_order(stack)
     stack = on_full_grid(stack)
-    stack = spectrograph.with_checked_resolution(stack, tally)
-    stack = masks.with_masks(stack, settings, tally)
-    return stack, cuts.good_pixels(stack, settings, tally)
+    stack = with_checked_resolution(stack, tally)
+    stack = with_masks(stack, settings, tally)
+    return stack, good_pixels(stack, settings, tally)
 
 
-def count_skipped(stack: ForestStack, reason: str, tally: Tally) -> None:
-    if spectrograph.is_fault_of_resolution(reason):
-        tally.skip(reason, len(stack), stack.source)
-        tally.doubt(f"forests skipped for {reason}", len(stack), stack.source)
+def count_skipped(stack: ForestStack, reason: Finding, tally: Tally) -> None:
+    if reason in findings.WARNING_OF_SKIP:
+        tally.add(reason, len(stack), stack.source)
+        tally.add(findings.WARNING_OF_SKIP[reason], len(stack), stack.source)
     else:
-        tally.skipped[reason] += len(stack)
+        tally.add(reason, len(stack))
 
 
 def _pieces(stack: ForestStack, settings: Settings, tally: Tally) -> list[Piece]:
     stack, good = masked(stack, settings, tally)
     binned = rebinned(stack, good, settings, tally)
-    chunks = cuts.chunk_pixels(binned.stack.wavelength, binned.good, settings)
-    chunks = lyspeq_chunks.kept_chunks(velocity(binned.stack.wavelength), chunks, settings, tally, len(stack))
+    chunks = chunk_pixels(binned.stack.wavelength, binned.good, settings)
+    chunks = kept_chunks(velocity(binned.stack.wavelength), chunks, settings, tally, len(stack))
     if not chunks:
-        raise Unusable(lyspeq_chunks.NO_CHUNK_LEFT)
+        raise Unusable(findings.NO_CHUNK_LEFT)
     pieces = [piece_of(binned.stack, chunk, settings, binned.pixel_width) for chunk in chunks]
     pieces = [piece for piece in pieces if piece.geometry.bands]
     if not pieces:
-        raise Unusable("every k band is above nyquist_fraction")
+        raise Unusable(findings.NO_BAND)
     return pieces
 
 
 def _with_bad_pixels_masked(stack: ForestStack, tally: Tally) -> ForestStack:
     finite = np.isfinite(stack.deltas[0]) & np.isfinite(stack.ivar) & np.isfinite(stack.wavelength)
     bad = (stack.ivar < 0) | (~finite & (stack.ivar > 0))
-    if bad.any():
-        tally.notes["pixels masked for a NaN, an infinity or a negative IVAR"] += int(bad.sum()) * len(stack)
+    tally.add(findings.BAD_PIXELS, np.count_nonzero(bad) * len(stack))
     return replace(stack, ivar=np.where(finite & (stack.ivar > _LEAST_IVAR), stack.ivar, 0.0))
 
 
 def _with_huge_values_masked(stack: ForestStack, tally: Tally) -> ForestStack:
     huge = (stack.ivar > 0) & (abs(stack.deltas[0]) > _LARGEST_DELTA)
-    tally.doubt(_HUGE, int(huge.sum()) * len(stack), stack.source)
+    tally.add(findings.HUGE_PIXELS, int(huge.sum()) * len(stack), stack.source)
     return replace(stack, ivar=stack.ivar * ~huge)

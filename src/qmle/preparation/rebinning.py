@@ -11,8 +11,9 @@ import numpy as np
 
 from qmle.errors import QmleError
 from qmle.forest import ForestStack
-from qmle.preparation.unusable import TOO_FEW_PIXELS, Unusable
-from qmle.records.sums import Tally
+from qmle.records import findings
+from qmle.records.findings import Unusable
+from qmle.records.tally import Tally
 from qmle.settings import Settings
 from qmle.units import C_KMS, LYA_ANGSTROM, Array, median_pixel_width, velocity
 
@@ -42,9 +43,7 @@ def rebinned(stack: ForestStack, good: Array, settings: Settings, tally: Tally) 
     pixels = np.flatnonzero(good)
     fine_width = median_pixel_width(stack.wavelength[pixels[0] : pixels[-1] + 1])
     if fine_width > (1 - _SAME_WIDTH) * width:
-        tally.notes["forests not rebinned, because their pixels are as wide as `rebin` or wider"] += len(
-            stack
-        )
+        tally.add(findings.NOT_REBINNED, len(stack))
         return Rebinned(stack, good, None)
     if stack.resolution_matrix is not None:
         raise QmleError(
@@ -62,8 +61,8 @@ def rebinned(stack: ForestStack, good: Array, settings: Settings, tally: Tally) 
     sigma = _matching_sigma(stack.resolution_sigma or 0.0, fine_width, bins.to_pixels(spread).mean(), width)
 
     if len(centre) < settings.min_pixels:
-        raise Unusable(f"{TOO_FEW_PIXELS} after `rebin`")
-    tally.notes["forests rebinned"] += len(stack)
+        raise Unusable(findings.TOO_FEW_REBINNED_PIXELS)
+    tally.add(findings.REBINNED, len(stack))
     coarse = replace(
         stack,
         wavelength=LYA_ANGSTROM * np.exp(centre / C_KMS),

@@ -1,12 +1,15 @@
 """What the checks on the data add up over forests, beside the estimator's sums. See docs/checks.md."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from qmle.bins import Bins
 from qmle.units import LYA_ANGSTROM, Array
+
+# MERGED: What the checks on the data add up over forests, beside the estimator's sums. See docs/checks.md.
 
 CHI2_EDGES = np.geomspace(0.01, 100, 161)
 """Of χ² over its degrees of freedom. The end bins take all that lies beyond."""
@@ -101,3 +104,34 @@ def worst_of(ratings: Iterable[Rating]) -> tuple[Rating, ...]:
     suspects = [rating for rating in ranked if rating.fault]
     others = [rating for rating in ranked if not rating.fault]
     return (*suspects[:MOST_SUSPECTS], *others[:_MOST_OTHERS])
+
+
+# MERGED: Diagnostics as JSON, for accumulation files and for power.fits.
+
+
+def diagnostics_to_json(diagnostics: Diagnostics | None) -> dict[str, Any] | None:
+    if diagnostics is None:
+        return None
+    return {
+        "profiles": {name: _finite(profile.moments) for name, profile in diagnostics.profiles.items()},
+        "chi2_counts": diagnostics.chi2_counts.tolist(),
+        "worst": [
+            asdict(rating) | {"chi2": _finite(rating.chi2), "peak": _finite(rating.peak)}
+            for rating in diagnostics.worst
+        ],
+    }
+
+
+def diagnostics_from_json(stored: dict[str, Any] | None) -> Diagnostics | None:
+    if stored is None:
+        return None
+    return Diagnostics(
+        profiles={name: Profile(np.array(moments)) for name, moments in stored["profiles"].items()},
+        chi2_counts=np.array(stored["chi2_counts"]),
+        worst=tuple(Rating(**rating) for rating in stored["worst"]),
+    )
+
+
+def _finite(values: Any) -> Any:
+    """JSON has no infinity, which a fill value can reach."""
+    return np.nan_to_num(values).tolist()

@@ -1,60 +1,14 @@
 """What the estimator accumulates over forests."""
 
-from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 
 from qmle.records.breakdown import Breakdown
 from qmle.records.diagnostics import Diagnostics
+from qmle.records.tally import Tally
 from qmle.units import Array
-
-
-@dataclass(frozen=True, eq=False)
-class Tally:
-    """Counts by reason, for the summary. The reasons are phrases for users to read."""
-
-    skipped: Counter[str] = field(default_factory=Counter)
-    """Forests that were not used. Each is counted once."""
-    notes: Counter[str] = field(default_factory=Counter)
-    """Everything else that changed the data, such as "pixels cut as outliers"."""
-    doubts: Counter[str] = field(default_factory=Counter)
-    """What looks wrong. Each becomes a warning: the phrase is what is counted, a full stop, and the cure."""
-    examples: dict[str, str] = field(default_factory=dict)
-    """For some of those phrases, where the first such forest is."""
-
-    def __add__(self, other: "Tally") -> "Tally":
-        total = Tally()
-        total.absorb(self)
-        total.absorb(other)
-        return total
-
-    def absorb(self, other: "Tally") -> None:
-        # The plus signs drop counts of zero.
-        self.skipped.update(+other.skipped)
-        self.notes.update(+other.notes)
-        self.doubts.update(+other.doubts)
-        self.examples.update({**other.examples, **self.examples})
-
-    def skip(self, reason: str, count: int, source: str) -> None:
-        self.skipped[reason] += count
-        self.examples.setdefault(reason, source)
-
-    def doubt(self, phrase: str, count: int, source: str) -> None:
-        if count:
-            self.doubts[phrase] += count
-            self.examples.setdefault(phrase, source)
-
-    def to_json(self) -> dict[str, dict[str, Any]]:
-        return {name: dict(values) for name, values in vars(self).items()}
-
-    @classmethod
-    def from_json(cls, stored: Mapping[str, Any]) -> "Tally":
-        """Takes what it knows of, and does without what is absent."""
-        counts = {name: Counter(stored.get(name, {})) for name in ("skipped", "notes", "doubts")}
-        return cls(**counts, examples=dict(stored.get("examples", {})))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,4 @@
-"""The k bands and z bins."""
+"""The k bands and z bins, and the limits on an estimate's size."""
 
 from collections.abc import Mapping
 from functools import lru_cache
@@ -7,16 +7,18 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from qmle.settings.limits import MAX_BINS
-from qmle.settings.section import Section, check_increasing
-from qmle.settings.values import (
-    Integer,
-    Listed,
-    NonNegative,
-    Positive,
-    is_null,
-)
+from qmle.settings.section import Integer, Listed, NonNegative, Positive, Section, check_increasing, is_null
 from qmle.units import Array
+
+# MERGED: Sizes above which input is refused before its memory is taken.
+
+MAX_BINS = 8000
+MAX_Z_BINS = 500
+MAX_PIXELS = 15000
+MAX_WINDOW_ENTRIES = MAX_BINS**2
+
+
+# MERGED: The k bands and z bins.
 
 
 class KBins(Section):

@@ -6,13 +6,14 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import field_validator, model_validator
 
-from qmle.settings.section import Section, check_increasing
-from qmle.settings.values import (
+from qmle.settings.section import (
     AnyCase,
     Column,
     Finite,
     Listed,
     Positive,
+    Section,
+    check_increasing,
     to_number,
 )
 from qmle.units import Array

@@ -7,25 +7,23 @@ from pydantic import Field, ValidationError, ValidationInfo, field_validator, mo
 
 from qmle.bins import Bins
 from qmle.errors import QmleError
-from qmle.settings.as_lyspeq import AsLyspeq
-from qmle.settings.binning import KBins, ZBins
-from qmle.settings.bootstrap import Bootstrap
-from qmle.settings.cross_exposure import DEFAULT_REALIZATIONS, CrossExposure, MayBeOff
-from qmle.settings.cuts import Cuts
+from qmle.settings.binning import MAX_BINS, MAX_PIXELS, MAX_WINDOW_ENTRIES, MAX_Z_BINS, KBins, ZBins
+from qmle.settings.estimation import (
+    DEFAULT_REALIZATIONS,
+    AsLyspeq,
+    Bootstrap,
+    CrossExposure,
+    Fiducial,
+    Marginalize,
+    Resolution,
+)
+from qmle.settings.fault_messages import describe
 from qmle.settings.input import Input
-from qmle.settings.limits import MAX_BINS, MAX_PIXELS, MAX_WINDOW_ENTRIES, MAX_Z_BINS
-from qmle.settings.masks import Masks
-from qmle.settings.messages import describe
-from qmle.settings.model import Fiducial, Marginalize, Resolution
-from qmle.settings.section import Section
+from qmle.settings.section import AnyCase, Integer, Numeric, Positive, Section, Switchable
+from qmle.settings.selection import Cuts, Masks
 from qmle.settings.splits import Splits, cards_of, check_split_size
 from qmle.settings.systematics import Systematics
-from qmle.settings.values import (
-    AnyCase,
-    Integer,
-    Numeric,
-    Positive,
-)
+from qmle.units import Array
 
 
 class Settings(Section):
@@ -52,7 +50,7 @@ class Settings(Section):
     masks: Masks = Masks()
     as_lyspeq: AsLyspeq = AsLyspeq()
     input: Input = Input()
-    cross_exposure: Annotated[CrossExposure | None, MayBeOff] = None
+    cross_exposure: Annotated[CrossExposure | None, Switchable] = None
     bootstrap: Bootstrap = Field(default=Bootstrap(), validate_default=True)
 
     splits: Splits = ()
@@ -63,6 +61,10 @@ class Settings(Section):
     def bins(self) -> Bins:
         z = self.z_bins
         return Bins(self.k_bins.all_edges, z.first + z.width * np.arange(z.count), z.width)
+
+    def in_forest(self, wavelength: Array, z_qso: float | None) -> Array:
+        """Which observed wavelengths in Å lie within the z bins, and within `cuts.rest_frame`."""
+        return self.bins.covers(wavelength) & self.cuts.in_rest_frame(wavelength, z_qso)
 
     @property
     def keeps_terms(self) -> bool:

@@ -1,15 +1,90 @@
-"""What every group of settings shares."""
+"""What all settings are built from: the types of single values, and the base of every group."""
 
+import re
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from typing import Any, get_args
+from typing import Annotated, Any, get_args
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from qmle.settings.values import (
-    is_null,
-)
+# MERGED: The types of single settings. They take values as people type them, and as Snakemake passes them on.
+
+NULL_WORDS = ("null", "none", "~", "")
+_SWITCH_WORDS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+
+
+def is_null(value: Any) -> bool:
+    return value is None or (isinstance(value, str) and value.strip().lower() in NULL_WORDS)
+
+
+def as_switch(value: Any) -> bool | None:
+    """True or False for a value that turns something on or off, however it is typed. None for any other."""
+    if not isinstance(value, bool | np.bool_ | str):
+        return None
+    return _SWITCH_WORDS.get(str(value).strip().lower())
+
+
+def _switch_section(value: Any) -> Any:
+    is_on = as_switch(value)
+    if is_on is None:
+        return None if is_null(value) else value
+    return {} if is_on else None
+
+
+def to_number(value: Any) -> Any:
+    """A number from its text. Python counts True as 1, but nobody who writes `true` means that."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if as_switch(value) is not None:
+        raise ValueError(f"must be a number, not {str(value).lower()}")
+    if not isinstance(value, str):
+        return value
+    text = re.sub(r"(?<=[\d.])d(?=[+-]?\d)", "e", value.strip().lower()).replace(".inf", "inf")
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            pass
+    hint = "; write decimals with a point, and no thousands separator" if "," in text else ""
+    raise ValueError(f"must be a number, not {value!r}{hint}")
+
+
+def to_list(value: Any) -> Any:
+    """A list from an array, from its text, or from one value alone."""
+    if isinstance(value, np.ndarray):
+        return value.tolist()
+    if is_null(value):
+        return []
+    if isinstance(value, str):
+        return [item.strip(" '\"") for item in value.strip(" []()").split(",") if item.strip()]
+    return [value] if isinstance(value, int | float | np.generic) else value
+
+
+def _to_column(value: Any) -> Any:
+    if isinstance(value, str) and not value.strip().isdecimal():
+        return value
+    number = to_number(value)
+    if not isinstance(number, int) or number < 1:
+        raise ValueError(f"must be a column's name, or its number counted from 1, not {value!r}")
+    return number
+
+
+Numeric = BeforeValidator(to_number)
+Listed = BeforeValidator(to_list)
+Switchable = BeforeValidator(_switch_section)
+"""For an optional group of settings: `true` stands for its defaults, and `false` or `none` for no group."""
+AnyCase = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
+
+Integer = Annotated[int, Numeric]
+Number = Annotated[float, Numeric]
+Finite = Annotated[float, Field(allow_inf_nan=False), Numeric]
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), Numeric]
+NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False), Numeric]
+Column = Annotated[int | str, BeforeValidator(_to_column)]
+
+
+# MERGED: What every group of settings shares.
 
 
 class Section(BaseModel):

@@ -5,8 +5,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
-from qmle.settings.section import Section, check_increasing
-from qmle.settings.values import Finite, Integer, Listed, is_null, to_list
+from qmle.settings.section import Finite, Integer, Listed, Section, check_increasing, is_null, to_list
 
 MAX_GROUPS = 64
 """Of all splits together. Each group has its own Fisher matrix, in memory and in every accumulation file."""

@@ -5,8 +5,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from qmle.settings.section import Section
-from qmle.settings.values import Finite, Listed, NonNegative, Numeric, Positive, is_null, to_number
+from qmle.settings.section import Finite, Listed, NonNegative, Numeric, Positive, Section, is_null, to_number
 
 DESI_TERMS = (
     "dla_completeness",
@@ -23,7 +22,7 @@ Share = Annotated[float, Field(ge=0, lt=1), Numeric]
 """Below 1, so that 2 typed for 2% is refused."""
 
 
-class Table(Section):
+class TermTable(Section):
     """A user's table, with one entry for each of its rows. `load_settings` reads it from a file."""
 
     k: Annotated[tuple[Positive, ...], Listed] = Field(min_length=1)
@@ -49,7 +48,7 @@ class Term(Section):
     fraction: Annotated[float, Field(gt=-1, lt=1), Numeric] | None = None
     variant: str | None = None
     baseline: str | None = None
-    table: Table | None = None
+    table: TermTable | None = None
     share: Finite = 1.0
 
     @classmethod

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from qmle.settings.model import Fiducial
+from qmle.settings.estimation import Fiducial
 from qmle.theory import lognormal
 from qmle.units import Array
 

@@ -1,6 +1,6 @@
-# One rule for each entry of STUDIES, one that fetches Table 1's data, and one that gathers the claims.
+# One rule for each entry of STUDY_INPUTS, one that fetches Table 1's data, and one that gathers the claims.
 
-for target, (_, inputs) in STUDIES.items():
+for target, inputs in STUDY_INPUTS.items():
     if target in OWN_MOCKS:
 
         rule:

@@ -4,7 +4,7 @@ import html
 
 import yaml
 
-from qmle.paper.published import TABLES as PUBLISHED_TABLES
+from qmle.paper.published_fit import TABLES as PUBLISHED_TABLES
 
 PAPER_NUMBERS = yaml.safe_load((ROOT / "resources" / "paper_numbers.yaml").read_text())
 PUBLISHED = {table: f"resources/published/{table}.dat" for table in PUBLISHED_TABLES}
@@ -33,28 +33,27 @@ def fft_powers(*runs):
     return {f"fft_{run}": f"{RESULTS}/estimates/{run}/fft.npz" for run in runs}
 
 
-# target: (module, inputs)
-STUDIES = {
-    "figure1": ("validation", first("validation")),
-    "figure2": ("desi_lite", first("desi_lite")),
-    "figure3": ("time_shares", TIMING),
-    "figure4": ("fisher_structure", {"sn2": FORECASTS["sn2"]}),
-    "figure5": ("masking", first("masked", "gap")),
-    "figure6": ("continuum_errors", every_repeat("continuum", "continuum_marginalized")),
-    "figure7": ("fiducial_choice", every_iteration("fiducial_true", "fiducial_none", "fiducial_refitted")),
-    "table1": ("fiducial_fit", PUBLISHED),
-    "table2": ("precision_forecast", FORECASTS),
-    "table3": ("fisher_forecast", FORECASTS),
-    "independent_runs": ("independent_runs", every_repeat("desi_lite")),
-    "bootstrap_errors": ("bootstrap_errors", first("bootstrap")),
-    "tridiagonal": ("tridiagonal", first("desi_lite", "tridiagonal", "threshold") | TIMING),
-    "noise_scaling": ("noise_scaling", FORECASTS),
-    "saddle_point": ("saddle_point", {}),
-    "continuum_limit": ("continuum_limit", first("wrong_fiducial")),
-    "fft": ("fft_comparison", first("clean", "masked") | fft_powers("clean", "masked")),
-    "resolution_matrix": ("resolution_matrix", first("matrix_cut", "matrix_folded")),
-    "miscalibration": ("miscalibration", first("clean", "wrong_noise", "wrong_resolution")),
-    "cross_exposure": ("cross_exposure", {}),
+STUDY_INPUTS = {
+    "figure1": first("validation"),
+    "figure2": first("desi_lite"),
+    "figure3": TIMING,
+    "figure4": {"sn2": FORECASTS["sn2"]},
+    "figure5": first("masked", "gap"),
+    "figure6": every_repeat("continuum", "continuum_marginalized"),
+    "figure7": every_iteration("fiducial_true", "fiducial_none", "fiducial_refitted"),
+    "table1": PUBLISHED,
+    "table2": FORECASTS,
+    "table3": FORECASTS,
+    "independent_runs": every_repeat("desi_lite"),
+    "bootstrap_errors": first("bootstrap"),
+    "tridiagonal": first("desi_lite", "tridiagonal", "threshold") | TIMING,
+    "noise_scaling": FORECASTS,
+    "saddle_point": {},
+    "continuum_limit": first("wrong_fiducial"),
+    "fft": first("clean", "masked") | fft_powers("clean", "masked"),
+    "resolution_matrix": first("matrix_cut", "matrix_folded"),
+    "miscalibration": first("clean", "wrong_noise", "wrong_resolution"),
+    "cross_exposure": {},
 }
 # Sets of mocks that a study makes and estimates itself.
 OWN_MOCKS = {"cross_exposure": ["misreported_noise", "shared_noise"]}
@@ -81,20 +80,25 @@ def escaped_note(wildcards):
 
 
 def mocks_of_study(target):
-    mocks = {run: PAPER.runs[run].mocks for run in STUDIES[target][1] if run in PAPER.runs}
+    mocks = {run: PAPER.runs[run].mocks for run in STUDY_INPUTS[target] if run in PAPER.runs}
     mocks |= {name: PAPER.mocks[name] for name in OWN_MOCKS.get(target, [])}
     return {name: survey.model_dump_json() for name, survey in mocks.items()}
 
 
+def code_of_study(target):
+    from qmle.paper.targets import STUDIES
+
+    return source_digest(STUDIES[target].__module__)
+
+
 def study_params(target):
     """Functions, because Snakemake would look for wildcards in text."""
-    study = STUDIES[target][0]
     return {
-        "module": study,
+        "target": target,
         "paper": lambda _: PAPER_NUMBERS.get(target, {}),
         "mocks": lambda _: mocks_of_study(target),
         "note": escaped_note,
-        "code": code("study.py", f"qmle.paper.{study}"),
+        "code": lambda _: code_of_study(target),
     }
 
 
@@ -106,5 +110,5 @@ def claims_of_studies(wildcards):
             "The target `table1` downloads them from CDS."
         )
     return [
-        f"{RESULTS}/claims/{target}.ecsv" for target in STUDIES if target != "table1" or not MISSING_TABLES
+        f"{RESULTS}/claims/{target}.ecsv" for target in STUDY_INPUTS if target != "table1" or not MISSING_TABLES
     ]

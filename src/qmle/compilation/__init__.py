@@ -1,1 +1,0 @@
-"""Keeping compiled kernels from one run to the next."""

@@ -1,0 +1,138 @@
+"""Whether there are quasars enough at each wavelength for qsonic's fits and for a calibration."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from qmle.errors import QmleError
+from qmle.tables.desi_table import read_table
+from qmle.units import Array
+
+# qsonic fits the variance of δ in bins of this width. It gives up on a bin with fewer spectra than this,
+# and stops if it has to give up on more than this share. Its spline through the bins needs four.
+_BIN_ANGSTROM = 120
+_FEWEST_IN_BIN = 25
+_MOST_EMPTY_SHARE = 0.4
+_FEWEST_BINS = 4
+# Each bin is split again by noise level, so in practice it needs about this many.
+_AMPLE_IN_BIN = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Coverage:
+    """The observed range of each spectrum's region, in Å, with shape (spectra,)."""
+
+    blue: Array
+    red: Array
+
+    @classmethod
+    def of(cls, z: Array, rest_frame: tuple[float, ...], observed: tuple[float, ...]) -> "Coverage":
+        return cls(*(np.clip((1 + z) * end, observed[0], observed[1]) for end in rest_frame))
+
+    @property
+    def observed(self) -> tuple[float, float]:
+        """The narrowest range of whole Å that loses no pixel."""
+        return float(math.floor(self.blue.min())), float(math.ceil(self.red.max()))
+
+    def count(self, low: Array, high: Array) -> Array:
+        """How many spectra touch each of the ranges."""
+        begun = np.searchsorted(np.sort(self.blue), high, side="right")
+        return begun - np.searchsorted(np.sort(self.red), low, side="left")
+
+    def range_with(self, fewest: int) -> tuple[float, float] | None:
+        """The longest range in which every wavelength has so many spectra."""
+        wavelength = np.arange(self.observed[0], self.observed[1] + 1)
+        return _longest_run(wavelength, self.count(wavelength, wavelength) >= fewest)
+
+
+def reaches(z: Array, rest_frame: tuple[float, ...], observed: tuple[float, ...], share: float) -> Array:
+    """qsonic's own cut: true for quasars with at least this share of the region in the observed range."""
+    margin = share * (rest_frame[1] - rest_frame[0])
+    return (z >= observed[0] / (rest_frame[1] - margin) - 1) & (
+        z <= observed[1] / (rest_frame[0] + margin) - 1
+    )
+
+
+def check_enough(coverage: Coverage) -> None:
+    """Refuse at once what qsonic is sure to fail on."""
+    low, high = coverage.observed
+    bins = round((high - low) / _BIN_ANGSTROM)
+    edges = np.linspace(low, high, max(bins, 1) + 1)
+    filled = coverage.count(edges[:-1], edges[1:]) >= _FEWEST_IN_BIN
+    if 1 - filled.mean() > _MOST_EMPTY_SHARE:
+        raise QmleError(too_few(coverage))
+    if bins < _FEWEST_BINS:
+        raise QmleError(
+            f"the spectra span only {low:g} to {high:g} Å, and qsonic needs "
+            f"{_FEWEST_BINS * _BIN_ANGSTROM} Å; widen `survey.raw.observed`, or add redshifts"
+        )
+
+
+def too_few(coverage: Coverage) -> str:
+    low, high = coverage.observed
+    cure = "give a catalogue with more quasars, a thousand or more"
+    ample = coverage.range_with(_AMPLE_IN_BIN)
+    if ample and ample != (low, high) and ample[1] - ample[0] >= _FEWEST_BINS * _BIN_ANGSTROM:
+        cure = f"narrow `survey.raw.observed` to [{ample[0]:g}, {ample[1]:g}], or give more quasars"
+    return (
+        f"too few quasars: {len(coverage.blue)} spectra cover {low:g} to {high:g} Å, and qsonic's fit of "
+        f"their variance needs about {_AMPLE_IN_BIN} at most wavelengths; {cure}"
+    )
+
+
+def check_calibrators(calibrators: Coverage, observed: tuple[float, float], rest: tuple[float, ...]) -> int:
+    """The fewest calibrating spectra at any wavelength. Every forest is divided by their noisy stack."""
+    wavelength = np.arange(observed[0], observed[1] + 1)
+    fewest = int(calibrators.count(wavelength, wavelength).min())
+    if fewest < _FEWEST_IN_BIN:
+        ample = calibrators.range_with(_FEWEST_IN_BIN) if len(calibrators.blue) else None
+        narrow = f"narrow `survey.raw.observed` to [{ample[0]:g}, {ample[1]:g}], " if ample else ""
+        middle = (rest[0] + rest[1]) / 2
+        raise QmleError(
+            f"too few quasars calibrate {observed[0]:g} to {observed[1]:g} Å; give quasars from z = "
+            f"{observed[0] / middle - 1:.2f} to {observed[1] / middle - 1:.2f} in `calibration.quasars`, "
+            f"{narrow}or turn `calibration` off"
+        )
+    return fewest
+
+
+def check_calibration_file(path: Path, observed: tuple[float, float], noise: bool) -> None:
+    """qsonic would extrapolate a calibration without a word, and so spoil the flux or the noise."""
+    if noise:
+        table = read_table(path, {"lambda", "loglam", "eta", "e_var_lss"}, ("VAR_FUNC",))
+        table.need(["eta"], " in the HDU VAR_FUNC, as in qsonic's attributes.fits")
+        # A bin that qsonic could not fit has no error.
+        measured = table.numbers("e_var_lss" if table.find(["e_var_lss"]) else "eta") > 0
+    else:
+        table = read_table(
+            path, {"lambda", "loglam", "stacked_flux", "stack"}, ("STACKED_FLUX", "STACK_DELTAS")
+        )
+        measured = (
+            table.numbers(table.need(["stacked_flux", "stack"], ", as in qsonic's attributes.fits")) != 0
+        )
+    name = table.need(["lambda", "loglam"])
+    centres = table.numbers(name) if name == "lambda" else 10 ** table.numbers(name)
+    if measured.sum() < 2:
+        raise QmleError(f"{path}: it holds no calibration; give qsonic's attributes.fits")
+    step = centres[1] - centres[0]
+    # Gaps are harmless: qsonic bridges those of the noise, and leaves the flux as it is in a masked line.
+    low, high = centres[measured if noise else slice(None)][[0, -1]] + (-step / 2, step / 2)
+    slack = step / 2 + 1
+    if low - slack > observed[0] or high + slack < observed[1]:
+        what = "noise" if noise else "flux"
+        raise QmleError(
+            f"{path}: it calibrates the {what} only from {low:.0f} to {high:.0f} Å, but "
+            f"the spectra span {observed[0]:g} to {observed[1]:g}; calibrate with more quasars, narrow "
+            "`survey.raw.observed`, or turn `calibration` off"
+        )
+
+
+def _longest_run(wavelength: Array, good: Array) -> tuple[float, float] | None:
+    steps = np.diff(good.astype(int), prepend=0, append=0)
+    starts, stops = np.flatnonzero(steps == 1), np.flatnonzero(steps == -1)
+    if len(starts) == 0:
+        return None
+    best = np.argmax(stops - starts)
+    return float(wavelength[starts[best]]), float(wavelength[stops[best] - 1])

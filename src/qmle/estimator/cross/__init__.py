@@ -1,1 +1,0 @@
-"""The sums over pairs of exposures. See docs/cross-exposure.md."""

@@ -1,0 +1,199 @@
+"""C = S_fid + Σ θ Q + N and its inverse, with continuum modes marginalised (paper, sections 3.1 and 4.2)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+from numpy.polynomial.polynomial import polyvander
+from scipy.linalg import blas
+
+from qmle.estimator.bands import Bands
+from qmle.estimator.signal import signal_matrix
+from qmle.estimator.stopwatch import Stopwatch
+from qmle.numerics import cholesky, low_rank
+from qmle.preparation.geometry import Geometry
+from qmle.settings import Settings
+from qmle.settings.estimation import Marginalize
+from qmle.units import C_KMS, Array
+
+# MERGED: When single precision will do. It halves the time of dense algebra.
+
+# Rounding grows with a pixel's variance over its noise. At this ratio it reaches 2e-4 of b + t in single
+# bins, and their mean is off by 2e-6, which no survey would show.
+_MOST_VARIANCE_OVER_NOISE = 30
+# Below this size, dense algebra in single precision beats the low-rank halves, which need double.
+_FEWEST_PIXELS_BY_HALVES = 520
+
+
+def least_precision(variance: Array, geometry: Geometry, accuracy: int) -> type:
+    noisy = (variance <= _MOST_VARIANCE_OVER_NOISE * geometry.weight_noise).all()
+    return np.float32 if noisy and accuracy == 1 else np.float64
+
+
+def storage(precision: type, geometry: Geometry, *, compresses: bool) -> type:
+    """The precision in which C and C⁻¹ are kept, given the least that will do."""
+    return np.float64 if compresses and len(geometry.v) >= _FEWEST_PIXELS_BY_HALVES else precision
+
+
+# MERGED: The shapes of continuum errors that are marginalised (paper, section 4.2).
+
+# Across one forest, polynomials in λ and in ln λ are nearly the same. Their combinations that are smaller
+# than this are left out, as in lyspeq.
+_LEAST_INDEPENDENT = 1e-6
+
+
+def continuum_templates(geometry: Geometry, marginalize: Marginalize) -> Array:
+    """Polynomials in ln λ and in λ, shape (pixels, templates), with zeros at masked pixels."""
+    log_wavelength = geometry.v / C_KMS
+    wavelength = np.exp(log_wavelength)
+    log_order = marginalize.log_wavelength_order or 0
+    order = marginalize.wavelength_order or 0
+    if marginalize.variance is not None:
+        templates = np.c_[polyvander(log_wavelength, log_order), polyvander(wavelength, order)[:, 1:]]
+        return templates * geometry.good[:, None]
+
+    # Exact projection needs only the templates' span, so it takes a well-scaled basis.
+    templates = legvander(_onto_unit_interval(log_wavelength), log_order)
+    if order == 0:
+        return templates * geometry.good[:, None]
+    templates = np.c_[templates, legvander(_onto_unit_interval(wavelength), order)[:, 1:]]
+    basis, sizes, _ = np.linalg.svd(templates * geometry.good[:, None], full_matrices=False)
+    return basis[:, sizes > _LEAST_INDEPENDENT * sizes[0]]
+
+
+def _onto_unit_interval(rising: Array) -> Array:
+    return 2 * (rising - rising[0]) / (rising[-1] - rising[0]) - 1
+
+
+# MERGED: The inverse covariance C⁻¹ of a forest, with continuum modes marginalised (paper, section 4.2).
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """C⁻¹ = Mᵀ (1 − U f Uᵀ) M, where M inverts the Cholesky factor of signal plus noise."""
+
+    whitener: cholesky.Whitener
+    """M."""
+    modes: Array
+    """Uᵀ, shape (templates, pixels): orthonormal rows that span the whitened templates."""
+    removed: Array
+    """f: the share of each mode that is marginalised, which is 1 for exact projection."""
+    pixel_modes: Array
+    """Uᵀ M."""
+    inverse: Array
+    """C⁻¹ in full."""
+
+    @classmethod
+    def of(
+        cls, covariance: Array, geometry: Geometry, marginalize: Marginalize, precision: type
+    ) -> "Weights":
+        """Takes over `covariance`, and reads its upper triangle. Raises LinAlgError unless it is positive."""
+        whitener = cholesky.invert(covariance, geometry.weight_noise, precision)
+        inverse = covariance
+        if marginalize.log_wavelength_order is None:
+            no_modes = np.zeros((0, len(inverse)))
+            return cls(whitener, no_modes, np.zeros(0), no_modes, inverse)
+
+        # Woodbury's identity for C + 𝒩 T Tᵀ, in the basis of the whitened templates' singular vectors.
+        # Those of a finite variance are plain powers, and too alike for single precision.
+        template_type = inverse.dtype if marginalize.variance is None else float
+        templates = continuum_templates(geometry, marginalize).T.astype(template_type, order="C")
+        whitener.apply(templates)
+        _, strength, modes = np.linalg.svd(templates, full_matrices=False)
+        prior = 0.0 if marginalize.variance is None else 1 / marginalize.variance
+        removed = strength**2 / (strength**2 + prior)
+        pixel_modes = modes.copy()
+        whitener.apply_transposed(pixel_modes)
+        inverse = _minus_product(inverse, pixel_modes.T * removed, pixel_modes)
+        return cls(whitener, modes, removed, pixel_modes, inverse)
+
+    def whiten(self, rows: Array) -> Array:
+        """Y with Y Yᵀ = X C⁻¹ Xᵀ, for single-precision rows X, which it overwrites."""
+        self.whitener.apply(rows)
+        if not len(self.removed):
+            return rows
+        modes = self.modes.astype(np.float32)
+        shrinkage = (1 - np.sqrt(1 - self.removed)).astype(np.float32)
+        return _minus_product(rows, rows @ modes.T * shrinkage, modes)
+
+    def around_diagonal(self, variance: Array, precision: type = np.float64) -> Array:
+        """The upper triangle of C⁻¹ diag(variance) C⁻¹."""
+        return low_rank.around_diagonal(self.inverse, variance, precision)
+
+    def around(self, upper: Array) -> Array:
+        """C⁻¹ A C⁻¹, from A's upper triangle."""
+        return self.inverse @ blas.dsymm(1.0, upper.T, self.inverse.T, lower=1)
+
+    def upper_around(self, upper: Array) -> Array:
+        """The upper triangle of the same, in three quarters of the time and in the precision of A."""
+        inverse = self.inverse.astype(upper.dtype, copy=False)
+        triangular_product, symmetric_product = blas.get_blas_funcs(("trmm", "syr2k"), (upper,))
+        # A = T + Tᵀ, where T is its upper triangle with half the diagonal.
+        triangle = upper.copy()
+        np.fill_diagonal(triangle, upper.diagonal() / 2)
+        half = triangular_product(1.0, triangle.T, inverse.T, side=1, lower=1)
+        return symmetric_product(1.0, half, inverse.T, lower=1).T
+
+    def without_templates(self) -> Array:
+        """C⁻¹ (S + N) C⁻¹ for the S and N inside C. It is C⁻¹ itself under exact projection."""
+        if (self.removed == 1).all():
+            return self.inverse
+        leak = self.pixel_modes.T * np.sqrt(self.removed * (1 - self.removed))
+        return self.inverse - leak @ leak.T
+
+
+def _minus_product(matrix: Array, left: Array, right: Array) -> Array:
+    """matrix − left @ right, in the matrix's own memory."""
+    multiply = blas.get_blas_funcs("gemm", (matrix,))
+    return multiply(-1.0, right.T, left.T, 1.0, matrix.T, overwrite_c=1).T
+
+
+# MERGED: C = S_fid + Σ θ Q + N, and its inverse (paper, section 3.1, step i).
+
+# A flat negative θ under a steep fiducial can leave negative power in part of a band. C only weights
+# the data, so the estimate stays unbiased when less of that θ is used. These are tried in turn.
+_SHARES_OF_NEGATIVE_THETA = (1.0, 0.5, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    weights: Weights
+    signal: Array | None
+    """The upper triangle of S_fid. None where C holds no other signal, so that t follows from C⁻¹."""
+    precision: type
+    """The least that will do for products with C⁻¹."""
+    eased: bool = False
+    """Whether θ had to be scaled back to keep C positive."""
+
+
+def invert_covariance(
+    bands: Bands, settings: Settings, theta: Array | None, watch: Stopwatch, *, keep_signal: bool = False
+) -> Covariance:
+    """`theta`, shape (Nz, Nk), is the last smoothed estimate. Raises LinAlgError unless C is positive."""
+    geometry = bands.geometry
+
+    def with_noise(signal: Array, kept: Array | None, *, eased: bool = False) -> Covariance:
+        with watch.step("inverse"):
+            variance = signal.diagonal() + geometry.weight_noise
+            np.fill_diagonal(signal, variance)
+            precision = least_precision(variance, geometry, settings.accuracy)
+            # The sharp edges of the bands in Σ θQ spoil C's low rank.
+            stored = storage(precision, geometry, compresses=theta is None)
+            weights = Weights.of(signal.astype(stored, copy=False), geometry, settings.marginalize, precision)
+            return Covariance(weights, kept, precision, eased)
+
+    with watch.step("signal matrix"):
+        fiducial = signal_matrix(geometry, bands.grid, settings)
+    if theta is None:
+        return with_noise(fiducial, kept=fiducial.copy() if keep_signal else None)
+
+    for share in _SHARES_OF_NEGATIVE_THETA:
+        with watch.step("signal matrix"):
+            used_theta = np.where(theta < 0, share * theta, theta)
+            signal = bands.combination(used_theta[bands.region])
+            signal += fiducial
+        try:
+            return with_noise(signal, kept=fiducial, eased=share < 1)
+        except np.linalg.LinAlgError:
+            continue
+    raise np.linalg.LinAlgError("the covariance is not positive definite")

@@ -1,1 +1,0 @@
-"""Splits, comparisons and systematic errors. See docs/error-budget.md."""

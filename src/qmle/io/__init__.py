@@ -1,1 +1,0 @@
-"""Spectra and settings in; accumulation files and results out. Private."""

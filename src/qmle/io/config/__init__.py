@@ -1,1 +1,0 @@
-"""Settings in: YAML, lyspeq configs, and the files that they point to."""

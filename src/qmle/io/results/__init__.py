@@ -1,1 +1,0 @@
-"""Accumulation files and results, out and back in."""

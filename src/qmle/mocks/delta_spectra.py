@@ -1,0 +1,200 @@
+"""The spectra of a block: flux, spectrograph, noise, continuum errors and masks, put together."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from qmle.errors import QmleError
+from qmle.forest import ForestStack
+from qmle.mocks.blocks import Block, redshift_grid
+from qmle.mocks.delta_settings import Continuum, MockMasks, MockSurvey
+from qmle.mocks.exposures import select_rows, share_within_nights, with_cards
+from qmle.mocks.field import flux_chunks, lay_out
+from qmle.mocks.instrument import FINE_GRIDS, Instrument, make_instrument, make_sampler, resolution_matrix
+from qmle.mocks.random_numbers import Stream, generator, unit_normal
+from qmle.theory.lognormal import mean_flux
+from qmle.units import C_KMS, Array, velocity
+
+# MERGED: The spectra of a block: flux, spectrograph, noise, continuum errors and masks, put together.
+
+Streams = dict[Stream, np.random.Generator]
+Observations = list[ForestStack]
+"""A stack for each exposure of the same quasars, or the one stack of their coadds."""
+
+
+def generate(survey: MockSurvey, block: Block) -> Iterator[ForestStack]:
+    """The forests of a block. They depend on nothing but the two arguments.
+
+    The exposures of the same quasars follow each other. Without `petals`, the IDs come in order.
+    """
+    for stacks in generate_observations(survey, block):
+        yield from stacks
+
+
+def generate_observations(survey: MockSurvey, block: Block) -> Iterator[Observations]:
+    """The forests of a block, in groups of quasars that share their geometries and cards."""
+    rngs = _streams(survey, block)
+    for z_qso, ids in _redshift_groups(block, rngs[Stream.REDSHIFT]):
+        unmasked = _observe(survey, z_qso, ids, rngs)
+        for stacks in _with_masks(survey, block, unmasked, rngs[Stream.MASK]):
+            yield from with_cards(survey, stacks, rngs[Stream.PETAL])
+
+
+def expected_geometries(survey: MockSurvey) -> Iterator[tuple[ForestStack, float]]:
+    """One unmasked forest with δ = 0 for each redshift of the grid, and the expected number like it."""
+    if not survey.on_redshift_grid:
+        raise QmleError("mock setting redshift_step: a forecast needs a redshift grid and unvaried mocks")
+    unused = generator(survey.seed, Stream.INSTRUMENT)
+    for index, (z_qso, expected) in enumerate(zip(*redshift_grid(survey), strict=True)):
+        instrument = make_instrument(survey, float(z_qso), unused)
+        zeros = np.zeros((1, len(instrument.wavelength)), np.float32)
+        yield _reported_stack(survey, instrument, float(z_qso), zeros, np.array([index])), float(expected)
+
+
+def _streams(survey: MockSurvey, block: Block) -> Streams:
+    # Blocks that share a geometry must draw the same instrument and mask.
+    of_geometry = (Stream.INSTRUMENT, Stream.MASK)
+    return {
+        stream: generator(survey.seed, stream, block.geometry_key if stream in of_geometry else block.index)
+        for stream in Stream
+    }
+
+
+def _redshift_groups(block: Block, rng: np.random.Generator) -> list[tuple[float, Array]]:
+    """Each quasar redshift of the block, with the IDs of the quasars that have it."""
+    ids = block.first_id + np.arange(block.count, dtype=np.int64)
+    if block.shared:
+        return [(block.z_qso_range[0], ids)]
+    redshifts = np.sort(rng.uniform(*block.z_qso_range, size=block.count))
+    return list(zip(redshifts.tolist(), ids[:, None], strict=True))
+
+
+def _observe(survey: MockSurvey, z_qso: float, ids: Array, rngs: Streams) -> Observations:
+    """The unmasked forests of quasars at one redshift."""
+    instruments = [
+        make_instrument(survey, z_qso, rngs[Stream.INSTRUMENT]) for _ in range(survey.spectra_per_quasar)
+    ]
+    deltas = _noisy_deltas(survey, instruments, len(ids), rngs)
+    if survey.continuum is not None:
+        wavelength = instruments[0].wavelength
+        deltas += continuum_errors(wavelength, survey.continuum, len(ids), rngs[Stream.CONTINUUM])
+    return [
+        _reported_stack(survey, instrument, z_qso, rows, ids)
+        for instrument, rows in zip(instruments, deltas, strict=True)
+    ]
+
+
+def _field_redshift(survey: MockSurvey, instrument: Instrument, v: Array) -> Array:
+    """The redshift whose statistics the field has at these velocities (km/s)."""
+    if not survey.evolve:
+        v = np.full_like(v, velocity(instrument.wavelength[[0, -1]]).mean())
+    return np.expm1(v / C_KMS)
+
+
+def _pixel_mean_flux(survey: MockSurvey, instrument: Instrument) -> Array:
+    return mean_flux(_field_redshift(survey, instrument, velocity(instrument.wavelength)))
+
+
+def _noisy_deltas(survey: MockSurvey, instruments: list[Instrument], count: int, rngs: Streams) -> Array:
+    """δ = (smoothed F + noise) / F̄ − 1, shape (exposures, count, pixels). The exposures see one flux."""
+    first = instruments[0]
+    step, period = FINE_GRIDS[survey.kind]
+    widest = np.max([instrument.sigma for instrument in instruments], axis=0)
+    samplers = [
+        make_sampler(velocity(instrument.wavelength), instrument.sigma, instrument.pixel_width, step, widest)
+        for instrument in instruments
+    ]
+    fine_z = _field_redshift(survey, first, samplers[0].fine_velocity)
+    layout = lay_out(len(fine_z), step, period)
+    flux_noise = np.array([instrument.flux_noise for instrument in instruments], np.float32)
+    mean = _pixel_mean_flux(survey, first).astype(np.float32)
+
+    deltas = np.empty((len(instruments), count, len(mean)), np.float32)
+    done = 0
+    for fine_flux in flux_chunks(rngs[Stream.FIELD], layout, fine_z, count):
+        chunk = deltas[:, done : done + len(fine_flux)]
+        independent = [unit_normal(rngs[Stream.NOISE], *rows.shape) for rows in chunk]
+        noises = share_within_nights(survey.exposures, independent, rngs[Stream.NIGHT_NOISE])
+        for rows, noise, sigma, sampler in zip(chunk, noises, flux_noise, samplers, strict=True):
+            np.multiply(noise, sigma, out=rows)
+            rows += sampler.sample(fine_flux)
+        chunk /= mean
+        chunk -= 1
+        done += len(fine_flux)
+    return deltas
+
+
+def _reported_stack(
+    survey: MockSurvey, instrument: Instrument, z_qso: float, deltas: Array, ids: Array
+) -> ForestStack:
+    """The forests with the noise and resolution that the survey reports, misstated if it asks for that."""
+    noise = (1 + survey.noise_error) * instrument.flux_noise / _pixel_mean_flux(survey, instrument)
+    sigma = (1 + survey.resolution_error) * instrument.sigma
+    has_matrix = survey.kind == "desi_like"
+    return ForestStack(
+        wavelength=instrument.wavelength,
+        deltas=deltas,
+        ivar=noise**-2,
+        ids=ids,
+        z_qso=z_qso,
+        resolution_sigma=float(sigma.mean()),
+        resolution_matrix=resolution_matrix(sigma / instrument.pixel_width) if has_matrix else None,
+        source=f"{survey.kind} mocks with seed {survey.seed}",
+    )
+
+
+def _with_masks(
+    survey: MockSurvey, block: Block, stacks: Observations, rng: np.random.Generator
+) -> Iterator[Observations]:
+    """The same quasars, masked, in groups that share their masks."""
+    masks, wavelength = survey.masks, stacks[0].wavelength
+    if masks is None:
+        yield stacks
+    elif survey.on_redshift_grid:
+        yield from _masked_runs(stacks, masks, block)
+    else:
+        drawn = random_masks(wavelength, masks, len(stacks), rng)
+        yield [_masked(stack, masks, mask) for stack, mask in zip(stacks, drawn, strict=True)]
+
+
+def _masked_runs(stacks: Observations, masks: MockMasks, block: Block) -> Iterator[Observations]:
+    """One group of quasars for each mask position of the block."""
+    start = 0
+    for position, count in block.mask_runs:
+        run = [select_rows(stack, slice(start, start + count)) for stack in stacks]
+        if position is not None:
+            mask = absorber_mask(stacks[0].wavelength, masks, (position + 0.5) / masks.positions)
+            run = [_masked(stack, masks, mask) for stack in run]
+        yield run
+        start += count
+
+
+def _masked(stack: ForestStack, masks: MockMasks, mask: Array) -> ForestStack:
+    """Set δ to 0 under the mask, in place, and ivar too unless the mask is to go unreported."""
+    stack.deltas[:, mask] = 0
+    return replace(stack, ivar=np.where(mask, 0.0, stack.ivar)) if masks.zero_ivar else stack
+
+
+# MERGED: Masks and continuum errors (paper, sections 4.1 and 4.2).
+
+
+def absorber_mask(wavelength: Array, masks: MockMasks, position: float) -> Array:
+    """True within the half width of a centre that lies this fraction of the way along the forest."""
+    centre = wavelength[0] + position * (wavelength[-1] - wavelength[0])
+    return abs(wavelength - centre) <= masks.half_width
+
+
+def random_masks(wavelength: Array, masks: MockMasks, exposures: int, rng: np.random.Generator) -> Array:
+    """True at bad pixels and, for some quasars, round an absorber. Shape (exposures, pixels)."""
+    has_absorber = rng.random() < masks.probability
+    position = rng.random()
+    bad = rng.random((exposures, len(wavelength))) < masks.bad_pixel_fraction
+    return bad | absorber_mask(wavelength, masks, position) if has_absorber else bad
+
+
+def continuum_errors(wavelength: Array, continuum: Continuum, count: int, rng: np.random.Generator) -> Array:
+    """η = a + b ln(λ/λ₁) / ln(λ₂/λ₁) with Gaussian a and b, shape (count, pixels)."""
+    ramp = np.log(wavelength / wavelength[0]) / np.log(wavelength[-1] / wavelength[0])
+    modes = np.array([np.full_like(ramp, continuum.amplitude_sigma), continuum.slope_sigma * ramp])
+    return rng.standard_normal((count, 2), np.float32) @ modes.astype(np.float32)

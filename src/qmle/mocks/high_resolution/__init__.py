@@ -1,1 +1,0 @@
-"""Echelle spectra of normalised flux, like those of HIRES and UVES."""

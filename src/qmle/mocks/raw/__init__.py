@@ -1,1 +1,0 @@
-"""Raw quasar spectra as DESI releases them: with a continuum, contaminants and the sky."""

@@ -1,0 +1,184 @@
+"""Compiled kernels on disk, safe for many jobs on one file system."""
+
+import hashlib
+import multiprocessing
+import os
+import pickle
+import sys
+import uuid
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+import llvmlite
+import numba
+import numpy as np
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
+from numba.core.serialize import dumps
+from tqdm import tqdm
+
+from qmle.digest import digest
+
+# MERGED: Machine code on disk, safe for many jobs on one file system.
+# MERGED: Numba's own cache numbers a function's files in an index, so two jobs that compile at once can file one
+# MERGED: signature's code under another's. It also sees no edit to a callee. Here a file's name is a digest of all
+# MERGED: that its code depends on. Jobs that race therefore write the same thing, and no file can be out of date.
+
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
+_COMPILER = (sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, np.__version__)
+# Numba's switches that change the code which it makes.
+_SWITCHES = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "DEBUGINFO_DEFAULT")
+
+
+class KernelCache(NullCache):
+    """Numba asks it before it compiles a kernel for a signature, and hands it the result afterwards."""
+
+    def __init__(self, function: Any, options: dict[str, Any]) -> None:
+        self.function = function
+        self.options = options
+
+    def load_overload(self, signature: Any, context: Any) -> CompileResult | None:
+        name = self._file_name(signature, context.codegen())
+        for folder in cache_folders():
+            content = _read_whole(folder / name)
+            if content is not None:
+                return CompileResult._rebuild(context, *pickle.loads(content))
+        _announce_compilation()
+        return None
+
+    def save_overload(self, signature: Any, compiled: CompileResult) -> None:
+        folder = _writable_folder()
+        # Code that holds an address is good for this process only.
+        if folder is not None and not compiled.library.has_dynamic_globals:
+            name = self._file_name(signature, compiled.codegen)
+            _write_whole(folder / name, dumps(compiled._reduce()))
+
+    def _file_name(self, signature: Any, code_generator: Any) -> str:
+        processor = code_generator.magic_tuple()
+        switches = [getattr(numba.config, name, None) for name in _SWITCHES]
+        key = digest(code_digest(self.function, self.options), str(signature), processor, _COMPILER, switches)
+        return f"{self.function.__name__}-{key}.kernel"
+
+
+def cache_folders() -> list[Path]:
+    """All are read, so that a read-only installation can come compiled. The first writable is written."""
+    if numba.config.CACHE_DIR:
+        return [Path(numba.config.CACHE_DIR, "qmle")]
+    folders = [Path(__file__).with_name("__pycache__")]
+    with suppress(RuntimeError):  # A container's user may have no home.
+        folders.append(Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "qmle"))
+    return folders
+
+
+def _writable_folder() -> Path | None:
+    for folder in cache_folders():
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            if os.access(folder, os.W_OK | os.X_OK):
+                return folder
+    return None
+
+
+def _read_whole(path: Path) -> bytes | None:
+    """None if the file is missing or damaged. It is then compiled and written again."""
+    try:
+        with path.open("rb") as file:
+            checksum = file.read(_CHECKSUM_BYTES)
+            content = file.read()
+    except OSError:
+        return None
+    return content if hashlib.sha256(content).digest() == checksum else None
+
+
+def _write_whole(path: Path, content: bytes) -> None:
+    """Others see all of the file or none. A full disk only costs the next run its compilation."""
+    partial = path.with_suffix(f".{uuid.uuid4().hex}")
+    with suppress(OSError):
+        try:
+            partial.write_bytes(hashlib.sha256(content).digest() + content)
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+@cache
+def _announce_compilation() -> None:
+    """Once for a process. Of a pool's workers, which compile side by side, the first speaks for all."""
+    if multiprocessing.current_process()._identity > (1,):
+        return
+    if _writable_folder() is None:
+        advice = "No folder can keep them, so every run will. Set NUMBA_CACHE_DIR to one that you can write."
+    else:
+        advice = "Later runs start at once."
+    # This way of printing leaves a progress bar whole.
+    tqdm.write(f"qmle is compiling its kernels, which takes up to half a minute. {advice}", file=sys.stderr)
+
+
+# MERGED: A fingerprint of everything that a kernel's machine code is made from.
+
+
+def code_digest(function: Any, *more: Any) -> str:
+    """Covers the function, the constants that it names, and in turn whatever it calls in its own package.
+
+    It reads the bytecode in memory, which is what gets compiled: the file may have been edited since.
+    """
+    walk = _Walk(package=function.__module__.partition(".")[0])
+    return digest(*walk.parts_of((function, *more)))
+
+
+class _Walk:
+    def __init__(self, package: str) -> None:
+        self.packages = {package, "qmle"}
+        self.seen: set[FunctionType] = set()
+
+    def parts_of(self, thing: Any) -> Iterator[object]:
+        # A kernel holds its Python function as `py_func`, and an intrinsic as `_defn`.
+        thing = getattr(thing, "py_func", None) or getattr(thing, "_defn", thing)
+        if isinstance(thing, FunctionType):
+            yield from self._function(thing)
+        elif isinstance(thing, type) and self._is_ours(thing.__module__):
+            methods = [item for item in vars(thing).values() if isinstance(item, FunctionType)]
+            yield from self.parts_of(methods)
+        elif isinstance(thing, CodeType):
+            yield thing.co_code, thing.co_names, thing.co_varnames
+            yield from self.parts_of(thing.co_consts)
+        elif isinstance(thing, tuple | list):
+            yield len(thing)
+            for item in thing:
+                yield from self.parts_of(item)
+        elif isinstance(thing, dict):
+            yield from self.parts_of(sorted(thing.items()))
+        elif isinstance(thing, set | frozenset):
+            yield sorted(map(repr, thing))  # A set's order differs from one process to the next.
+        elif isinstance(thing, np.ndarray):
+            yield from (thing, thing.shape, thing.dtype)
+        elif isinstance(thing, ModuleType):
+            yield thing.__name__
+        else:
+            yield repr(thing).partition(" at 0x")[0]
+
+    def _function(self, function: FunctionType) -> Iterator[object]:
+        yield function.__module__, function.__qualname__
+        if function in self.seen or not self._is_ours(function.__module__):
+            return
+        self.seen.add(function)
+        enclosed = [cell.cell_contents for cell in function.__closure__ or ()]
+        yield from self.parts_of((function.__code__, function.__defaults__, enclosed))
+        names = sorted(_names_in(function.__code__))
+        used = [function.__globals__[name] for name in names if name in function.__globals__]
+        modules = [item for item in used if isinstance(item, ModuleType) and self._is_ours(item.__name__)]
+        used += [vars(module)[name] for module in modules for name in names if name in vars(module)]
+        yield from self.parts_of(used)
+
+    def _is_ours(self, module: str) -> bool:
+        return module.partition(".")[0] in self.packages
+
+
+def _names_in(code: CodeType) -> set[str]:
+    """The global names and the attributes that some code uses, its inner functions included."""
+    inner = (_names_in(constant) for constant in code.co_consts if isinstance(constant, CodeType))
+    return set(code.co_names).union(*inner)

@@ -1,1 +1,0 @@
-"""What the command line, Python and the workflow all run. Private."""

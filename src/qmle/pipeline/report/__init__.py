@@ -1,1 +1,0 @@
-"""What an estimate tells its user: the summary, and the folder of outputs."""

@@ -1,1 +1,0 @@
-"""A survey as a client of the workflow: config → runs → index → plan → jobs."""

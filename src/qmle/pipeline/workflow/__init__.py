@@ -1,1 +1,0 @@
-"""What the workflow's rules share, whether they serve the paper or a survey."""

@@ -1,1 +1,0 @@
-"""Plots of any result, and the style that all figures share. Private."""

@@ -1,1 +1,0 @@
-"""The checks on the data. See docs/checks.md."""

@@ -1,1 +1,0 @@
-"""From the exposures of a quasar to their pairs, on one grid."""

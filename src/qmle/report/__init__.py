@@ -1,0 +1,1 @@
+"""What an estimate shows its user: the summary, the plots and the folder of outputs."""

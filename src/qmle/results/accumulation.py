@@ -1,0 +1,227 @@
+"""Accumulation files: one batch's sums, as a NumPy archive without pickle. See docs/file-formats.md."""
+
+import json
+import zipfile
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qmle.digest import digest
+from qmle.errors import QmleError
+from qmle.files.atomic import atomic_path
+from qmle.records.breakdown import Breakdown, Filled, GroupSums
+from qmle.records.diagnostics import diagnostics_from_json, diagnostics_to_json
+from qmle.records.findings import stored_tally
+from qmle.records.sums import ForestTerms, Sums
+from qmle.result import Result
+from qmle.settings import Settings, parse_settings
+from qmle.settings.estimation import Bootstrap
+from qmle.settings.selection import ABRIDGED
+from qmle.settings.systematics import Systematics
+from qmle.units import Array
+from qmle.version import __version__
+
+# MERGED: Accumulation files: one batch's sums, as a NumPy archive without pickle. See docs/file-formats.md.
+
+FORMAT_VERSION = 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class Origin:
+    """What a file's sums were made from, so that the solve can tell a stray file."""
+
+    batch: int
+    spectra: str
+    """A digest of the batch's input."""
+    weights: str
+    """A digest of the estimate that the last iteration passed on; empty in the first."""
+
+
+def weights_digest(previous: Result | None) -> str:
+    """Marks accumulation files with the estimate that weighted them."""
+    return "" if previous is None else digest(previous.theta, previous.settings.smoothing)
+
+
+def accumulation_settings(settings: Settings) -> Settings:
+    """The settings with those that only act after the accumulation set aside."""
+    bootstrap = Bootstrap(realizations=2 if settings.bootstrap.realizations else 0)
+    late = {"iterations": 1, "smoothing": "log", "bootstrap": bootstrap, "systematics": Systematics()}
+    return settings.model_copy(update=late)
+
+
+def write_accumulation(path: Path, sums: Sums, settings: Settings, origin: Origin) -> None:
+    header = {
+        "format_version": FORMAT_VERSION,
+        "code_version": __version__,
+        "settings": json.loads(accumulation_settings(settings).model_dump_json(context=ABRIDGED)),
+        "origin": asdict(origin),
+        "forests": sums.forests,
+        "blinded": sums.blinded,
+        "blinding": sums.blinding,
+        "diagnostics": diagnostics_to_json(sums.diagnostics),
+        **sums.tally.to_json(),
+    }
+    arrays: dict[str, Any] = {"d": sums.d, "b": sums.b, "t": sums.t, "chunks_by_z": sums.chunks_by_z}
+    for name, matrix in (("fisher", sums.fisher), ("fine_fisher", sums.fine_fisher)):
+        if matrix is not None:
+            arrays[f"{name}_where"], arrays[f"{name}_blocks"] = _filled_blocks(matrix, settings, name)
+    if sums.terms is not None:
+        arrays |= vars(sums.terms)
+    arrays |= breakdown_arrays(sums.breakdown)
+    with atomic_path(path) as partial, partial.open("wb") as file:
+        np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+
+
+def read_accumulation(path: Path) -> tuple[Sums, Settings, Origin]:
+    """Everything but the terms of single forests, which `read_terms` gives."""
+    with _opened(path) as (header, archive):
+        settings = parse_settings(header["settings"])
+        fisher, fine = (
+            _from_blocks(archive[f"{name}_where"], archive[f"{name}_blocks"])
+            if f"{name}_where" in archive
+            else None
+            for name in ("fisher", "fine_fisher")
+        )
+        if fisher is None:
+            raise KeyError("fisher")
+        sums = Sums(
+            **{name: archive[name] for name in ("d", "b", "t", "chunks_by_z")},
+            fisher=fisher,
+            fine_fisher=fine,
+            breakdown=read_breakdown(archive),
+            forests=header["forests"],
+            blinded=header["blinded"],
+            blinding=header.get("blinding", ""),
+            tally=stored_tally(header),
+            diagnostics=diagnostics_from_json(header.get("diagnostics")),
+        )
+        return sums, settings, Origin(**header["origin"])
+
+
+def read_terms(path: Path) -> ForestTerms:
+    with _opened(path) as (_, archive):
+        if "ids" not in archive:
+            raise QmleError(f"{path}: it was made without `bootstrap`; set that and accumulate again")
+        return ForestTerms(*(archive[field.name] for field in fields(ForestTerms)))
+
+
+def total_of(paths: Sequence[Path], settings: Settings, weights: str, spectra: Sequence[str] = ()) -> Sums:
+    """The sum of batches 0, 1, 2 ... in that order. Refuses a file that does not belong, and names it.
+
+    `weights` and, where it is known, each batch's entry in `spectra` are what its `Origin` must hold.
+    """
+    total: Sums | None = None
+    seen: dict[str, Path] = {}
+    wanted = accumulation_settings(settings)
+    for batch, path in enumerate(paths):
+        sums, made_with, origin = read_accumulation(path)
+        if differing := [key for key, value in wanted if getattr(made_with, key) != value]:
+            raise QmleError(f"{path}: it was made with other settings ({', '.join(differing)}); {_CURE}")
+        if origin.spectra in seen:
+            raise QmleError(f"{path}: it repeats the batch in {seen[origin.spectra]}; {_CURE}")
+        if origin.batch != batch:
+            raise QmleError(f"{path}: it holds batch {origin.batch}, where batch {batch} belongs; {_CURE}")
+        if spectra and origin.spectra != spectra[batch]:
+            raise QmleError(f"{path}: it was made from other spectra; {_CURE}")
+        if origin.weights != weights:
+            raise QmleError(f"{path}: it belongs to another iteration; {_CURE}")
+        seen[origin.spectra] = path
+        total = sums if total is None else total + sums
+    if total is None:
+        raise QmleError("the input holds no forest. `qmle inspect` shows what is in each file")
+    return total
+
+
+_CURE = "delete it and run again"
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[tuple[dict[str, Any], Any]]:
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            header = json.loads(archive["header"].tobytes())
+            if header["format_version"] > FORMAT_VERSION:
+                raise QmleError(
+                    f"{path}: format version {header['format_version']} is newer than this qmle reads "
+                    f"({FORMAT_VERSION}); upgrade qmle"
+                )
+            # The archive's checksums cover only what is read to its end, and not a damaged array header.
+            if archive.zip.testzip() is not None:
+                raise zipfile.BadZipFile
+            yield header, archive
+    except FileNotFoundError:
+        raise QmleError(f"{path}: this accumulation file is missing; run again to make it") from None
+    except (OSError, EOFError, ValueError, KeyError, TypeError, RuntimeError, zipfile.BadZipFile):
+        raise QmleError(f"{path}: this accumulation file is damaged; {_CURE}") from None
+
+
+def _filled_blocks(matrix: Array, settings: Settings, name: str) -> tuple[Array, Array]:
+    """A matrix as blocks of one z bin by one, without the many that no forest couples."""
+    nz, nk = settings.bins.shape
+    width = nk * (1 if name == "fisher" else settings.window_subdivisions or 1)
+    blocks = matrix.reshape(nz, nk, -1, width).swapaxes(1, 2)
+    where = np.asarray(blocks.any(axis=(2, 3)))
+    return where, blocks[where]
+
+
+def _from_blocks(where: Array, blocks: Array) -> Array:
+    (rows, columns), (_, height, width) = where.shape, blocks.shape
+    matrix = np.zeros((rows, height, columns, width))
+    matrix.swapaxes(1, 2)[where] = blocks
+    return matrix.reshape(rows * height, columns * width)
+
+
+# MERGED: A `Breakdown` as the arrays of an accumulation file. See docs/file-formats.md.
+
+
+def breakdown_arrays(breakdown: Breakdown | None) -> dict[str, Array]:
+    if breakdown is None:
+        return {}
+    record = {
+        "groups": [[*key, group.forests] for key, group in breakdown.groups.items()],
+        "left_out": [[*key, count] for key, count in breakdown.left_out.items()],
+    }
+    arrays = {"splits": np.frombuffer(json.dumps(record).encode(), np.uint8)}
+    arrays["pixel_moments"] = breakdown.pixel_moments
+    if breakdown.by_quasar is not None:
+        arrays |= _filled_arrays("by_quasar", breakdown.by_quasar)
+    for number, group in enumerate(breakdown.groups.values()):
+        arrays |= {f"group{number}_residual": group.residual, f"group{number}_b": group.b}
+        arrays |= _filled_arrays(f"group{number}_fisher", group.fisher)
+        arrays |= _filled_arrays(f"group{number}_by_quasar", group.by_quasar)
+    return arrays
+
+
+def read_breakdown(archive: Mapping[str, Array]) -> Breakdown | None:
+    if "splits" not in archive:
+        return None
+    record = json.loads(archive["splits"].tobytes())
+    groups = {
+        (title, value): GroupSums(
+            forests=forests,
+            residual=archive[f"group{number}_residual"],
+            b=archive[f"group{number}_b"],
+            fisher=_filled(f"group{number}_fisher", archive),
+            by_quasar=_filled(f"group{number}_by_quasar", archive),
+        )
+        for number, (title, value, forests) in enumerate(record["groups"])
+    }
+    return Breakdown(
+        by_quasar=_filled("by_quasar", archive) if "by_quasar_index" in archive else None,
+        pixel_moments=archive["pixel_moments"],
+        groups=groups,
+        left_out=Counter({(title, reason): count for title, reason, count in record["left_out"]}),
+    )
+
+
+def _filled_arrays(name: str, filled: Filled) -> dict[str, Array]:
+    return {f"{name}_index": filled.index, f"{name}_values": filled.values}
+
+
+def _filled(name: str, archive: Mapping[str, Array]) -> Filled:
+    return Filled(archive[f"{name}_index"], archive[f"{name}_values"])

@@ -1,0 +1,1 @@
+"""Running an estimate: index, plan, batches and iterations, on one machine or in the workflow."""

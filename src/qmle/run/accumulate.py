@@ -1,0 +1,139 @@
+"""One pass over some forests: the sums d, b, t and F of the paper's equations 4 to 7."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from qmle.estimator.inverse_covariance import Weights
+from qmle.estimator.pair_sums import cross_contributions
+from qmle.estimator.piece_sums import Contribution, contribution_of
+from qmle.estimator.stopwatch import Stopwatch
+from qmle.forest import Forest, ForestStack
+from qmle.preparation.data_checks import DataChecks
+from qmle.preparation.exposure_groups import ExposureGroup, merge_equal_quasars, neighbouring_exposures
+from qmle.preparation.geometry import Piece
+from qmle.preparation.intake import stack_equal_geometries
+from qmle.preparation.paired_pieces import PairedQuasars, count_lost, count_used, prepare_quasars
+from qmle.preparation.prepare import prepare_groups
+from qmle.records import findings
+from qmle.records.sums import Sums
+from qmle.records.tally import Tally
+from qmle.run.totals import BreakdownTotals, Totals
+from qmle.settings import Settings
+from qmle.units import Array
+
+PieceEstimator = Callable[[Piece, Settings, Array | None, Stopwatch], tuple[Contribution, Weights]]
+
+
+def accumulate(
+    forests: Iterable[Forest | ForestStack],
+    settings: Settings,
+    theta: Array | None = None,
+    *,
+    tally: Tally | None = None,
+    watch: Stopwatch | None = None,
+    contribution_of: PieceEstimator = contribution_of,
+) -> Sums:
+    """Sum over forests. `theta`, shape (Nz, Nk), is the last iteration's smoothed estimate.
+
+    `tally` may hold the reader's counts, and is added to. Under `cross_exposure`, the exposures of a
+    quasar must follow each other.
+    """
+    accumulator = Accumulator(settings, theta, tally=tally, watch=watch, contribution_of=contribution_of)
+    if settings.cross_exposure is None:
+        for stack in stack_equal_geometries(forests):
+            accumulator.add_stack(stack)
+    else:
+        for quasars in merge_equal_quasars(neighbouring_exposures(forests)):
+            accumulator.add_quasars(quasars)
+    return accumulator.sums()
+
+
+class Accumulator:
+    """Takes each stack through its preparation, the estimator and the checks, and keeps the totals."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        theta: Array | None = None,
+        *,
+        tally: Tally | None = None,
+        watch: Stopwatch | None = None,
+        contribution_of: PieceEstimator = contribution_of,
+    ) -> None:
+        self.settings = settings
+        self.theta = theta
+        self.tally = tally or Tally()
+        self.watch = watch or Stopwatch(running=False)
+        self.contribution_of = contribution_of
+        self.totals = Totals(settings)
+        self.breakdown = BreakdownTotals(settings)
+        self.checks = DataChecks(settings, self.tally)
+        self.blinded = False
+        self.blinding = ""
+
+    def add_stack(self, stack: ForestStack) -> None:
+        with self.watch.step("masks and cuts"):
+            groups = prepare_groups(stack, self.settings, self.tally)
+        for pieces in groups:
+            self._add_pieces(pieces, stack)
+
+    def _add_pieces(self, pieces: list[Piece], stack: ForestStack) -> None:
+        """Add the chunks of one set of forests: all of them, or none."""
+        ids = pieces[0].ids
+        chunks, inverses = [], []
+        try:
+            for piece in pieces:
+                chunk, weights = self.contribution_of(piece, self.settings, self.theta, self.watch)
+                chunks.append(chunk)
+                inverses.append(weights.inverse)
+        except np.linalg.LinAlgError:
+            self.tally.add(findings.NOT_POSITIVE, len(ids))
+            return
+        with self.watch.step("checks"):
+            self.checks.add(stack, pieces, inverses)
+        self.add_chunks(ids, chunks, stack)
+
+    def add_quasars(self, quasars: ExposureGroup) -> None:
+        """Add the pairs of their exposures."""
+        with self.watch.step("masks and cuts"):
+            groups = list(prepare_quasars(quasars, self.settings, self.tally))
+        for paired in groups:
+            self._add_pairs(paired)
+
+    def _add_pairs(self, quasars: PairedQuasars) -> None:
+        try:
+            chunks, exposures = cross_contributions(quasars, self.settings, self.theta, self.watch)
+        except np.linalg.LinAlgError:
+            count_lost(quasars.exposures, findings.NOT_POSITIVE, self.tally)
+            return
+        with self.watch.step("checks"):
+            for each in exposures:
+                self.checks.add(each.stack, each.pieces, each.inverses, repeats=len(exposures))
+        count_used(quasars, self.tally)
+        self.add_chunks(quasars.ids, chunks, quasars.most_blinded, quasars.exposures)
+
+    def add_chunks(
+        self,
+        ids: Array,
+        chunks: Sequence[Contribution],
+        stack: ForestStack,
+        exposures: Sequence[ForestStack] = (),
+    ) -> None:
+        """Add what the forests `ids` of `stack` contribute. Splits look at all their `exposures`."""
+        with self.watch.step("totals"):
+            self.totals.add(ids, chunks)
+            self.breakdown.add(ids, chunks, exposures or [stack])
+        self.blinded |= stack.blinded
+        self.blinding = self.blinding or stack.blinding
+        if any(chunk.eased for chunk in chunks):
+            self.tally.add(findings.THETA_EASED, len(ids))
+        if self.settings.chunks > 1 or self.settings.chunk_length:
+            self.tally.add(findings.CHUNKS_MADE, len(ids) * len(chunks))
+
+    def sums(self) -> Sums:
+        sums = replace(self.totals.sums(self.tally), breakdown=self.breakdown.sums())
+        return replace(
+            sums, blinded=self.blinded, blinding=self.blinding, diagnostics=self.checks.diagnostics()
+        )

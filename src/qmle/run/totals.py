@@ -1,0 +1,254 @@
+"""Running totals of d, b, t and F: of all forests, by hashed group of quasars, and by group of each split."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qmle.estimator.piece_sums import Contribution
+from qmle.forest import ForestStack
+from qmle.preparation.geometry import Geometry
+from qmle.preparation.split_groups import NoGroup, members_by_group
+from qmle.records.breakdown import (
+    QUASAR_GROUPS,
+    Breakdown,
+    Filled,
+    GroupKey,
+    GroupSums,
+    check_group_count,
+    hashed_group,
+)
+from qmle.records.sums import ForestTerms, Sums
+from qmle.records.tally import Tally
+from qmle.settings import Settings
+from qmle.units import C_KMS, Array
+
+# MERGED: Running totals of d, b, t and F, to which each piece adds in the few bins that it touches.
+
+
+class Totals:
+    """Vectors have the shape (Nz, Nk), and matrices that shape twice."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.bins = settings.bins
+        shape = self.bins.shape
+        self.d = np.zeros(shape)
+        self.b = np.zeros(shape)
+        self.t = np.zeros(shape)
+        self.fisher = np.zeros((*shape, *shape))
+        self.fine_fisher = None
+        if settings.window_subdivisions is not None:
+            fine_shape = self.bins.subdivided(settings.window_subdivisions).shape
+            self.fine_fisher = np.zeros((*shape, *fine_shape))
+        self.forests = 0
+        self.chunks_by_z = np.zeros(shape[0], int)
+        self.terms: list[ForestTerms] | None = [] if settings.keeps_terms else None
+
+    def add(self, ids: Array, chunks: Sequence[Contribution]) -> None:
+        """Add the chunks of some forests that share their geometry, and so their b, t and F."""
+        for chunk in chunks:
+            self._add_chunk(chunk, len(ids))
+        if self.terms is not None:
+            self.terms.append(self._terms(ids, chunks))
+        self.forests += len(ids)
+
+    def _add_chunk(self, chunk: Contribution, forests: int) -> None:
+        z, k = chunk.bands.region
+        self.d[z, k] += chunk.sums.d
+        self.b[z, k] += forests * chunk.sums.b
+        self.t[z, k] += forests * chunk.sums.t
+        self.fisher[z, k, z, k] += chunk.sums.fisher if forests == 1 else forests * chunk.sums.fisher
+        middle = (chunk.bands.geometry.z[0] + chunk.bands.geometry.z[-1]) / 2
+        self.chunks_by_z[round(float(self.bins.z_position(middle)))] += forests
+        if self.fine_fisher is not None and chunk.fine is not None:
+            fine_z = slice(chunk.fine.z_bins.start, chunk.fine.z_bins.stop)
+            fine_k = slice(chunk.fine.matrix.shape[-1])
+            self.fine_fisher[z, k, fine_z, fine_k] += forests * chunk.fine.matrix
+
+    def _terms(self, ids: Array, chunks: Sequence[Contribution]) -> ForestTerms:
+        """Each forest's own part, for the bootstrap."""
+        first = min(chunk.bands.z_bins.start for chunk in chunks)
+        count = max(chunk.bands.z_bins.stop for chunk in chunks) - first
+        bands = self.bins.shape[1]
+        residual = np.zeros((len(ids), count, bands), np.float32)
+        response = np.zeros_like(residual)
+        for chunk in chunks:
+            assert chunk.sums.each_d is not None
+            z, k = chunk.bands.region
+            own_z = slice(z.start - first, z.stop - first)
+            residual[:, own_z, k] += chunk.sums.each_d - (chunk.sums.b + chunk.sums.t)
+            response[:, own_z, k] += np.einsum("mnpn->mn", chunk.sums.fisher)
+        return ForestTerms(
+            ids=ids,
+            z_first=np.full(len(ids), first, np.int32),
+            z_count=np.full(len(ids), count, np.int32),
+            residual=residual.reshape(-1, bands),
+            response=response.reshape(-1, bands),
+        )
+
+    def sums(self, tally: Tally) -> Sums:
+        size = self.bins.size
+        fisher = self.fisher.reshape(size, size)
+        return Sums(
+            d=self.d.ravel(),
+            b=self.b.ravel(),
+            t=self.t.ravel(),
+            fisher=(fisher + fisher.T) / 2,
+            forests=self.forests,
+            chunks_by_z=self.chunks_by_z,
+            tally=tally,
+            fine_fisher=None if self.fine_fisher is None else self.fine_fisher.reshape(size, -1),
+            terms=None if self.terms is None else ForestTerms.joined(self.terms, self.bins.shape[1]),
+        )
+
+
+# MERGED: Running totals by hashed group of quasars and by group of each split, beside those of `Totals`.
+
+# A step of more than this many pixels spans a mask.
+_LONGEST_SINGLE_STEP = 1.5
+
+
+class BreakdownTotals:
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.bins = settings.bins
+        self.by_quasar = _ByQuasar(self.bins.shape) if settings.keep_quasar_groups else None
+        self.pixel_moments = np.zeros((2, self.bins.shape[0]))
+        self.groups: dict[GroupKey, _GroupTotals] = {}
+        self.left_out: Counter[tuple[str, str]] = Counter()
+
+    def add(self, ids: Array, chunks: Sequence[Contribution], tables: Sequence[ForestStack]) -> None:
+        """Add what `Totals.add` got. `tables` is as in `members_by_group`."""
+        for chunk in chunks:
+            self._add_pixel_widths(chunk, len(ids))
+        if self.by_quasar is None and not self.settings.splits:
+            return
+        quasar_groups = hashed_group(ids, QUASAR_GROUPS, salt=0)
+        parts = [_Part.of(chunk, quasar_groups) for chunk in chunks]
+        if self.by_quasar is not None:
+            self.by_quasar.add(parts)
+        for split in self.settings.splits:
+            try:
+                members = members_by_group(split, ids, tables, self.settings)
+            except NoGroup as reason:
+                self.left_out[split.title, str(reason)] += len(ids)
+                continue
+            for value, chosen in members.items():
+                self._group((split.title, value)).add([part.only(chosen) for part in parts])
+
+    def _group(self, key: GroupKey) -> "_GroupTotals":
+        if key not in self.groups:
+            check_group_count([*self.groups, key], self.bins.size)
+            self.groups[key] = _GroupTotals(self.bins.shape)
+        return self.groups[key]
+
+    def _add_pixel_widths(self, chunk: Contribution, forests: int) -> None:
+        z, _ = chunk.bands.region
+        weight = forests * np.einsum("mnmn->m", chunk.sums.fisher, dtype=float)
+        width = pixel_width_at(self.bins.z_centres[z], chunk.bands.geometry)
+        self.pixel_moments[:, z] += weight, weight * width**2
+
+    def sums(self) -> Breakdown:
+        return Breakdown(
+            by_quasar=None if self.by_quasar is None else self.by_quasar.sums(),
+            pixel_moments=self.pixel_moments,
+            groups={key: totals.sums() for key, totals in self.groups.items()},
+            left_out=self.left_out,
+        )
+
+
+def pixel_width_at(z: Array, geometry: Geometry) -> Array:
+    """Δv in km/s, as a power of 1 + z: −1 on a grid that is even in λ, and 0 on one that is even in ln λ."""
+    steps = geometry.v[1:] - geometry.v[:-1]
+    single = steps < _LONGEST_SINGLE_STEP * geometry.pixel_width
+    if single.sum() < 2:
+        return np.full(len(z), geometry.pixel_width)
+    ln_width = np.log(steps[single])
+    ln_scale = (geometry.v[:-1] + steps / 2)[single] / C_KMS
+    middle = ln_scale.mean()
+    offset = ln_scale - middle
+    exponent = min(max(offset @ ln_width / (offset @ offset), -1), 0)
+    return np.exp(ln_width.mean() + exponent * (np.log1p(z) - middle))
+
+
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """One chunk of some forests that share their geometry."""
+
+    chunk: Contribution
+    quasar_groups: Array
+    residual: Array
+    """d − b − t, shape (forests, z, k)."""
+    response: Array
+    """One forest's F, summed over the z bins of each k band, shape (z, k)."""
+
+    @classmethod
+    def of(cls, chunk: Contribution, quasar_groups: Array) -> "_Part":
+        sums = chunk.sums
+        each_d = sums.d[None] if len(quasar_groups) == 1 else sums.each_d
+        assert each_d is not None
+        # Each forest's d comes from the frame, and is less exact than their sum.
+        each_d = each_d + (sums.d - each_d.sum(axis=0, dtype=float)) / len(each_d)
+        return cls(chunk, quasar_groups, each_d - (sums.b + sums.t), np.einsum("mnpn->mn", sums.fisher))
+
+    def only(self, chosen: Array) -> "_Part":
+        return _Part(self.chunk, self.quasar_groups[chosen], self.residual[chosen], self.response)
+
+
+class _ByQuasar:
+    """Memory is taken only where a forest writes."""
+
+    def __init__(self, shape: tuple[int, int]) -> None:
+        nz, nk = shape
+        self.totals = np.zeros((QUASAR_GROUPS, nz, 2, nk))
+        self.touched = np.zeros((QUASAR_GROUPS, nz), bool)
+
+    def add(self, parts: Sequence[_Part]) -> None:
+        for part in parts:
+            z, k = part.chunk.bands.region
+            counts = np.bincount(part.quasar_groups)
+            groups = counts.nonzero()[0]
+            counts = counts[groups]
+            in_order = part.residual[part.quasar_groups.argsort()]
+            self.totals[groups, z, 0, k] += np.add.reduceat(in_order, counts.cumsum() - counts)
+            self.totals[groups, z, 1, k] += np.multiply.outer(counts, part.response)
+            self.touched[groups, z] = True
+
+    def sums(self) -> Filled:
+        return Filled.of(self.totals, self.touched)
+
+
+class _GroupTotals:
+    """F is held as blocks of one z bin by one, so that the many which stay zero take no memory."""
+
+    def __init__(self, shape: tuple[int, int]) -> None:
+        nz, nk = shape
+        self.forests = 0
+        self.residual = np.zeros(shape)
+        self.b = np.zeros(shape)
+        self.fisher = np.zeros((nz, nz, nk, nk))
+        self.touched = np.zeros((nz, nz), bool)
+        self.by_quasar = _ByQuasar(shape)
+
+    def add(self, parts: Sequence[_Part]) -> None:
+        forests = len(parts[0].residual)
+        self.forests += forests
+        self.by_quasar.add(parts)
+        for part in parts:
+            z, k = part.chunk.bands.region
+            self.residual[z, k] += part.residual.sum(axis=0)
+            self.b[z, k] += forests * part.chunk.sums.b
+            self.fisher[z, z, k, k] += forests * part.chunk.sums.fisher.swapaxes(1, 2)
+            self.touched[z, z] = True
+
+    def sums(self) -> GroupSums:
+        rows, columns = np.nonzero(np.triu(self.touched))
+        blocks = (self.fisher[rows, columns] + self.fisher[columns, rows].swapaxes(1, 2)) / 2
+        return GroupSums(
+            forests=self.forests,
+            residual=self.residual.ravel(),
+            b=self.b.ravel(),
+            fisher=Filled(rows * len(self.touched) + columns, blocks.astype(np.float32)),
+            by_quasar=self.by_quasar.sums(),
+        )

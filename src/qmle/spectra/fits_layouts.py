@@ -1,0 +1,216 @@
+"""The layouts of FITS files: a table a forest, a row a forest, or picca's images."""
+
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from qmle.errors import QmleError
+from qmle.files.text import bare_name
+from qmle.records.tally import Tally
+from qmle.settings.input import Columns
+from qmle.spectra import reader_findings
+from qmle.spectra.columns import holds_spectrum, names_values
+from qmle.spectra.releases import (
+    as_release_table,
+    has_spectral_image,
+    is_release_image,
+    read_irregular_release_table,
+    read_release_image,
+)
+from qmle.spectra.stored_spectrum import SpectrumLoader, StoredSpectrum, loaded, split_by_id
+from qmle.tables.fits_file import DamagedFits, FitsFile, TableFormat, open_fits, parse_cards
+from qmle.tables.keywords import ID_KEYS, QSONIC_KEYS
+from qmle.tables.text_table import plain_name
+from qmle.units import Array
+
+# Extensions that mark the files which picca, qsonic and qmle write beside spectra.
+_COMPANION_EXTENSIONS = frozenset(
+    ("stack_deltas", "stack", "var_func", "rejection_log", "chi2_cat", "power", "p1d", "p1d_blind")
+)
+_IMAGE_ROWS_AT_ONCE = 256
+# A wavelength, a value and a noise.
+_FEWEST_ARRAYS_IN_A_ROW = 3
+
+
+def read_fits(
+    path: Path,
+    head: bytes,
+    wanted: Collection[int] | None,
+    named: Columns,
+    keys: frozenset[str],
+    tally: Tally,
+) -> Iterator[SpectrumLoader]:
+    """The spectra in the `wanted` HDUs, or in all, with the cards in `keys`."""
+    if wanted is None and is_release_image(path, head):
+        yield partial(read_release_image, path, keys)
+        return
+    try:
+        with open_fits(path, keys) as file:
+            if wanted is None and has_spectral_image(head) and not _has_spectra(file, named):
+                yield partial(read_release_image, path, keys)
+            else:
+                yield from _read_hdus(file, wanted, named, tally)
+    except DamagedFits:
+        record = read_irregular_release_table(path, keys)
+        if record is None:
+            raise
+        yield loaded(record)
+
+
+def _read_hdus(
+    file: FitsFile, wanted: Collection[int] | None, named: Columns, tally: Tally
+) -> Iterator[SpectrumLoader]:
+    if wanted is not None and max(wanted) >= len(file.hdus):
+        raise QmleError(
+            f"{file.path}: HDU {max(wanted)} is asked for, but the last is {len(file.hdus) - 1}; "
+            "the file is truncated, or the file list is out of date"
+        )
+    extensions = {hdu.get_extname().lower(): number for number, hdu in enumerate(file.hdus)}
+    images = {name: number for name, number in extensions.items() if file.is_image(number)}
+    if wanted is None and images.keys() & {"delta", "delta_blind"}:
+        yield from _read_images(file, images, extensions.get("metadata"))
+    elif not extensions.keys() & _COMPANION_EXTENSIONS or _has_values(file):
+        yield from _read_tables(file, wanted, named, tally)
+
+
+def _has_values(file: FitsFile) -> bool:
+    return any(names_values(name) for names in _column_names(file) for name in names)
+
+
+def _has_spectra(file: FitsFile, named: Columns) -> bool:
+    return any(holds_spectrum(names, named) for names in _column_names(file))
+
+
+def _column_names(file: FitsFile) -> Iterator[tuple[str, ...]]:
+    for number, hdu in enumerate(file.hdus):
+        if not file.is_image(number):
+            yield tuple(map(plain_name, hdu.get_colnames()))
+
+
+def _read_tables(
+    file: FitsFile, wanted: Collection[int] | None, named: Columns, tally: Tally
+) -> Iterator[SpectrumLoader]:
+    primary = file.header(0).keywords
+    numbers = sorted(wanted) if wanted else list(range(len(file.hdus)))
+    if numbers[0] == 0 and not file.hdus[0].has_data():
+        del numbers[0]
+    others: list[str] = []
+    for number in numbers:
+        if file.is_image(number):
+            others.append("an image")
+            continue
+        header = file.header(number)
+        table = file.table_format(number, header)
+        if holds_spectrum(tuple(table.names), named):
+            yield from _read_table(file, number, table, primary | header.keywords)
+        elif "k" in table.names and "pk" in table.names:
+            others.append("picca's FFT power spectra")
+        else:
+            others.append(f"the columns {', '.join(table.labels)}")
+    if others and len(others) == len(numbers):
+        raise QmleError(
+            f"{file.path}: it holds {others[-1]}, not spectra; leave it out. If it does hold spectra, they "
+            "must be tables, and `input.columns` must name their wavelength, flux or delta, and error"
+        )
+    if others:
+        tally.add(reader_findings.OTHER_HDUS, len(others))
+
+
+def _read_table(
+    file: FitsFile, number: int, table: TableFormat, keywords: dict[str, str]
+) -> Iterator[SpectrumLoader]:
+    source = f"{file.path}, HDU {number}"
+    if len(set(table.names)) < len(table.names):
+        raise QmleError(f"{source}: two columns have the same name; rename one")
+    key_columns = [name for name in table.names if name.upper() in file.wanted_keys]
+
+    def whole_table() -> StoredSpectrum:
+        return StoredSpectrum(
+            source=source,
+            layout=_layout(table.names, keywords),
+            columns=file.read_columns(number, table),
+            units=table.units,
+            keywords=keywords,
+            file_name=bare_name(file.path),
+        )
+
+    def one_spectrum() -> StoredSpectrum:
+        record = whole_table()
+        return next(split_by_id(record, record.columns, file.wanted_keys), record) if key_columns else record
+
+    if table.array_columns >= _FEWEST_ARRAYS_IN_A_ROW:
+        records = _split_rows(whole_table(), file.wanted_keys)
+    elif any(name.upper() in ID_KEYS for name in key_columns):
+        record = whole_table()
+        records = split_by_id(record, record.columns, file.wanted_keys)
+    else:
+        yield one_spectrum
+        return
+    yield from map(loaded, records)
+
+
+def _layout(names: list[str], keywords: dict[str, str]) -> str:
+    if "delta" not in names and "delta_blind" not in names:
+        return "FITS table"
+    if keywords.keys() & QSONIC_KEYS:
+        return "qsonic tables"
+    if "diff" in names or "resomat" in names or "MEANRESO" in keywords:
+        return "picca Pk1D tables"
+    return "picca 3D tables" if "weight" in names else "FITS table"
+
+
+def _row_keywords(columns: Mapping[str, Array], row: int, keys: frozenset[str]) -> dict[str, Any]:
+    return {name.upper(): values[row] for name, values in columns.items() if name.upper() in keys}
+
+
+def _split_rows(table: StoredSpectrum, keys: frozenset[str]) -> Iterator[StoredSpectrum]:
+    """A table whose cells are whole arrays has one spectrum in each row."""
+    arrays = {name: c for name, c in table.columns.items() if c.ndim > 1 or c.dtype == object}
+    scalars = {name: c for name, c in table.columns.items() if name not in arrays}
+    rows = len(next(iter(arrays.values())))
+    for row in range(rows):
+        record = replace(
+            table,
+            source=f"{table.source}, row {row + 1}",
+            layout="FITS table with a spectrum a row",
+            columns={name: column[row] for name, column in arrays.items()},
+            keywords={**table.keywords, **_row_keywords(scalars, row, keys)},
+        )
+        yield as_release_table(record) if rows == 1 else record
+
+
+def _read_images(file: FitsFile, images: dict[str, int], metadata: int | None) -> Iterator[SpectrumLoader]:
+    """A shared wavelength grid, one image row a forest with NaN beyond its ends, and a METADATA table."""
+    shapes = {name: tuple(file.hdus[number].get_dims()) for name, number in images.items()}
+    shape = shapes.get("delta_blind") or shapes.get("delta")
+    if not shape or 0 in shape:
+        return
+    grids = {name: file.hdus[images[name]].read() for name in ("lambda", "loglam") if name in images}
+    units = {name: parse_cards(file.header(n).format_cards).get("BUNIT", "") for name, n in images.items()}
+    keywords = file.header(0).keywords
+    catalogue: dict[str, Array] = {}
+    if metadata is not None:
+        header = file.header(metadata)
+        table = file.table_format(metadata, header)
+        catalogue = file.read_columns(metadata, table)
+        keywords |= header.keywords
+        units = table.units | units
+    if len(shape) != 2 or not grids or any(len(column) != shape[0] for column in catalogue.values()):
+        raise QmleError(
+            f"{file.path}: the DELTA image needs a LAMBDA image, and a row for each row of METADATA"
+        )
+    planes = {name: file.hdus[number] for name, number in images.items() if shapes[name] == shape}
+    for start in range(0, shape[0], _IMAGE_ROWS_AT_ONCE):
+        stop = min(start + _IMAGE_ROWS_AT_ONCE, shape[0])
+        block = {name: hdu[start:stop, :] for name, hdu in planes.items()}
+        for row in range(start, stop):
+            record = StoredSpectrum(
+                source=f"{file.path}, row {row + 1}",
+                layout="picca 3D images",
+                columns=grids | {name: plane[row - start] for name, plane in block.items()},
+                units=units,
+                keywords=keywords | _row_keywords(catalogue, row, file.wanted_keys),
+            )
+            yield loaded(record)

@@ -1,0 +1,115 @@
+"""Stream the forests of one file, whatever its layout."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import replace
+from itertools import islice
+from pathlib import Path
+
+from qmle.errors import QmleError
+from qmle.files.text import bare_name, content_lines, printable, printable_refusals, read_bytes, read_text
+from qmle.forest import Forest
+from qmle.records.tally import Tally
+from qmle.settings import Settings
+from qmle.settings.selection import Cuts
+from qmle.spectra import reader_findings
+from qmle.spectra.columns import holds_spectrum, known_names
+from qmle.spectra.conversion import to_forest
+from qmle.spectra.file_lists import split_selection
+from qmle.spectra.finding import HEAD_BYTES, Kind, kind_of
+from qmle.spectra.fits_layouts import read_fits
+from qmle.spectra.lyspeq_binary import read_lyspeq_binary
+from qmle.spectra.stored_spectrum import SpectrumLoader, StoredSpectrum, loaded, split_by_id, wanted_cards
+from qmle.tables.keywords import KEYWORDS
+from qmle.tables.text_table import NumericColumns, parse_table
+
+# The sections that can change what `read_forests` yields or counts.
+_READ_SECTIONS = ("input", "z_bins", "resolution", "masks", "splits", "cross_exposure", "as_lyspeq")
+
+
+def read_forests(
+    path: Path, settings: Settings, tally: Tally, positions: Collection[int] | None = None
+) -> Iterator[Forest]:
+    """The forests in the file's own rows, masked ones included. A truncated file yields none, and raises.
+
+    `positions` chooses forests by their place in the file, from 0. The others are not read where each has
+    a table of its own, and what is counted once a file is then not counted.
+    """
+    for record in read_stored_spectra(path, settings, tally, positions):
+        yield to_forest(record, settings, tally)
+
+
+def reading_settings(settings: Settings) -> Settings:
+    """Settings that read every file as these do, with all else at its default."""
+    kept = {name: getattr(settings, name) for name in _READ_SECTIONS}
+    # Of the cuts, only this one acts in reading. The others may be large, and are what variants change.
+    kept["cuts"] = Cuts(rest_frame=settings.cuts.rest_frame)
+    return Settings().model_copy(update=kept)
+
+
+def read_stored_spectra(
+    path: Path, settings: Settings, tally: Tally, positions: Collection[int] | None = None
+) -> Iterator[StoredSpectrum]:
+    with printable_refusals():
+        if positions is None:
+            loaders = _counting_empty_files(_loaders(Path(path), settings, tally), tally)
+        else:
+            loaders = _chosen(_loaders(Path(path), settings, Tally()), frozenset(positions))
+        for load in loaders:
+            record = load()
+            source = printable(record.source)
+            yield record if source == record.source else replace(record, source=source)
+
+
+def _counting_empty_files(loaders: Iterator[SpectrumLoader], tally: Tally) -> Iterator[SpectrumLoader]:
+    empty = True
+    for load in loaders:
+        empty = False
+        yield load
+    if empty:
+        tally.add(reader_findings.EMPTY_FILES)
+
+
+def _chosen(loaders: Iterator[SpectrumLoader], positions: frozenset[int]) -> Iterator[SpectrumLoader]:
+    up_to_last = islice(loaders, max(positions, default=-1) + 1)
+    return (load for position, load in enumerate(up_to_last) if position in positions)
+
+
+def _loaders(path: Path, settings: Settings, tally: Tally) -> Iterator[SpectrumLoader]:
+    file, hdus = split_selection(path)
+    head = read_bytes(file, HEAD_BYTES)
+    kind = kind_of(head)
+    keys = KEYWORDS | wanted_cards(settings)
+    if kind is Kind.FITS:
+        return read_fits(file, head, hdus, settings.input.columns, keys, tally)
+    if kind is Kind.UNKNOWN:
+        problem = "is truncated, or is" if head else "has no bytes, so it is truncated or"
+        raise QmleError(
+            f"{file}: it {problem} not a FITS file, lyspeq spectrum or text table; check the file"
+        )
+    if hdus is not None:
+        raise QmleError(f"{path}: only a FITS file has HDUs to select")
+    if kind is Kind.FILE_LIST:
+        raise QmleError(f"{file}: this is a list of files, where a file of spectra is needed")
+    if kind is Kind.LYSPEQ_BINARY:
+        return iter([loaded(read_lyspeq_binary(read_bytes(file), file))])
+    return map(loaded, _read_text_table(file, settings, keys))
+
+
+def _read_text_table(path: Path, settings: Settings, keys: frozenset[str]) -> Iterator[StoredSpectrum]:
+    text = read_text(path)
+    table = parse_table(text, path, known_names(settings.input.columns))
+    if table.lines:
+        layout = "ECSV table" if text.lstrip().startswith("# %ECSV") else "text table"
+        record = StoredSpectrum(
+            source=str(path),
+            layout=layout,
+            columns=NumericColumns(table),
+            units=table.units,
+            keywords=table.keywords,
+            file_name=bare_name(path),
+        )
+        yield from split_by_id(record, table.cells, keys)
+    elif len(content_lines(text)) > 1 or not holds_spectrum(tuple(table.cells), settings.input.columns):
+        raise QmleError(
+            f"{path}: this text has no rows of wavelength, flux or delta, and error; leave it out"
+        )

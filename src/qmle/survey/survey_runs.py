@@ -1,0 +1,252 @@
+"""A survey's runs: its forests and side band, for the baseline and for each variant.
+
+Every cluster job builds these, so nothing here opens a file until it is asked for a run's settings,
+files or batches.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from qmle.config.config_keys import changed, checked, settings_at
+from qmle.config.settings_file import read_settings
+from qmle.desi.raw_config import RAW_SETTINGS, SIDEBAND_RAW, SIDEBAND_SETTINGS, RawConfig
+from qmle.digest import digest
+from qmle.errors import QmleError
+from qmle.files.identity import file_identity
+from qmle.records.tally import Tally
+from qmle.results.accumulation import accumulation_settings
+from qmle.run.index import identity_of
+from qmle.run.plan_file import Plan, read_plan
+from qmle.run.workflow_run import Batch, Run
+from qmle.settings import Settings
+from qmle.settings.section import is_null
+from qmle.spectra.file_lists import on_disk
+from qmle.spectra.finding import files_in, find_files
+from qmle.spectra.reading import reading_settings
+from qmle.survey.survey_config import Changes, Survey, Variant
+
+_MERGED_RAW_KEYS = ("options", "mocks")
+
+
+@dataclass(frozen=True)
+class Listing:
+    """What a source's files are now, found without reading their forests."""
+
+    digest: str
+    """Changes when a file is added, removed or replaced."""
+    files: int
+    bytes: int
+
+
+@dataclass(frozen=True)
+class SpectraSource:
+    """Where a run's forests come from. Runs with equal sources share one object."""
+
+    paths: tuple[str, ...]
+    """Files, folders or file lists."""
+    is_made_by_a_job: bool = False
+
+    @cached_property
+    def listing(self) -> Listing:
+        passed_over = Tally()
+        files = find_files([Path(path).expanduser() for path in self.paths], passed_over)
+        return Listing(
+            digest=digest([(str(file), identity_of(file)) for file in files], passed_over),
+            files=len(files),
+            bytes=sum(on_disk(file).stat().st_size for file in files),
+        )
+
+    def extent(self) -> tuple[int, int]:
+        """How many files and bytes there are. None yet, if a rule has still to make them."""
+        if not self.is_made_by_a_job:
+            return self.listing.files, self.listing.bytes
+        sizes = [file.stat().st_size for folder in self.paths for file in Path(folder).glob("*")]
+        return len(sizes), sum(sizes)
+
+
+@dataclass(eq=False, kw_only=True)
+class SurveyRun(Run):
+    job_module = "qmle.run.batches"
+    has_a_plan_file = True
+
+    name: str
+    source: SpectraSource
+    survey: "SurveyPlan" = field(repr=False)
+    where: str
+    """The key that messages about its settings name."""
+    changes: Sequence[dict[str, Any]] = ()
+    """What it changes in `survey.settings`, in order."""
+    baseline: "SurveyRun | None" = None
+    """For a variant's run, the same region's run of the baseline."""
+    _plans: dict[str, Plan] = field(default_factory=dict, repr=False)
+
+    @cached_property
+    def settings(self) -> Settings:
+        keys = self.survey.base_settings
+        for changes in self.changes:
+            keys = changed(keys, changes)
+        settings = settings_at(self.where, keys)
+        if self.baseline is None or any("splits" in changes for changes in self.changes):
+            return settings
+        # A variant needs no splits, and is faster without, unless it can use the baseline's own sums.
+        has_the_same_sums = self.source == self.baseline.source and (
+            accumulation_settings(settings) == accumulation_settings(self.baseline.settings)
+        )
+        return settings if has_the_same_sums else settings_at(self.where, dict(settings) | {"splits": ()})
+
+    @property
+    def plan_file(self) -> Path:
+        return self.survey.results / "plans" / self.name / "plan.npz"
+
+    @property
+    def plan(self) -> Plan:
+        """As the rule `plan` left it."""
+        identity = file_identity(self.plan_file)
+        if identity not in self._plans:
+            self._plans = {identity: read_plan(self.plan_file)}
+        return self._plans[identity]
+
+    def has_finished(self, batch: int) -> bool:
+        return (self.survey.results / f"estimates/{self.name}/iteration1/batch{batch}.npz").exists()
+
+    @property
+    def batches(self) -> list[Batch]:
+        return self.plan.batches
+
+    @property
+    def recipe(self) -> dict[str, Any]:
+        return {"plan": str(self.plan_file), "settings": self.plan.settings_digest}
+
+    @property
+    def cores_per_job(self) -> int:
+        return self.survey.cores_per_job
+
+    @property
+    def tally_digest(self) -> str:
+        return digest(self.plan.tally)
+
+    @cached_property
+    def reading_settings(self) -> str:
+        """As JSON."""
+        return reading_settings(self.settings).model_dump_json()
+
+    @property
+    def identity_of_files(self) -> str:
+        """Changes when a file that is read with the spectra is added, removed or replaced."""
+        spectra = "" if self.source.is_made_by_a_job else self.source.listing.digest
+        return digest(spectra, list(map(file_identity, files_in(self.settings))))
+
+    @property
+    def indexed_by(self) -> "SurveyRun":
+        """The first run that reads the same files in the same way."""
+        return next(
+            run for run in self._on_the_same_source() if run.reading_settings == self.reading_settings
+        )
+
+    def accumulated_by(self, iteration: int) -> "SurveyRun":
+        """The first run with the same sums. From the second iteration on, `smoothing` shapes the weights."""
+        return next(
+            run
+            for run in self._on_the_same_source()
+            if run.batch_settings_digest == self.batch_settings_digest
+            and (iteration == 1 or run.settings.smoothing == self.settings.smoothing)
+        )
+
+    def _on_the_same_source(self) -> Iterator["SurveyRun"]:
+        return (run for run in self.survey.runs.values() if run.source == self.source)
+
+
+class SurveyPlan:
+    """All that a survey's rules need to know."""
+
+    def __init__(self, survey: Survey, results: Path) -> None:
+        self.config = survey
+        self.results = results
+        self.cores_per_job = survey.cores_per_job
+        self.runs: dict[str, SurveyRun] = {}
+        self.raw: dict[str, RawConfig] = {}
+        """The options of each run of qsonic, by the name of the folder under deltas/ that it must fill."""
+        self._sources: dict[SpectraSource, SpectraSource] = {}
+        self._add_runs(None, None)
+        for name, variant in survey.variants.items():
+            self._add_runs(name, variant)
+
+    def runs_of(self, variant: str | None = None) -> list[str]:
+        """The forests' run, and the side band's if there is one."""
+        names = [_run_name(region, variant) for region in ("forest", "sideband")]
+        return [name for name in names if name in self.runs]
+
+    @cached_property
+    def base_settings(self) -> dict[str, Any]:
+        """The keys that `survey.settings` sets, checked, and with the files that they name read once."""
+        keys = self.config.settings
+        if isinstance(keys, str) and not is_null(keys):
+            settings = read_settings(Path(keys).expanduser())
+        else:
+            settings = settings_at("survey.settings", keys)
+        given = {key: getattr(settings, key) for key in settings.model_fields_set}
+        return given if self.config.raw is None else RAW_SETTINGS | given
+
+    def check(self) -> None:
+        """Find the faults in settings and in the names of files before any job starts."""
+        for run in self.runs.values():
+            _ = run.settings
+            if not run.source.is_made_by_a_job:
+                _ = run.source.listing
+        for name in self.runs["forest"].settings.systematics.variants:
+            if name not in self.config.variants:
+                known = ", ".join(self.config.variants) or "none"
+                raise QmleError(
+                    f"survey.settings: `systematics` names the variant {name}; add it to `survey.variants`, "
+                    f"which has {known}"
+                )
+
+    def _add_runs(self, name: str | None, variant: Variant | None) -> None:
+        where = "survey" if name is None else f"survey.variants.{name}"
+        steps: list[Changes] = [Changes(files=self.config.files, raw=self.config.raw or {})]
+        steps += [variant] if variant else []
+        self._add_run("forest", name, where, steps)
+
+        sidebands = [part for part in (self.config.sideband, variant and variant.sideband) if part]
+        if not sidebands or (variant and variant.drops_sideband):
+            return
+        if not any(part.files for part in sidebands):
+            if any(step.files for step in steps):
+                raise QmleError(f"setting {where}.sideband.files: is missing; give the side band's deltas")
+            steps.append(Changes(raw=SIDEBAND_RAW, settings=SIDEBAND_SETTINGS))
+        self._add_run("sideband", name, f"{where}.sideband", [*steps, *sidebands])
+
+    def _add_run(self, region: str, variant: str | None, where: str, steps: Sequence[Changes]) -> None:
+        name = _run_name(region, variant)
+        source = self._source(name, where, steps)
+        self.runs[name] = SurveyRun(
+            name=name,
+            source=self._sources.setdefault(source, source),
+            survey=self,
+            where=f"{where}.settings",
+            changes=[step.settings for step in steps],
+            baseline=self.runs.get(region),
+        )
+
+    def _source(self, run: str, where: str, steps: Sequence[Changes]) -> SpectraSource:
+        """The last `files` that a step gives, or else the folder that qsonic fills."""
+        if files := [step.files for step in steps if step.files]:
+            return SpectraSource(files[-1])
+        keys: dict[str, Any] = {}
+        for step in steps:
+            keys = changed(keys, step.raw, _MERGED_RAW_KEYS)
+        try:
+            raw = checked(RawConfig, keys)
+        except QmleError as error:
+            raise QmleError(f"{where}.raw: {error}") from None
+        folder = next((name for name, other in self.raw.items() if other == raw), run)
+        self.raw[folder] = raw
+        return SpectraSource((str(self.results / "deltas" / folder),), is_made_by_a_job=True)
+
+
+def _run_name(region: str, variant: str | None) -> str:
+    """The paper's runs have no hyphen in their names, so a variant's cannot be taken for one."""
+    return region if variant is None else f"{region}-{variant}"

@@ -1,0 +1,1 @@
+"""Every table that a user gives beside the spectra."""

@@ -1,0 +1,249 @@
+"""High-resolution spectra as they are released, and the catalogue that completes them."""
+
+import gzip
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from spectrum_files import CONT, DELTA, IVAR, PIXELS, table, write_fits, write_text
+
+from qmle.config.settings_file import load_settings
+from qmle.errors import QmleError
+from qmle.identifiers import quasar_id
+from qmle.records.tally import Tally
+from qmle.spectra.finding import files_behind, find_files
+from qmle.spectra.reading import read_forests
+
+STEP = 4e-6
+WAVELENGTH = 10 ** (3.6 + STEP * np.arange(PIXELS))
+GRID = {"CRVAL1": 3.6, "CDELT1": STEP, "CRPIX1": 1, "DC-FLAG": 1}
+FLUX, ERROR = 0.8 * (1 + DELTA), 0.8 * IVAR**-0.5
+SIGMA_OF_45000 = 2.829116
+
+
+def read(path, tally=None, input=(), **settings):
+    settings = load_settings({"input": {"mean_flux": 0.8, **dict(input)}, **settings}, path.parent)
+    tally = tally or Tally()
+    return [forest for file in find_files([path], tally) for forest in read_forests(file, settings, tally)]
+
+
+def write_image(path, data, cards):
+    hdu = fits.PrimaryHDU(np.asarray(data))
+    hdu.header.update(cards)
+    hdu.writeto(path, overwrite=True)
+    return path
+
+
+def write_pair(folder, name="J0100+1300", cards=GRID, suffix=".fits"):
+    write_image(folder / f"{name}_e{suffix}", ERROR, cards)
+    return write_image(folder / f"{name}_f{suffix}", FLUX, cards)
+
+
+def write_row(path, columns, units=(), **cards):
+    write_fits(path, table({name: values[None] for name, values in columns.items()}, units))
+    with fits.open(path, "update") as hdus:
+        hdus[0].header.update(cards)
+    return path
+
+
+def assert_clean(forest, good=True):
+    np.testing.assert_allclose(forest.wavelength, WAVELENGTH, rtol=1e-12)
+    np.testing.assert_allclose([forest.delta, forest.ivar], [DELTA, IVAR * good], atol=1e-12)
+
+
+@pytest.mark.parametrize("suffix", [".fits", ".fits.gz"])
+def test_a_pair_is_one_spectrum_however_it_is_given(tmp_path, suffix):
+    flux = write_pair(tmp_path, cards=GRID | {"SPECRES": 45000, "OBJECT": "qso [div]"}, suffix=suffix)
+    error = tmp_path / f"J0100+1300_e{suffix}"
+    for given in ([tmp_path], [flux], [error], [error, flux]):
+        assert find_files(given, tally := Tally()) == [flux]
+        assert not tally.notes
+    assert files_behind(flux) == [flux, error]
+    (forest,) = read(tmp_path)
+    assert_clean(forest)
+    assert (forest.id, forest.resolution_sigma) == (quasar_id("J0100+1300"), pytest.approx(SIGMA_OF_45000))
+
+
+@pytest.mark.parametrize(
+    "cards",
+    [
+        {"CRVAL1": 3.6 + 10 * STEP, "CD1_1": STEP, "CDELT1": 1.0, "CRPIX1": 11, "CTYPE1": "LINEAR"},
+        {"CRVAL1": "3.6", "CDELT1": "4D-6", "DC-FLAG": "1"},
+        {"CRVAL1": 10**2.6, "CDELT1": 10**2.6 * STEP * np.log(10), "CTYPE1": "WAVE-LOG", "CUNIT1": "nm"},
+    ],
+)
+def test_other_ways_to_state_the_grid(tmp_path, cards):
+    assert_clean(read(write_pair(tmp_path, cards=cards))[0])
+
+
+def test_a_linear_grid(tmp_path):
+    (forest,) = read(write_pair(tmp_path, cards={"CRVAL1": 4000, "CDELT1": 0.05, "DC-FLAG": 0}))
+    np.testing.assert_allclose(forest.wavelength, 4000 + 0.05 * np.arange(PIXELS))
+
+
+def spoiled(content):
+    """An unquoted text, a byte outside ASCII, a key in lower case, and no padding after the data."""
+    for good, bad in ((b"'a b     '", b"a b \xb0     "), (b"OBSERVER=", b"observer ")):
+        assert good in content
+        content = content.replace(good, bad)
+    return content.rstrip(b"\0")
+
+
+def test_headers_that_break_the_standard(tmp_path):
+    odd = {"SEEING": "a b", "OBSERVER": "x"}
+    image = write_pair(tmp_path, cards=GRID | odd)
+    row = write_row(tmp_path / "b.fits", {"WAVE": WAVELENGTH, "FLUX": FLUX, "ERR": ERROR}, **odd)
+    for file in (image, row):
+        file.write_bytes(spoiled(file.read_bytes()))
+        assert_clean(read(file)[0])
+        file.write_bytes(file.read_bytes()[:-100])
+        with pytest.raises(QmleError, match="truncated"):
+            read(file)
+
+
+def test_faulty_images_name_their_cure(tmp_path):
+    flux = write_pair(tmp_path)
+    error = write_image(tmp_path / "J0100+1300_e.fits", ERROR, GRID | {"CRVAL1": 3.6 + STEP})
+    with pytest.raises(QmleError, match="wavelengths differ"):
+        read(flux)
+    write_image(flux, FLUX, {})
+    with pytest.raises(QmleError, match="CRVAL1"):
+        read(flux)
+    flux.unlink()
+    with pytest.raises(QmleError, match=r"its flux, J0100\+1300_f.fits, is missing"):
+        read(error)
+    with pytest.raises(QmleError, match=r"no errors beside it.*NAME_e"):
+        read(error.rename(tmp_path / "alone.fits"))
+
+
+def test_a_squad_image(tmp_path):
+    status = np.where(np.arange(PIXELS) == 5, -8, 1)
+    rows = [FLUX, ERROR, 0.9 * ERROR, 300 * CONT, status, *np.ones((4, PIXELS))]
+    file = write_image(tmp_path / "J000149-015939.fits", rows, GRID | {"UP_ZEM": 3.023})
+    fits.append(file, table({"Wavelength": WAVELENGTH[:3]}).data)
+    (forest,) = read(file)
+    assert_clean(forest, status == 1)
+    assert (forest.z_qso, forest.id) == (3.023, quasar_id("J000149-015939"))
+
+
+@pytest.mark.parametrize("continuum", [CONT / 2.5, 300 * CONT])
+def test_a_squad_table_is_normalised_already(tmp_path, continuum):
+    status = np.where(np.arange(PIXELS) == 5, -8, 1)
+    columns = {"WAVE": WAVELENGTH, "FLUX": FLUX, "ERR": ERROR, "CONTINUUM": continuum, "STATUS": status}
+    assert_clean(read(write_row(tmp_path / "a.fits", columns))[0], status == 1)
+
+
+@pytest.mark.parametrize(
+    ("error", "scale", "cards"),
+    [("ERR_FLUX", 1e-16, {}), ("ERR_FLUX", 0.4, {}), ("ERR", 300, {}), ("ERR", 0.4, {"CONTNORM": False})],
+)
+def test_other_tables_are_divided_by_their_continuum(tmp_path, error, scale, cards):
+    continuum = scale * CONT
+    columns = {"WAVE": WAVELENGTH / 10, "FLUX": FLUX * continuum, error: ERROR * continuum}
+    columns |= {"CONTINUUM": continuum, "FLUX_TELL_CORR": continuum}
+    cards = cards | {"OBJECT": "BR J2349-3712", "SPEC_RES": (45000.0, "[nm] Spectral resolution (FWHM)")}
+    (forest,) = read(write_row(tmp_path / "a.fits", columns, {"WAVE": "nm"}, **cards))
+    assert_clean(forest)
+    assert (forest.id, forest.resolution_sigma) == (quasar_id("BR J2349-3712"), pytest.approx(SIGMA_OF_45000))
+
+
+@pytest.mark.parametrize(
+    ("continuum", "message"), [({}, "not divided"), ({"CONTINUUM": 0 * CONT}, "no continuum")]
+)
+def test_a_spectrum_without_a_continuum(tmp_path, continuum, message):
+    columns = {"WAVE": WAVELENGTH, "FLUX": 1e-16 * FLUX, "ERR_FLUX": 1e-16 * ERROR} | continuum
+    with pytest.raises(QmleError, match=message):
+        read(write_row(tmp_path / "a.fits", columns), input={"mean_flux": "fitted"})
+
+
+def test_spikes_are_masked_only_beyond_their_noise(tmp_path):
+    flux, error = FLUX.copy(), np.full(PIXELS, 0.02)
+    flux[:4], error[3] = [3, -1, 1.3, 3], 1
+    file = write_text(tmp_path / "a.csv", {"wave": WAVELENGTH, "flux": flux, "error": error})
+    (forest,) = read(file, tally := Tally(), input={"flux_limits": [-0.25, 1.25]})
+    assert np.flatnonzero(forest.ivar == 0).tolist() == [0, 1]
+    assert list(tally.notes.values()) == [2]
+
+
+CATALOGUES = [
+    "name,z_qso,resolving_power\nother,2,100000\nJ0100+1300,2.69,45000\n",
+    "My quasars, by name\n\nName;Redshift;R\nj0100+1300;2,69;45000\n",
+    '# name z specres\n"PKS 2126-158" 3.2 50000\n"J0100 +1300" 2.69 45000 # PH957\n',
+    "KODIAQ\tzem\tFWHM\n \t \tkm/s\n------\t---\t---\nJ0100+1300\t2.690\t6.662055\n",
+    "qso,file,zem_Adopt,sigma [km/s]\nPH957,a/J0100+1300b_f.fits,2.69,2.829116\nPH957,other.fits,2.69,9\n",
+]
+
+
+@pytest.mark.parametrize("text", CATALOGUES)
+def test_a_catalogue_gives_redshift_and_resolution(tmp_path, text):
+    (tmp_path / "quasars.txt").write_bytes(gzip.compress(text.encode("utf-16")))
+    (forest,) = read(write_pair(tmp_path, "J0100+1300b"), input={"catalogue": "quasars.txt"})
+    assert (forest.z_qso, forest.resolution_sigma) == (2.69, pytest.approx(SIGMA_OF_45000))
+
+
+def test_a_fits_catalogue_by_id_gives_cards_and_yields_to_the_header(tmp_path):
+    ids = np.array([2**62 + 1, 2**62 + 2])
+    columns = {"TARGETID": ids, "Z": np.array([2.5, 2.6]), "SURVEY": np.array(["main", "sv3"])}
+    write_fits(tmp_path / "quasars.fits", table(columns, EXTNAME="QSO_CAT"))
+    spectrum = {"WAVE": WAVELENGTH, "FLUX": FLUX, "ERROR": ERROR}
+    hdus = [
+        table(spectrum, TARGETID=ids[1]),
+        table(spectrum, TARGETID=ids[0], Z=3.0),
+        table(spectrum, TARGETID=5),
+    ]
+    file = write_fits(tmp_path / "a.fits", *hdus)
+    forests = read(file, tally := Tally(), input={"catalogue": "quasars.fits"}, splits=[{"by": "survey"}])
+    assert [(f.z_qso, f.cards) for f in forests] == [
+        (2.6, {"SURVEY": "sv3"}),
+        (3, {"SURVEY": "main"}),
+        (None, {}),
+    ]
+    assert list(tally.notes.values()) == [1, 1]
+    assert read(file, input={"catalogue": "quasars.fits", "catalogue_first": True})[1].z_qso == 2.5
+
+
+def test_files_of_one_quasar_share_the_id_under_which_its_absorbers_are_listed(tmp_path):
+    (folder := tmp_path / "spectra").mkdir()
+    write_pair(folder, "J0100+1300_blue")
+    write_text(
+        folder / "night2.csv", {"wave": WAVELENGTH, "flux": FLUX, "err": ERROR}, "# OBJECT = J0100 +1300\n"
+    )
+    (tmp_path / "quasars.csv").write_text(CATALOGUES[0])
+    assert {f.id for f in read(folder, input={"catalogue": "quasars.csv"})} == {quasar_id("J0100+1300")}
+    assert {f.id for f in read(folder, masks={"absorbers": [["j0100+1300", 2.3, 21]]})} == {
+        quasar_id("j0100+1300")
+    }
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("z,survey\n2.69,kodiaq\n", "no column says which quasar"),
+        ("name,z\nJ0100+1300,2.69\nJ0100+1300,2.8\n", "line 3 lists the quasar again"),
+        ("name,z\nJ0100+1300,high\n", "line 2: Z is 'high'"),
+        ("name z\nPKS 2126-158 3.2\n", "line 2: 3 values"),
+        ("name,z,fwhm (Å)\nJ0100+1300,2.69,0.1\n", "line 2: MEANRESO is 0.1 Å"),
+    ],
+)
+def test_a_faulty_catalogue_is_refused_with_its_line(tmp_path, text, message):
+    (tmp_path / "quasars.csv").write_text(text, encoding="utf-8")
+    with pytest.raises(QmleError, match=message):
+        read(write_pair(tmp_path), input={"catalogue": "quasars.csv"}, cuts={"rest_frame": [1050, 1180]})
+
+
+@pytest.mark.parametrize("name", ["PH957_f.fits", "XShooter_XQ100.fits.gz"])
+def test_public_files(shared, name):
+    file = shared / "data/high_resolution" / name
+    (forest,) = read(file, input={"mean_flux": 1})
+    if name.startswith("PH957"):
+        flux, error = (fits.getdata(path) for path in files_behind(file))
+        first_wavelength, sigma = 10**3.58109715864, None
+    else:
+        row = fits.getdata(file)[0]
+        flux, error = row["FLUX"] / row["CONTINUUM"], row["ERR_FLUX"] / row["CONTINUUM"]
+        first_wavelength, sigma = 9817.5134, pytest.approx(24.02, abs=0.01)
+    good = forest.ivar > 0
+    assert good.mean() > 0.9
+    np.testing.assert_allclose(1 + forest.delta[good], flux[good], rtol=1e-6, atol=1e-9)
+    np.testing.assert_allclose(forest.ivar[good] ** -0.5, error[good], rtol=1e-6)
+    assert (forest.wavelength[0], forest.resolution_sigma) == (pytest.approx(first_wavelength), sigma)
