@@ -13,7 +13,6 @@ report: "workflow/captions/workflow.rst"
 
 # This checks the config, and defines CONFIG, RESULTS and RUNS.
 include: "workflow/rules/common.smk"
-include: "workflow/rules/targets.smk"
 # The paper and a survey both estimate with these rules.
 include: "workflow/rules/estimate.smk"
 
@@ -30,9 +29,7 @@ if CONFIG.survey:
     include: "workflow/rules/survey.smk"
 
 
-if is_paper_wanted():
-
-    include: "workflow/rules/paper.smk"
+include: "workflow/rules/paper.smk"
 
 
 onstart:

@@ -2,7 +2,10 @@
 
 import ast
 import re
+import subprocess
+import sys
 import tomllib
+from collections import Counter
 
 import pytest
 import yaml
@@ -66,6 +69,54 @@ def test_imports_point_one_way():
     assert [
         (name, module) for name, part, module in inner if part_of(module) not in {part, *MAY_IMPORT[part]}
     ] == []
+
+
+def test_the_order_of_the_folders_has_no_cycle_and_names_them_all():
+    order = list(FOLDERS)
+    for place, folder in enumerate(order):
+        assert set(FOLDERS[folder].split()) <= set(order[:place]), folder
+    on_disk = {path.parent.name for path in (ROOT / "src/qmle").glob("*/__init__.py")}
+    assert on_disk == {*order, *DATA} - {"", "api"}
+
+
+def test_tests_mirror_the_source():
+    folders = {path.parent.relative_to(ROOT / "tests") for path in ROOT.glob("tests/*/**/test_*.py")}
+    assert {str(folder) for folder in folders if not (ROOT / "src/qmle" / folder).is_dir()} == {"workflow"}
+
+
+def test_no_two_files_or_classes_share_a_name():
+    files = [path for path in (ROOT / "src/qmle").rglob("*.py") if path.name != "__init__.py"]
+    names = Counter(path.name for path in files)
+    for path in files:
+        names.update(node.name for node in ast.parse(path.read_text()).body if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_no_module_imports_a_private_name():
+    inner = [(name, module) for name, _, module in imports() if module.startswith("qmle.")]
+    assert [(name, module) for name, module in inner if re.search(r"\._[^_]", module)] == []
+
+
+@pytest.mark.slow
+def test_every_module_can_be_imported_first():
+    code = """
+import importlib, pkgutil, sys, qmle
+names = [module.name for module in pkgutil.walk_packages(qmle.__path__, "qmle.")]
+for name in names:
+    for loaded in [key for key in sys.modules if key.partition(".")[0] == "qmle"]:
+        del sys.modules[loaded]
+    importlib.import_module(name)
+print(len(names))
+"""
+    assert int(subprocess.check_output([sys.executable, "-c", code])) > 100
+
+
+def test_the_map_of_the_code_names_functions_that_exist():
+    walk = (ROOT / "docs/code.md").read_text().partition("## One forest")[2].partition("\n## ")[0]
+    places = re.findall(r"`([\w/]+\.py)`, `(\w+)`", walk)
+    assert len(places) >= 10
+    for file, name in places:
+        assert re.search(rf"^(def|class) {name}\b", (ROOT / "src/qmle" / file).read_text(), re.M), name
 
 
 def test_nothing_imports_the_package_itself():

@@ -15,16 +15,15 @@ from qmle.records.differences import Comparison
 from qmle.records.tally import Tally
 from qmle.result import Result
 from qmle.results.power_fits import read_result
-from qmle.run.local import run_estimate
-from qmle.run.old_sources import FileSource, ListSource, Source
 from qmle.settings import Settings
 from qmle.settings.systematics import Systematics
+from qmle.spectra.finding import find_files
+from qmle.spectra.reading import read_forests
 from qmle.tables.power_tables import read_power
-
-# MERGED: The functions of the Python API. See docs/python.md.
 
 PathLike = str | os.PathLike[str]
 SettingsLike = Settings | Mapping[str, Any] | PathLike | None
+ResultLike = Result | PathLike
 
 
 def estimate(
@@ -42,41 +41,30 @@ def estimate(
         cores: how many processes to use.
         progress: show a progress bar.
     """
+    # The estimator loads its compiler, which the functions on finished results can do without.
+    from qmle.run.local import estimate_files, estimate_forests
+
     if cores < 1:
         raise QmleError("cores must be at least 1")
     checked = _checked(settings)
-    source = _source(spectra, checked, cores)
-    if isinstance(source, FileSource):
-        checked = source.settings
+    items = _listed(spectra)
     with tempfile.TemporaryDirectory(prefix="qmle-") as scratch:
-        return run_estimate(source, checked, Path(scratch), cores=cores, progress=progress)
+        if all(isinstance(item, Forest) for item in items):
+            return estimate_forests(items, checked, Path(scratch), cores=cores, progress=progress)
+        return estimate_files(_paths(items), checked, Path(scratch), cores=cores, progress=progress)
 
 
 def read_spectra(paths: PathLike | Iterable[PathLike], settings: SettingsLike = None) -> list[Forest]:
     """The forests in files and folders, before any cut. `settings` may say how to read them."""
-    return list(_source(paths, _checked(settings)).forests(Tally()))
+    from qmle.run.mean_flux_pass import with_fitted_mean_flux
 
-
-def _checked(settings: SettingsLike) -> Settings:
-    if isinstance(settings, Settings):
-        return settings
-    if isinstance(settings, str | os.PathLike):
-        return read_settings(Path(settings))
-    return load_settings(settings or {}, Path())
-
-
-def _source(spectra: Any, settings: Settings, cores: int = 1) -> Source:
-    items: list[Any] = [spectra] if isinstance(spectra, str | os.PathLike | Forest) else list(spectra)
+    checked = _checked(settings)
+    items = _listed(paths)
     if all(isinstance(item, Forest) for item in items):
-        return ListSource(items)
-    if all(isinstance(item, str | os.PathLike) for item in items):
-        return FileSource([Path(item) for item in items], settings, cores)
-    raise QmleError("spectra must be either paths or `qmle.Forest` objects")
-
-
-# MERGED: The Python API's functions for results that exist already. See docs/error-budget.md.
-
-ResultLike = Result | str | os.PathLike[str]
+        return items
+    files = find_files(_paths(items), Tally())
+    checked = with_fitted_mean_flux(checked, files)
+    return [forest for file in files for forest in read_forests(file, checked, Tally())]
 
 
 def compare(
@@ -91,18 +79,14 @@ def compare(
 
     Args:
         first: a result, its file or folder, or a published table.
-        second: the same.
+        second: another of those, which is subtracted.
         k_range: compare only bins from this k to that, in s/km.
-        z_range: likewise.
+        z_range: compare only bins from this redshift to that.
         columns: the names of a text table's columns in order, in place of its header.
     """
     sides = [s if isinstance(s, Result) else read_power(Path(s), columns) for s in (first, second)]
     names = _name(first, "first"), _name(second, "second")
     return compare_powers(*sides, names=names, k_range=k_range, z_range=z_range)
-
-
-def _name(side: ResultLike, otherwise: str) -> str:
-    return otherwise if isinstance(side, Result) else str(side)
 
 
 def apply_systematics(
@@ -130,3 +114,25 @@ def apply_systematics(
         )
     results = {name: v if isinstance(v, Result) else read_result(Path(v)) for name, v in variants.items()}
     return with_error_budget(result, systematics, results)
+
+
+def _checked(settings: SettingsLike) -> Settings:
+    if isinstance(settings, Settings):
+        return settings
+    if isinstance(settings, str | os.PathLike):
+        return read_settings(Path(settings))
+    return load_settings(settings or {}, Path())
+
+
+def _listed(spectra: Any) -> list[Any]:
+    return [spectra] if isinstance(spectra, str | os.PathLike | Forest) else list(spectra)
+
+
+def _paths(items: list[Any]) -> list[Path]:
+    if not all(isinstance(item, str | os.PathLike) for item in items):
+        raise QmleError("spectra must be either paths or `qmle.Forest` objects")
+    return [Path(item) for item in items]
+
+
+def _name(side: ResultLike, otherwise: str) -> str:
+    return otherwise if isinstance(side, Result) else str(side)

@@ -4,7 +4,7 @@ import argparse
 
 import pytest
 
-from qmle.cli import convert
+from qmle.cli.spectra_commands import add_convert_arguments, convert
 from qmle.config.settings_file import read_config
 from qmle.errors import QmleError
 
@@ -21,8 +21,8 @@ OversampleRmat 3
 
 def run(*words):
     parser = argparse.ArgumentParser()
-    convert.add_arguments(parser)
-    return convert.run(parser.parse_args(list(map(str, words))))
+    add_convert_arguments(parser)
+    return convert(parser.parse_args(list(map(str, words))))
 
 
 def test_the_yaml_gives_the_same_settings_and_keeps_the_notices(tmp_path, capsys):

@@ -6,13 +6,13 @@ import sys
 
 from spectrum_files import COLUMNS, RESOMAT, forest_table, table, write_fits, write_forests
 
-from qmle.cli import inspect
+from qmle.cli.spectra_commands import add_inspect_arguments, inspect
 
 
 def run(*words):
     parser = argparse.ArgumentParser()
-    inspect.add_arguments(parser)
-    return inspect.run(parser.parse_args(list(map(str, words))))
+    add_inspect_arguments(parser)
+    return inspect(parser.parse_args(list(map(str, words))))
 
 
 def test_it_describes_a_file_and_what_would_be_skipped(tmp_path, capsys):
@@ -48,5 +48,5 @@ def test_it_goes_on_after_a_refusal(tmp_path, capsys):
 
 
 def test_the_commands_load_without_numpy():
-    code = "import sys, qmle.cli.inspect, qmle.cli.convert; sys.exit('numpy' in sys.modules)"
+    code = "import sys, qmle.cli.spectra_commands; sys.exit('numpy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

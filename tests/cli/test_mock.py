@@ -8,7 +8,7 @@ import yaml
 from astropy.io import fits
 from numpy.testing import assert_allclose
 
-from qmle.cli import mock
+from qmle.cli.mock_command import add_mock_arguments, mock
 from qmle.errors import QmleError
 from qmle.mocks.blocks import blocks
 from qmle.mocks.delta_settings import parse_survey
@@ -18,8 +18,8 @@ from qmle.settings import parse_settings
 
 def run(folder, *options):
     parser = argparse.ArgumentParser()
-    mock.add_arguments(parser)
-    return mock.run(parser.parse_args(["--output", str(folder), *map(str, options)]))
+    add_mock_arguments(parser)
+    return mock(parser.parse_args(["--output", str(folder), *map(str, options)]))
 
 
 @pytest.mark.parametrize("kind", ["desi_like", "desi_lite"])

@@ -3,8 +3,7 @@
 import numpy as np
 from workflow_runner import config_of
 
-from qmle.paper import mock_jobs as jobs
-from qmle.paper import mock_jobs as together
+from qmle.paper import mock_jobs
 from qmle.paper.mock_runs import PaperPlan
 from qmle.paper.paper_config import parse_paper
 
@@ -29,12 +28,12 @@ def test_a_cohort_makes_each_mock_and_each_geometry_once_and_gets_the_same_sums(
         return call
 
     for name in calls:
-        monkeypatch.setattr(together, name, counted(name, getattr(together, name)))
-    found = together.accumulate_together([run.recipe for run in cohort.runs], batch=0)
+        monkeypatch.setattr(mock_jobs, name, counted(name, getattr(mock_jobs, name)))
+    found = mock_jobs.accumulate_together([run.recipe for run in cohort.runs], batch=0)
     assert calls == {"generate": 3, "contribution_of": 2}
 
     for run, sums in zip(cohort.runs, found, strict=True):
-        alone = jobs.accumulate_batch(run.recipe, 0, run.settings, None, cores=1)
+        alone = mock_jobs.accumulate_mocks(run.recipe, 0, run.settings, None)
         assert sums.forests == alone.forests == run.batches[0].forests
         for name in ("d", "b", "t", "fisher"):
             expected = getattr(alone, name)

@@ -14,9 +14,11 @@ import qmle
 from qmle.cli.main import main
 from qmle.inference.solve import invert_fisher
 from qmle.mocks.delta_files import write_picca
-from qmle.preparation.intake import as_stack
-from qmle.run import old_quasars as quasars
+from qmle.run import batches, local
 from qmle.run.accumulate import accumulate
+from qmle.run.index import index_in_memory
+from qmle.run.plan_file import read_members
+from qmle.run.planning import BatchSize, plan_run
 from qmle.settings import parse_settings
 
 KEYS = small_survey.KEYS | {"cross_exposure": True}
@@ -40,16 +42,18 @@ def test_exposures_meet_from_any_files_in_any_order(tmp_path, monkeypatch):
     expected = qmle.estimate(flat(survey), KEYS)
     for night in range(3):
         write_picca(tmp_path / f"night-{night}.fits", [quasar[night] for quasar in survey][:: (-1) ** night])
-    monkeypatch.setattr(quasars, "_MOST_BYTES", 10_000)  # So that most of them wait on disk.
+    monkeypatch.setattr(batches, "_EXPOSURES_AT_ONCE", 5)  # So that they are read in several lots.
     found = qmle.estimate(tmp_path, KEYS)
     assert found.sums.tally.notes["pairs of exposures used"] == 3 * len(survey)
     small_survey.assert_same(found, expected)
 
 
-def test_no_cut_between_batches_parts_a_quasar():
-    stacks = [as_stack(forest) for forest in flat(observed(3, exposures=4))]
-    batches = [stacks[:1], stacks[1:3], stacks[3:6], stacks[6:8], stacks[8:]]
-    assert list(quasars.keep_quasars_whole(batches)) == [stacks[:4], stacks[4:8], stacks[8:]]
+def test_no_cut_between_batches_parts_a_quasar(tmp_path):
+    settings = parse_settings(KEYS)
+    index = index_in_memory(flat(observed(3, exposures=4)), settings)
+    count = len(plan_run(tmp_path / "plan", index, settings, BatchSize(seconds=1e-4), lambda _: False))
+    places = [members.forests["place"].tolist() for members in read_members(tmp_path / "plan", range(count))]
+    assert places == [[0, 1, 2, 3], [4, 5, 6, 7], [8, 9, 10, 11]]
 
 
 def test_a_stream_that_parts_a_quasar_is_refused():
@@ -58,12 +62,18 @@ def test_a_stream_that_parts_a_quasar_is_refused():
         accumulate([first[0], *second, *first[1:]], parse_settings(KEYS))
 
 
-@pytest.mark.parametrize("second_reading", [slice(None, -1), slice(None, 3)])
-def test_spectra_that_change_between_the_two_readings_are_refused(tmp_path, second_reading):
-    forests = flat(observed(2))
-    for census, read in ((forests, forests[:-1]), (forests[second_reading], forests)):
-        with pytest.raises(qmle.QmleError, match="changed"):
-            list(quasars.by_quasar(census, read, tmp_path))
+@pytest.mark.parametrize("counts", [(6, 5), (5, 6), (3, 6)])
+def test_spectra_that_change_between_the_two_readings_are_refused(tmp_path, monkeypatch, counts):
+    forests, (first, second) = flat(observed(2)), counts
+
+    def plan_and_then_change(*arguments, **options):
+        plan_run(*arguments, **options)
+        write_picca(tmp_path / "delta.fits", forests[:second])
+
+    write_picca(tmp_path / "delta.fits", forests[:first])
+    monkeypatch.setattr(local, "plan_run", plan_and_then_change)
+    with pytest.raises(qmle.QmleError, match="changed"):
+        qmle.estimate(tmp_path, KEYS)
 
 
 def test_every_exposure_and_quasar_without_a_pair_is_counted_by_reason():

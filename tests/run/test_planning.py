@@ -12,10 +12,10 @@ from small_survey import KEYS
 from qmle import Forest, QmleError
 from qmle.mocks.delta_files import write_picca
 from qmle.records.tally import Tally
-from qmle.run import batches as jobs
 from qmle.run import resources
-from qmle.run.index import FOREST, FileIndex, Index, read_index, update_index
-from qmle.run.plan_file import read_members
+from qmle.run.batches import accumulate_batch, read_batch_forests
+from qmle.run.index import FOREST_ROW, FileIndex, Index, index_in_memory, read_index, update_index
+from qmle.run.plan_file import read_members, read_plan
 from qmle.run.planning import BatchSize, plan_run
 from qmle.settings import parse_settings
 
@@ -26,7 +26,7 @@ SMALL = parse_settings(KEYS)
 def desi_file(number, forests, version=0):
     """The index of a file of forests like DESI's."""
     rng = np.random.default_rng([number, version])
-    rows = np.zeros(forests, FOREST)
+    rows = np.zeros(forests, FOREST_ROW)
     rows["pixels"] = rng.integers(300, 750, forests)
     rows["length"] = 55.0 * rows["pixels"]
     rows["fingerprint"]["id"] = 10**6 * number + np.arange(forests)
@@ -65,6 +65,36 @@ def test_the_plan_for_a_survey_of_desis_shape(tmp_path):
     np.testing.assert_array_equal(np.concatenate(places), every)
 
 
+def test_on_one_machine_every_forest_is_in_one_of_many_equal_batches(tmp_path):
+    files = [desi_file(number, 100) for number in range(200)]
+    batches = planned(tmp_path, files, seconds=None)
+    members = read_members(tmp_path / "plan.npz", range(len(batches)))
+    places = [(batch.files[file], place) for batch in members for file, place, *_ in batch.forests.tolist()]
+    assert places == [(file.name, place) for file in files for place in range(100)]
+    assert max(batch.forests for batch in batches) < 0.05 * len(places)
+    # No core waits long for another at the end.
+    assert np.ptp([batch.seconds for batch in batches]) < 0.2
+
+
+def test_one_large_file_is_not_opened_by_many_batches(tmp_path):
+    in_one = planned(tmp_path, [desi_file(0, 20_000)], seconds=None, finished=False)
+    in_many = planned(tmp_path, [desi_file(n, 100) for n in range(200)], seconds=None, finished=False)
+    assert 2 <= len(in_one) <= len(in_many) / 4
+
+
+def test_forests_of_one_geometry_meet_in_one_batch_though_they_alternate(tmp_path):
+    kinds = small_survey.forests(8)
+    rng = np.random.default_rng(0)
+    forests = [replace(kind, id=None, delta=rng.normal(size=len(kind.delta))) for kind in kinds * 50]
+    size = BatchSize(seconds=0.12)
+    batches = plan_run(tmp_path / "plan.npz", index_in_memory(forests, SMALL), SMALL, size, lambda _: False)
+    members = read_members(tmp_path / "plan.npz", range(len(batches)))
+    kinds_by_batch = [set(batch.forests["place"] % len(kinds)) for batch in members]
+    assert len(batches) > 2
+    # Each cut between two batches may part one geometry.
+    assert sum(map(len, kinds_by_batch)) < len(kinds) + len(batches)
+
+
 def test_thousands_of_small_files_make_few_jobs(tmp_path):
     files = [desi_file(number, 3) for number in range(3000)]
     assert len(planned(tmp_path, files)) <= 5
@@ -98,19 +128,22 @@ class Survey:
 
     def __init__(self, folder, settings=SMALL):
         self.folder, self.settings = folder, settings
-        self.recipe = {"plan": str(folder / "plan.npz")}
 
     def index(self, cores=1):
-        return update_index(self.folder / "index.npz", [self.folder / "deltas"], self.settings, "", cores)
+        return update_index(self.folder / "index.npz", [self.folder / "deltas"], self.settings, cores)
 
     def plan(self, seconds=100):
         self.index()
         index, size = read_index(self.folder / "index.npz"), BatchSize(seconds=seconds, cores=1)
         return plan_run(self.folder / "plan.npz", index, self.settings, size, lambda _: True)
 
+    def sums(self, batch, cores=1):
+        (members,) = read_members(self.folder / "plan.npz", [batch])
+        return accumulate_batch(members, self.settings, None, cores)
+
     def forests_by_batch(self, seconds):
         members = read_members(self.folder / "plan.npz", range(len(self.plan(seconds))))
-        return [list(jobs.forests_of(batch, self.settings)) for batch in members]
+        return [list(read_batch_forests(batch, self.settings)) for batch in members]
 
 
 def test_only_replaced_files_are_read_again_and_only_other_content_reruns_a_batch(tmp_path):
@@ -142,9 +175,9 @@ def test_a_job_opens_only_its_own_files_and_refuses_one_that_has_changed(tmp_pat
     deltas, survey = small_survey.write(tmp_path / "deltas"), Survey(tmp_path)
     last = len(survey.plan(seconds=0.01)) - 1
     (deltas / "delta-0.fits").unlink()
-    assert jobs.accumulate_batch(survey.recipe, last, SMALL, None, cores=1).forests
+    assert survey.sums(last).forests
     with pytest.raises(QmleError, match=r"delta-0\.fits: it has changed since the run was planned"):
-        jobs.accumulate_batch(survey.recipe, 0, SMALL, None, cores=1)
+        survey.sums(0)
 
 
 def test_a_forest_in_two_files_is_used_once_and_counted(tmp_path):
@@ -153,7 +186,7 @@ def test_a_forest_in_two_files_is_used_once_and_counted(tmp_path):
     write_picca(tmp_path / "deltas/b.fits", forests[4:])
     survey = Survey(tmp_path)
     assert [forest.id for batch in survey.forests_by_batch(0.01) for forest in batch] == list(range(8))
-    assert jobs.tally_of(survey.recipe).skipped.total() == 2
+    assert read_plan(tmp_path / "plan.npz").tally.skipped.total() == 2
 
 
 def test_a_quasars_exposures_stay_side_by_side_in_one_batch(tmp_path):
@@ -183,7 +216,7 @@ def test_the_cores_do_not_change_the_sums(tmp_path):
     small_survey.write(tmp_path / "deltas")
     survey = Survey(tmp_path, parse_settings(KEYS | {"bootstrap": 2}))
     survey.plan()
-    one, two = (jobs.accumulate_batch(survey.recipe, 0, survey.settings, None, cores) for cores in (1, 2))
+    one, two = (survey.sums(0, cores) for cores in (1, 2))
     assert one.forests == two.forests == 24
     for name in ("d", "b", "t", "fisher"):
         np.testing.assert_allclose(getattr(two, name), getattr(one, name), rtol=1e-10, atol=1e-12)

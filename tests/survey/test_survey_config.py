@@ -7,7 +7,7 @@ import yaml
 from workflow_runner import ROOT, config_of
 
 from qmle import QmleError
-from qmle.cli.workflow import with_usable_files
+from qmle.cli.workflow_command import with_usable_files
 
 
 @pytest.mark.parametrize(

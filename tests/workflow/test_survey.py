@@ -101,7 +101,7 @@ def test_a_file_replaced_under_its_old_size_and_time_reruns_its_batch_alone(tmp_
     (tmp_path / "ids.txt").write_text("5\n")
     keys = KEYS | {"cuts": {"exclude_ids": str(tmp_path / "ids.txt")}}
     survey = {"files": "deltas", "files_per_batch": 1, "settings": keys}
-    # Nothing of the paper is read, so its faults do no harm.
+    # A fault in the paper's part of the config does no harm.
     workflow = Workflow(tmp_path, {"name": "survey", "survey": survey, "paper": {"runs": "none at all"}})
     target = "results/survey/estimates/forest/power.fits"
     workflow.run(target)
@@ -116,6 +116,12 @@ def test_a_file_replaced_under_its_old_size_and_time_reruns_its_batch_alone(tmp_
     assert result.forests == 23
     assert_same(result, expected)
     assert result.sums.tally.to_json() == expected.sums.tally.to_json()
+
+    # After an edit to a reader the files are read again, and show that no forest has changed.
+    reader = tmp_path / "src/qmle/spectra/reader_findings.py"
+    reader.write_text(reader.read_text().replace("files with no forests", "empty files"))
+    assert "index" in workflow.pending(target)
+    assert workflow.batches_made_by(target) == []
 
     overwrite_unnoticed(tmp_path / "ids.txt", lambda path: path.write_text("4\n"))
     assert "plan" in workflow.pending(target)

@@ -1,10 +1,13 @@
 # Check the config, and define what all rules share.
 
+import re
 import sys
+import threading
 from contextlib import contextmanager
 from pathlib import Path
 
 from snakemake.exceptions import WorkflowError
+from threadpoolctl import threadpool_limits
 
 ROOT = Path(workflow.basedir)
 # A checkout runs its own source, whichever qmle is installed.
@@ -13,11 +16,10 @@ if (ROOT / "src").is_dir():
 
 from qmle.errors import QmleError
 from qmle.survey.survey_config import read_workflow_config
-from qmle.run.workflow_process import make_python_safe_for_a_shell
-from qmle.run.workflow_process import run_script
+from qmle.run.job_process import logged, make_python_safe_for_a_shell, tune_memory
 from qmle.run.resources import megabytes
 from qmle.run.resources import minutes
-from qmle.run.source_digest import source_digest
+from qmle.run.source_digest import batch_code_digest, source_digest
 
 
 @contextmanager
@@ -29,6 +31,7 @@ def faults_as_one_line():
 
 
 make_python_safe_for_a_shell()
+tune_memory()
 
 with faults_as_one_line():
     CONFIG = read_workflow_config(
@@ -47,7 +50,7 @@ RUNS = {}
 
 def add_runs(runs):
     if taken := RUNS.keys() & runs.keys():
-        sys.exit(f"qmle: error: setting paper.runs: two runs would be named {min(taken)}; rename one")
+        raise QmleError(f"setting paper.runs: two runs would be named {min(taken)}; rename one")
     RUNS.update(runs)
 
 
@@ -57,19 +60,27 @@ def run_of(wildcards):
     return RUNS[wildcards.run]
 
 
-def code(script, *modules):
-    """As a param, this reruns a rule when the code that it uses changes."""
-    return lambda _: source_digest(SCRIPTS / script, *modules)
+def code(*entries):
+    """A param that reruns its rule when these scripts or modules change, or any that they import."""
+    return lambda _: source_digest(*(SCRIPTS / name if name.endswith(".py") else name for name in entries))
 
 
 # Light jobs take turns. One that waited for its turn would keep a core from a heavy one.
 workflow.register_resource("own_process", 1)
+LIGHT_JOB_LOCK = threading.Lock()
 
 
-def light_job(script, input, output, params, log):
-    """As `script:`, for a local rule whose work takes less time than starting Python would."""
-    if not run_script(SCRIPTS / script, input=input, output=output, params=params, log=log):
-        raise WorkflowError(f"see {log[0]}")
+@contextmanager
+def light_job(log):
+    """For a rule that runs in Snakemake's own process, because its work is quicker than starting Python.
+
+    Its log takes the output of the whole process, so only one such job may run at a time.
+    """
+    try:
+        with LIGHT_JOB_LOCK, threadpool_limits(1), logged(log[0]):
+            yield
+    except SystemExit:
+        raise WorkflowError(f"see {log[0]}") from None
 
 
 def refuse_paths_unsafe_on_a_cluster():

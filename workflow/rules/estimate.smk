@@ -1,6 +1,6 @@
 # Every estimate: accumulate → solve → convergence → bootstrap → result.
 #
-# A run says where its forests and settings come from by its `job_module` and its `recipe`.
+# A run's `recipe` tells a job where its forests and settings come from.
 # Later steps have the higher priority, so that runs finish one after another.
 
 
@@ -32,10 +32,9 @@ rule accumulate:
         mem_mb=batch_memory,
         runtime=batch_minutes,
     params:
-        module=lambda wildcards: run_of(wildcards).job_module,
         recipe=lambda wildcards: planned(run_of(wildcards)).recipe,
         digest=lambda wildcards: batch_of(wildcards).digest,
-        code=code_of_run("accumulate.py"),
+        code=code_of_batches,
     script:
         "../scripts/accumulate.py"
 
@@ -54,14 +53,16 @@ rule solve:
     resources:
         own_process=1,
     params:
-        module=lambda wildcards: run_of(wildcards).job_module,
         recipe=lambda wildcards: accumulator_of(wildcards).recipe,
         smoothing=lambda wildcards: run_of(wildcards).settings.smoothing,
         digests=lambda wildcards: [batch.digest for batch in accumulator_of(wildcards).batches],
-        counted=lambda wildcards: accumulator_of(wildcards).tally_digest,
-        code=code("solve.py"),
+        counted=lambda wildcards: digest(accumulator_of(wildcards).tally.to_rows()),
+        code=code("qmle.run.iteration", "qmle.results.power_fits"),
     run:
-        light_job("solve.py", input, output, params, log)
+        from qmle.run.workflow_steps import solve_iteration
+
+        with light_job(log):
+            solve_iteration(run_of(wildcards), input.batches, input.previous, input.fiducial, output[0])
 
 
 checkpoint convergence:
@@ -76,7 +77,10 @@ checkpoint convergence:
     resources:
         own_process=1,
     run:
-        light_job("convergence.py", input, output, params, log)
+        from qmle.run.workflow_steps import write_verdict
+
+        with light_job(log):
+            write_verdict(input[0], output[0])
 
 
 rule bootstrap:
@@ -116,6 +120,9 @@ rule result:
         own_process=1,
     params:
         iterations=lambda wildcards: run_of(wildcards).settings.iterations,
-        code=code("result.py"),
+        code=code("qmle.results.power_fits"),
     run:
-        light_job("result.py", input, output, params, log)
+        from qmle.run.workflow_steps import finish_estimate
+
+        with light_job(log):
+            finish_estimate(input[0], params.iterations, output[0])

@@ -1,10 +1,12 @@
 # The files, params and resources of the rules in estimate.smk.
 
+from qmle.digest import digest
 from qmle.run.resources import bootstrap_megabytes
+from qmle.digest import digest
 from qmle.run.resources import bootstrap_seconds
 
 # Starting a worker costs about this many seconds, so a batch gets no more cores than it can feed.
-LEAST_SECONDS_A_CORE = 3
+LEAST_SECONDS_PER_CORE = 3
 
 
 def estimate(run):
@@ -16,7 +18,7 @@ def solved(run, iteration):
 
 
 def planned(run):
-    """The run, once its batches are known. A survey's wait for its checkpoint, which has ended in a job."""
+    """The run, once its batches are known. In a cluster job, a survey's checkpoint has ended already."""
     if run.has_a_plan_file and not IS_JOB:
         checkpoints.plan.get(run=run.name)
     return run
@@ -70,8 +72,9 @@ def finished_estimate(wildcards):
     return solved(wildcards.run, last_iteration(wildcards))
 
 
-def code_of_run(script):
-    return lambda wildcards: code(script, run_of(wildcards).job_module)(wildcards)
+def code_of_batches(wildcards):
+    entry = run_of(wildcards).batch_module
+    return batch_code_digest(entry, "qmle.inference.smoothing", "qmle.results.accumulation")
 
 
 def is_on_a_cluster():
@@ -83,7 +86,7 @@ def batch_cores(wildcards):
     run = planned(run_of(wildcards))
     cores = run.cores_per_job
     if run.has_a_plan_file and not is_on_a_cluster():
-        can_feed = int(batch_of(wildcards).seconds / LEAST_SECONDS_A_CORE)
+        can_feed = int(batch_of(wildcards).seconds / LEAST_SECONDS_PER_CORE)
         cores = max(cores, min(local_cores() // len(run.batches), can_feed))
     return min(cores, max(batch_of(wildcards).forests, 1))
 

@@ -7,7 +7,7 @@ from qmle.desi.fit_plan import RawPlan
 RAW = RawPlan(SURVEY.raw, RESULTS)
 QSONIC = RESULTS / "qsonic"
 DESI_ENVIRONMENT = str(ROOT / "workflow" / "envs" / "desi.yaml")
-MOCK_SECONDS_A_QUASAR = 0.02
+MOCK_SECONDS_PER_QUASAR = 0.02
 
 if not IS_JOB:
     with faults_as_one_line():
@@ -41,7 +41,7 @@ def qsonic_minutes(wildcards, input, threads, attempt):
 
 
 def raw_mock_minutes(wildcards, threads, attempt):
-    return minutes(MOCK_SECONDS_A_QUASAR * RAW.mocks[wildcards.mocks].count / threads, attempt)
+    return minutes(MOCK_SECONDS_PER_QUASAR * RAW.mocks[wildcards.mocks].count / threads, attempt)
 
 
 # Local, so that a fault in a catalogue shows at once and on the terminal.

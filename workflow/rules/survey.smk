@@ -1,12 +1,14 @@
 # Your own survey: index → plan → the rules of estimate.smk → survey_outputs.smk.
 
+from dataclasses import asdict
+
 from qmle.survey.survey_runs import SurveyPlan
 
 with faults_as_one_line():
     SURVEY = SurveyPlan(CONFIG.survey, RESULTS)
     if not IS_JOB:
         SURVEY.check()
-add_runs(SURVEY.runs)
+    add_runs(SURVEY.runs)
 
 # The default target.
 SURVEY_TARGETS = []
@@ -18,6 +20,7 @@ include: "survey_inputs.smk"
 rule index:
     input:
         made_deltas,
+        mean_flux=fitted_mean_flux,
     output:
         # The last index is kept, so that only new and changed files are read.
         update(RESULTS / "plans/{run}/index.npz"),
@@ -34,7 +37,7 @@ rule index:
     params:
         paths=lambda wildcards: list(run_of(wildcards).source.paths),
         files=identity_of_files,
-        settings=lambda wildcards: run_of(wildcards).reading_settings,
+        settings=lambda wildcards: run_of(wildcards).reading_settings_json,
         code=code("index.py"),
     script:
         "../scripts/index.py"
@@ -56,7 +59,7 @@ rule mean_flux:
     params:
         paths=lambda wildcards: list(run_of(wildcards).source.paths),
         files=identity_of_files,
-        settings=lambda wildcards: run_of(wildcards).batch_settings,
+        settings=lambda wildcards: run_of(wildcards).batch_settings_json,
         code=code("mean_flux.py"),
     script:
         "../scripts/mean_flux.py"
@@ -77,16 +80,12 @@ checkpoint plan:
     resources:
         own_process=1,
     params:
-        run=run_of,
         settings=lambda wildcards: run_of(wildcards).batch_settings_digest,
-        size=dict(
-            seconds=CONFIG.survey.batch_seconds,
-            cores=CONFIG.survey.cores_per_job,
-            most_files=CONFIG.survey.files_per_batch,
-        ),
-        code=code("plan.py"),
+        size=asdict(SURVEY.batch_size),
+        code=code("qmle.run.planning"),
     run:
-        light_job("plan.py", input, output, params, log)
+        with light_job(log):
+            run_of(wildcards).make_plan(input.forests, input.notes, input.mean_flux)
 
 
 if SURVEY.raw:

@@ -1,12 +1,11 @@
 # The files, params and resources of survey.smk and survey_outputs.smk.
 
-from qmle.run.resources import index_seconds
-from qmle.run.resources import reading_megabytes
+from qmle.run.resources import READER_MEGABYTES, index_seconds
 
 
 def survey_cores(wildcards):
-    """For a job on which all others wait."""
-    return SURVEY.cores_per_job if is_on_a_cluster() else local_cores()
+    """The cores of a job on which all others wait."""
+    return SURVEY.batch_size.cores if is_on_a_cluster() else local_cores()
 
 
 def made_deltas(wildcards):
@@ -29,7 +28,7 @@ def fitted_mean_flux(wildcards):
 
 
 def index_memory(wildcards, threads, attempt):
-    return megabytes(reading_megabytes(), threads, attempt)
+    return megabytes(READER_MEGABYTES, threads, attempt)
 
 
 def index_minutes(wildcards, threads, attempt):

@@ -2,7 +2,6 @@
 # and each variant's difference from the baseline.
 
 import html
-import re
 
 BASELINE = SURVEY.runs["forest"].settings
 VARIANTS = list(CONFIG.survey.variants)
@@ -75,9 +74,12 @@ rule comparison:
     resources:
         own_process=1,
     params:
-        code=code("comparison.py"),
+        code=code("qmle.survey.survey_jobs"),
     run:
-        light_job("comparison.py", input, output, params, log)
+        from qmle.survey.survey_jobs import compare_with_baseline
+
+        with light_job(log):
+            compare_with_baseline(input.variant, input.baseline)
 
 
 rule variants:

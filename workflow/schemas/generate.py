@@ -19,7 +19,7 @@ from qmle.paper.paper_config import Paper, RunEntry
 from qmle.settings import Settings
 from qmle.settings.input import Input
 from qmle.settings.section import BOOLEAN_WORDS
-from qmle.survey.survey_config import Changes, Config, Survey, Variant
+from qmle.survey.survey_config import Changes, Survey, Variant, WorkflowConfig
 
 Schema = dict[str, Any]
 FOLDER = Path(__file__).parent
@@ -38,7 +38,7 @@ SAMPLES = {
 
 # Keys that the config's models pass on unchecked, and the model that checks each of them later.
 CHECKED_LATER = {
-    (Config, "paper"): Paper,
+    (WorkflowConfig, "paper"): Paper,
     (Paper, "settings"): Settings,
     (Paper, "mocks"): MockSurvey,
     (RunEntry, "settings"): Settings,
@@ -180,7 +180,7 @@ def schema_files() -> dict[Path, str]:
     schemas = {
         "settings": schema_of(Settings, [], "The settings of a qmle estimate"),
         "config": schema_of(
-            Config, [Paper, Settings, MockSurvey, RawConfig, Variant], "The config of qmle's workflow"
+            WorkflowConfig, [Paper, Settings, MockSurvey, RawConfig, Variant], "The config of qmle's workflow"
         ),
     }
     return {

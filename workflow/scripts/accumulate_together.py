@@ -5,7 +5,7 @@ from job import logged
 from qmle.paper.mock_jobs import accumulate_together, settings_of
 from qmle.results.accumulation import Origin, write_accumulation
 
-with logged(snakemake):
+with logged(snakemake.log[0]):
     recipes, batch = snakemake.params.recipes, int(snakemake.wildcards.batch)
     all_sums = accumulate_together(recipes, batch)
     for path, sums, recipe, digest in zip(

@@ -4,7 +4,7 @@ from job import logged
 
 from qmle.paper.published_fit import TABLES, download
 
-with logged(snakemake):
+with logged(snakemake.log[0]):
     table = TABLES[snakemake.wildcards.table]
     download(table, Path(snakemake.output[0]))
     print(f"from {table.url}")

@@ -10,7 +10,7 @@ from qmle.mocks.delta_spectra import generate
 from qmle.paper.fft import fft_sums
 from qmle.theory.lognormal import flux_power
 
-with logged(snakemake), atomic_path(Path(snakemake.output[0])) as partial:
+with logged(snakemake.log[0]), atomic_path(Path(snakemake.output[0])) as partial:
     survey = MockSurvey.model_validate_json(snakemake.params.mocks)
     stacks = (stack for block in blocks(survey) for stack in generate(survey, block))
     sums = fft_sums(stacks, settings_of(snakemake).bins, chunks=snakemake.params.chunks, theory=flux_power)

@@ -6,7 +6,7 @@ from qmle.desi.qsonic_inputs import prepare_inputs
 from qmle.desi.qsonic_job import naming_the_log
 from qmle.desi.raw_config import RawConfig
 
-with logged(snakemake), naming_the_log(snakemake.log[0]):
+with logged(snakemake.log[0]), naming_the_log(snakemake.log[0]):
     raw = RawConfig.model_validate_json(snakemake.params.raw)
     calibration = next(map(Path, snakemake.params.calibration), None)
     job = prepare_inputs(raw, Path(snakemake.output.job).parent, calibration)

@@ -3,17 +3,12 @@ from pathlib import Path
 
 from job import logged
 
-from qmle.inference.error_budget import with_error_budget
-from qmle.report.outputs import write_outputs
 from qmle.report.summary import summary
-from qmle.results.power_fits import read_result
 from qmle.settings.systematics import Systematics
-from qmle.survey.survey_jobs import less_its_sideband
+from qmle.survey.survey_jobs import write_survey
 
-with logged(snakemake):
+with logged(snakemake.log[0]):
     systematics = Systematics.model_validate_json(unescape(snakemake.params.systematics))
-    variants = {Path(path).parent.name: read_result(path) for path in snakemake.input.variants}
-    result = with_error_budget(less_its_sideband(snakemake.input.estimates), systematics, variants)
-    write_outputs(result, Path(snakemake.output[0]).parent)
-    print(summary(result))
+    folder = Path(snakemake.output[0]).parent
+    result = write_survey(snakemake.input.estimates, systematics, snakemake.input.variants, folder)
 print(summary(result))

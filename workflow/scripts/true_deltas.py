@@ -3,7 +3,7 @@ from pathlib import Path
 
 from job import logged
 
-with logged(snakemake):
+with logged(snakemake.log[0]):
     deltas = Path(snakemake.output.deltas)
     deltas.mkdir(parents=True)
     for file in Path(snakemake.input[0], "truth/deltas").iterdir():

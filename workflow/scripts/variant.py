@@ -2,13 +2,9 @@ from pathlib import Path
 
 from job import logged
 
-from qmle.report.outputs import write_outputs
-from qmle.report.summary import summary
-from qmle.survey.survey_jobs import less_its_sideband
+from qmle.survey.survey_jobs import write_variant
 
-with logged(snakemake):
-    result = less_its_sideband(snakemake.input.estimates)
-    write_outputs(result, Path(snakemake.output[0]).parent)
-    print(summary(result))
+with logged(snakemake.log[0]):
+    result = write_variant(snakemake.input.estimates, Path(snakemake.output[0]).parent)
 for warning in result.warnings:
     print(f"Warning: variant {snakemake.wildcards.variant}: {warning}")

@@ -5,20 +5,20 @@ import io
 import os
 import sys
 
-from qmle.cli import budget, compare, convert, estimate, fit, inspect, mock, subtract, workflow
+from qmle.cli import mock_command, result_commands, spectra_commands, workflow_command
 from qmle.errors import QmleError
 from qmle.version import __version__
 
+# Each command's function, whose docstring is its help, and the function that adds its arguments.
 _COMMANDS = {
-    "estimate": estimate,
-    "inspect": inspect,
-    "subtract": subtract,
-    "compare": compare,
-    "budget": budget,
-    "fit": fit,
-    "convert": convert,
-    "mock": mock,
-    "workflow": workflow,
+    "estimate": (spectra_commands.estimate, spectra_commands.add_estimate_arguments),
+    "inspect": (spectra_commands.inspect, spectra_commands.add_inspect_arguments),
+    "subtract": (result_commands.subtract, result_commands.add_subtract_arguments),
+    "compare": (result_commands.compare, result_commands.add_compare_arguments),
+    "budget": (result_commands.budget, result_commands.add_budget_arguments),
+    "fit": (result_commands.fit, result_commands.add_fit_arguments),
+    "convert": (spectra_commands.convert, spectra_commands.add_convert_arguments),
+    "mock": (mock_command.mock, mock_command.add_mock_arguments),
 }
 
 
@@ -29,9 +29,10 @@ def main(argv: list[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")  # For names, and δ, that the terminal cannot show.
     try:
         if words[:1] == ["workflow"]:  # Every word after it is Snakemake's.
-            return workflow.run(words[1:])
+            return workflow_command.workflow(words[1:])
         args = _parser().parse_args(words)
-        status = int(_COMMANDS[args.command].run(args))
+        run, _ = _COMMANDS[args.command]
+        status = run(args)
         sys.stdout.flush()
         return status
     except BrokenPipeError:  # As under `| head`. Python would flush once more at exit, and complain.
@@ -55,9 +56,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"qmle {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, module in _COMMANDS.items():
-        purpose = str(module.__doc__).splitlines()[0]
-        command = commands.add_parser(name, help=purpose, description=purpose)
-        if module is not workflow:
-            module.add_arguments(command)
+    for name, (run, add_arguments) in _COMMANDS.items():
+        add_arguments(commands.add_parser(name, help=run.__doc__, description=run.__doc__))
+    commands.add_parser("workflow", help=workflow_command.workflow.__doc__)
     return parser

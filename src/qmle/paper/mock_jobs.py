@@ -1,4 +1,4 @@
-"""What the workflow's jobs do for the paper's runs."""
+"""Accumulating the paper's batches, for one run or for a whole cohort. A recipe is `MockRun.recipe`."""
 
 import json
 from collections import defaultdict
@@ -14,31 +14,24 @@ from qmle.forest import ForestStack
 from qmle.mocks.blocks import Block, blocks
 from qmle.mocks.delta_settings import MockSurvey
 from qmle.mocks.delta_spectra import generate
-from qmle.paper.stored_mocks import condensed, remember
+from qmle.paper.stored_mocks import accumulate_stored, condensed, remember
 from qmle.preparation.geometry import Piece
 from qmle.preparation.intake import stack_equal_geometries
 from qmle.records.sums import Sums
-from qmle.records.tally import Tally
-from qmle.run.accumulate import Accumulator
+from qmle.run.accumulate import Accumulator, accumulate
 from qmle.settings import Settings, parse_settings
 from qmle.units import Array
 
-# MERGED: What the shared rules' jobs do for a run of the paper. A recipe is `MockRun.recipe`.
+# One redshift has a geometry for each position of a mask and for each chunk. Each holds matrices.
+_MOST_REMEMBERED = 12
 
 
 def settings_of(recipe: Mapping[str, Any]) -> Settings:
     return parse_settings(json.loads(recipe["settings"]))
 
 
-def tally_of(recipe: Mapping[str, Any]) -> Tally:
-    """Nothing is left out of mocks before they are accumulated."""
-    return Tally()
-
-
 def mocks_of(recipe: Mapping[str, Any], batch: int) -> Iterator[ForestStack]:
-    from qmle.mocks.blocks import blocks
-    from qmle.mocks.delta_settings import MockSurvey
-    from qmle.mocks.delta_spectra import generate
+    """Make the mock forests of one batch."""
 
     survey = MockSurvey.model_validate_json(recipe["mocks"])
     start, stop = recipe["blocks"][batch]
@@ -46,45 +39,13 @@ def mocks_of(recipe: Mapping[str, Any], batch: int) -> Iterator[ForestStack]:
         yield from generate(survey, block)
 
 
-def accumulate_batch(
-    recipe: Mapping[str, Any], batch: int, settings: Settings, theta: Array | None, cores: int
+def accumulate_mocks(
+    recipe: Mapping[str, Any], batch: int, settings: Settings, theta: Array | None, stored: Sequence[str] = ()
 ) -> Sums:
-    from qmle.paper.stored_mocks import accumulate_stored
-    from qmle.run.accumulate import accumulate
-
-    if recipe.get("spectra"):
-        return accumulate_stored(recipe["spectra"], settings, theta)
+    """The sums over one batch. Its mocks are read from the `stored` files, or else made on the way."""
+    if stored:
+        return accumulate_stored(stored, settings, theta)
     return accumulate(mocks_of(recipe, batch), settings, theta)
-
-
-# MERGED: Accumulating the runs of a cohort in one pass, geometry by geometry. A recipe is `MockRun.recipe`.
-
-# One redshift has a geometry for each position of a mask and for each chunk. Each holds matrices.
-_MOST_REMEMBERED = 12
-
-
-class _SharedGeometries:
-    """`contribution_of` for runs with the same settings. It computes only d for a geometry that it knows."""
-
-    def __init__(self, stand_ins: dict[str, Array] | None) -> None:
-        self.known: dict[str, tuple[Contribution, Weights]] = {}
-        self.stand_ins = stand_ins
-        """Of the current stack, where several runs take the same mocks."""
-
-    def __call__(
-        self, piece: Piece, settings: Settings, theta: Array | None, watch: Stopwatch
-    ) -> tuple[Contribution, Weights]:
-        if self.stand_ins is not None:
-            remember(piece, settings, self.stand_ins)
-            piece = condensed(piece, settings, self.stand_ins)
-        key = digest(*(getattr(piece.geometry, field.name) for field in fields(piece.geometry)))
-        if key in self.known:
-            earlier, weights = self.known[key]
-            return with_other_deltas(earlier, weights, piece.deltas, settings), weights
-        answer = contribution_of(piece, settings, theta, watch)
-        if len(self.known) < _MOST_REMEMBERED:
-            self.known[key] = answer
-        return answer
 
 
 def accumulate_together(recipes: Sequence[Mapping[str, Any]], batch: int) -> list[Sums]:
@@ -103,7 +64,7 @@ def accumulate_together(recipes: Sequence[Mapping[str, Any]], batch: int) -> lis
 
     surveys = {mocks: MockSurvey.model_validate_json(mocks) for mocks in users}
     ranges = {recipe["mocks"]: slice(*recipe["blocks"][batch]) for recipe in recipes}
-    # By geometry, then by set of mocks.
+    # The blocks of this batch, by geometry and then by set of mocks.
     waiting: dict[int, dict[str, list[Block]]] = defaultdict(lambda: defaultdict(list))
     for mocks, survey in surveys.items():
         for block in blocks(survey)[ranges[mocks]]:
@@ -119,3 +80,27 @@ def accumulate_together(recipes: Sequence[Mapping[str, Any]], batch: int) -> lis
         for geometries in shared.values():
             geometries.known.clear()
     return [accumulator.sums() for accumulator in accumulators]
+
+
+class _SharedGeometries:
+    """`contribution_of` for runs with the same settings. It computes only d for a geometry that it knows."""
+
+    def __init__(self, stand_ins: dict[str, Array] | None) -> None:
+        self.known: dict[str, tuple[Contribution, Weights]] = {}
+        self.stand_ins = stand_ins
+        """The stand-ins for the current stack, if several runs take the same mocks."""
+
+    def __call__(
+        self, piece: Piece, settings: Settings, theta: Array | None, watch: Stopwatch
+    ) -> tuple[Contribution, Weights]:
+        if self.stand_ins is not None:
+            remember(piece, settings, self.stand_ins)
+            piece = condensed(piece, settings, self.stand_ins)
+        key = digest(*(getattr(piece.geometry, field.name) for field in fields(piece.geometry)))
+        if key in self.known:
+            earlier, weights = self.known[key]
+            return with_other_deltas(earlier, weights, piece.deltas, settings), weights
+        answer = contribution_of(piece, settings, theta, watch)
+        if len(self.known) < _MOST_REMEMBERED:
+            self.known[key] = answer
+        return answer

@@ -16,65 +16,39 @@ from qmle.errors import QmleError
 from qmle.mocks.blocks import Block, blocks
 from qmle.mocks.delta_settings import MockSurvey, parse_survey
 from qmle.paper.paper_config import Paper, RunEntry
-from qmle.run.costs import forest_seconds, geometry_seconds, work_megabytes
+from qmle.run.costs import forest_cost
+from qmle.run.plan_file import Batch, even_starts
 from qmle.run.resources import accumulation_megabytes
-from qmle.run.workflow_run import Batch, Run
+from qmle.run.workflow_run import Run
 from qmle.settings import Settings
 from qmle.units import Array
 
-# MERGED: What a run on mocks will cost, block by block, and how blocks are dealt into batches.
-
-_MOCK_SECONDS_A_PIXEL = {"desi_lite": 6e-8, "desi_like": 1e-7, "validation": 9e-7}
+_MOCK_SECONDS_PER_PIXEL = {"desi_lite": 6e-8, "desi_like": 1e-7, "validation": 9e-7}
+# Mocks of one geometry wait for each other in a buffer, and are copied once as they leave it.
+_STACK_MEGABYTES = 200
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class BlockSeconds:
-    """CPU time by the cost model, shape (blocks,)."""
+    """The CPU time of each block of mocks by the cost model. Each array has the shape (blocks,)."""
 
     mocks: Array
-    """To make the spectra."""
+    """The time to make the spectra."""
     geometries: Array
-    """For the work that does not depend on δ."""
+    """The time of the estimator's work that does not depend on δ."""
     forests: Array
-    """For the work that does."""
+    """The time of the estimator's work on each forest's δ."""
 
     @property
     def total(self) -> Array:
         return self.mocks + self.geometries + self.forests
 
 
-def block_seconds(mocks: MockSurvey, plan: list[Block], settings: Settings) -> BlockSeconds:
-    of_geometry = cache(lambda pixels, length: geometry_seconds(pixels, length, settings))
-    of_forest = cache(lambda pixels: forest_seconds(pixels, settings))
-    spectra = mocks.spectra_per_quasar
-    counts = spectra * np.array([block.count for block in plan])
-    # A block's first geometry may be the last block's.
-    is_continued = np.diff([block.geometry_key for block in plan], prepend=-1) == 0
-    new_geometries = spectra * (np.array([block.geometries for block in plan]) - is_continued)
-    return BlockSeconds(
-        mocks=counts * [block.pixels * _MOCK_SECONDS_A_PIXEL[mocks.kind] for block in plan],
-        geometries=new_geometries * [of_geometry(block.pixels, block.length) for block in plan],
-        forests=counts * [of_forest(block.pixels) for block in plan],
-    )
-
-
-def batch_starts(seconds: Array, batch_seconds: float) -> list[int]:
-    """Where each batch begins, if all are to cost the same, and none much more than `batch_seconds`."""
-    count = math.ceil(seconds.sum() / batch_seconds)
-    middles = np.cumsum(seconds) - seconds / 2
-    _, starts = np.unique((count * middles / seconds.sum()).astype(int), return_index=True)
-    return starts.tolist()
-
-
-# MERGED: The paper's runs: estimates on mocks, each cut into batches of blocks.
-
-# Mocks of one geometry wait for each other in a buffer, and are copied once as they leave it.
-_STACK_MEGABYTES = 200
-
-
 @dataclass(eq=False, kw_only=True)
 class MockRun(Run):
-    job_module = "qmle.paper.mock_jobs"
+    """An estimate on mocks, whose batches are ranges of the mocks' blocks."""
+
+    batch_module = "qmle.paper.mock_jobs"
 
     name: str
     given_settings: Settings
@@ -91,7 +65,7 @@ class MockRun(Run):
     @property
     def recipe(self) -> dict[str, Any]:
         mocks = self.mocks.model_dump_json()
-        return {"settings": self.batch_settings, "mocks": mocks, "blocks": self.members}
+        return {"settings": self.batch_settings_json, "mocks": mocks, "blocks": self.members}
 
     def made_spectra(self, batch: int) -> list[str]:
         """Runs that iterate keep their mocks in files, which are named after the first that needs them."""
@@ -107,13 +81,13 @@ class MockRun(Run):
 
     @cached_property
     def seconds(self) -> BlockSeconds:
-        return block_seconds(self.mocks, self.blocks, self.settings)
+        return _block_seconds(self.mocks, self.blocks, self.settings)
 
     @cached_property
     def members(self) -> list[tuple[int, int]]:
         """Each batch's first block, and the block after its last."""
         if self.cohort is None:
-            starts = batch_starts(self.seconds.total, self.batch_seconds)
+            starts = _batch_starts(self.seconds.total, self.batch_seconds)
         else:
             geometries = [block.geometry_key for block in self.blocks]
             starts = np.searchsorted(geometries, self.cohort.first_geometries).tolist()
@@ -127,7 +101,7 @@ class MockRun(Run):
         chosen = self.blocks[start:stop]
         forests = sum(block.count for block in chosen) * self.mocks.spectra_per_quasar
         longest = max(chosen or self.blocks, key=lambda block: block.pixels)
-        work = work_megabytes(longest.pixels, longest.length, self.settings)
+        work = forest_cost(longest.pixels, longest.length, self.settings).megabytes
         return Batch(
             digest=digest(self.mocks.model_dump_json(), number, start, stop),
             forests=forests,
@@ -152,13 +126,15 @@ class Cohort:
         # Later iterations keep these batches, and each run takes those alone.
         iterating = [run for run in self.runs if run.settings.iterations > 1]
         seconds = Cohort(iterating[:1] or self.runs).seconds_by_geometry
-        return batch_starts(seconds, self.runs[0].batch_seconds)
+        return _batch_starts(seconds, self.runs[0].batch_seconds)
 
     def seconds(self, batch: int) -> float:
+        """The CPU time of the job that makes this batch for all the runs."""
         return float(np.add.reduceat(self.seconds_by_geometry, self.first_geometries)[batch])
 
     @cached_property
-    def seconds_by_geometry(self) -> np.ndarray:
+    def seconds_by_geometry(self) -> Array:
+        """The CPU time for each `geometry_key`, with shared work counted once."""
         count = 1 + max(run.blocks[-1].geometry_key for run in self.runs)
         total = np.zeros(count)
         seeds, settings = set(), set()
@@ -166,15 +142,12 @@ class Cohort:
             seconds = run.seconds.forests.copy()
             if run.mocks.seed not in seeds:
                 seconds += run.seconds.mocks
-            if run.batch_settings not in settings or not run.mocks.on_redshift_grid:
+            if run.batch_settings_json not in settings or not run.mocks.on_redshift_grid:
                 seconds += run.seconds.geometries
             seeds.add(run.mocks.seed)
-            settings.add(run.batch_settings)
+            settings.add(run.batch_settings_json)
             total += np.bincount([block.geometry_key for block in run.blocks], seconds, count)
         return total
-
-
-# MERGED: From the paper's config to its runs, and to the work that they share.
 
 
 class PaperPlan:
@@ -196,6 +169,7 @@ class PaperPlan:
             self._add_cohorts(self.repeats(name)[1:])
 
     def repeats(self, run: str) -> list[str]:
+        """The names of a run and of its repeats with other seeds."""
         return [_repeat_name(run, index) for index in range(self.config.runs[run].repeats)]
 
     def _add_repeats(self, name: str, entry: RunEntry) -> None:
@@ -211,7 +185,7 @@ class PaperPlan:
                 all_runs=self.runs,
                 mocks=mocks.model_copy(update={"seed": mocks.seed + index}),
                 batch_seconds=paper.batch_seconds,
-                fiducial_from=entry.fiducial_from and _repeat_name(entry.fiducial_from, index),
+                fiducial_from=_repeat_name(entry.fiducial_from, index) if entry.fiducial_from else None,
             )
 
     def _add_cohorts(self, names: Iterable[str]) -> None:
@@ -235,3 +209,23 @@ def _mocks_at(where: str, keys: Mapping[str, Any]) -> MockSurvey:
         return parse_survey(keys)
     except QmleError as error:
         raise QmleError(f"{where}: {str(error).removeprefix('mocks: ')}") from None
+
+
+def _block_seconds(mocks: MockSurvey, plan: list[Block], settings: Settings) -> BlockSeconds:
+    cost_of = cache(lambda pixels, length: forest_cost(pixels, length, settings))
+    costs = [cost_of(block.pixels, block.length) for block in plan]
+    spectra = mocks.spectra_per_quasar
+    counts = spectra * np.array([block.count for block in plan])
+    # A block's first geometry may be the last block's.
+    is_continued = np.diff([block.geometry_key for block in plan], prepend=-1) == 0
+    new_geometries = spectra * (np.array([block.geometries for block in plan]) - is_continued)
+    return BlockSeconds(
+        mocks=counts * [block.pixels * _MOCK_SECONDS_PER_PIXEL[mocks.kind] for block in plan],
+        geometries=new_geometries * [cost.geometry_seconds for cost in costs],
+        forests=counts * [cost.delta_seconds for cost in costs],
+    )
+
+
+def _batch_starts(seconds: Array, batch_seconds: float) -> list[int]:
+    """Where each batch begins, if all are to cost the same, and none much more than `batch_seconds`."""
+    return even_starts(seconds, math.ceil(seconds.sum() / batch_seconds)).tolist()

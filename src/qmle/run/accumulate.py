@@ -1,4 +1,8 @@
-"""One pass over some forests: the sums d, b, t and F of the paper's equations 4 to 7."""
+"""One pass over some forests, which gives the sums d, b, t and F of the paper's equations 4 to 7.
+
+This is where the stages meet: `preparation` cuts each forest into pieces, `estimator` gives the sums of
+each piece, and `totals` adds them up.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
@@ -24,6 +28,7 @@ from qmle.settings import Settings
 from qmle.units import Array
 
 PieceEstimator = Callable[[Piece, Settings, Array | None, Stopwatch], tuple[Contribution, Weights]]
+"""The signature of `contribution_of`. The paper's runs replace that function, to share work."""
 
 
 def accumulate(
@@ -35,7 +40,7 @@ def accumulate(
     watch: Stopwatch | None = None,
     contribution_of: PieceEstimator = contribution_of,
 ) -> Sums:
-    """Sum over forests. `theta`, shape (Nz, Nk), is the last iteration's smoothed estimate.
+    """The sums over the forests. `theta`, shape (Nz, Nk), is the last iteration's smoothed estimate.
 
     `tally` may hold the reader's counts, and is added to. Under `cross_exposure`, the exposures of a
     quasar must follow each other.
@@ -80,7 +85,7 @@ class Accumulator:
             self._add_pieces(pieces, stack)
 
     def _add_pieces(self, pieces: list[Piece], stack: ForestStack) -> None:
-        """Add the chunks of one set of forests: all of them, or none."""
+        """Add the pieces of one set of forests. If one piece fails, none is added."""
         ids = pieces[0].ids
         chunks, inverses = [], []
         try:
@@ -96,7 +101,7 @@ class Accumulator:
         self.add_chunks(ids, chunks, stack)
 
     def add_quasars(self, quasars: ExposureGroup) -> None:
-        """Add the pairs of their exposures."""
+        """Add the pairs of exposures of some quasars that were observed alike."""
         with self.watch.step("masks and cuts"):
             groups = list(prepare_quasars(quasars, self.settings, self.tally))
         for paired in groups:
@@ -121,7 +126,7 @@ class Accumulator:
         stack: ForestStack,
         exposures: Sequence[ForestStack] = (),
     ) -> None:
-        """Add what the forests `ids` of `stack` contribute. Splits look at all their `exposures`."""
+        """Add what the forests `ids` of `stack` contribute. For pairs, a split looks at all `exposures`."""
         with self.watch.step("totals"):
             self.totals.add(ids, chunks)
             self.breakdown.add(ids, chunks, exposures or [stack])
@@ -133,7 +138,10 @@ class Accumulator:
             self.tally.add(findings.CHUNKS_MADE, len(ids) * len(chunks))
 
     def sums(self) -> Sums:
-        sums = replace(self.totals.sums(self.tally), breakdown=self.breakdown.sums())
         return replace(
-            sums, blinded=self.blinded, blinding=self.blinding, diagnostics=self.checks.diagnostics()
+            self.totals.sums(self.tally),
+            breakdown=self.breakdown.sums(),
+            blinded=self.blinded,
+            blinding=self.blinding,
+            diagnostics=self.checks.diagnostics(),
         )

@@ -1,35 +1,40 @@
-"""A few numbers for each forest of a survey, from which its batches are planned.
+"""The index of a survey: a few numbers for each forest, from which the batches are planned.
 
-Each file is read once for this, and again only after it has been replaced.
+Each file is read once for the index, and again only after it has been replaced.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import astuple, dataclass, fields
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+from tqdm import tqdm
 
 from qmle.digest import digest
 from qmle.errors import QmleError
 from qmle.files.identity import file_identity, file_stamp
-from qmle.forest import ForestStack
+from qmle.forest import Forest, ForestStack
 from qmle.preparation.census import Fingerprint
 from qmle.preparation.intake import as_stack, geometry_digest
+from qmle.preparation.split_groups import groups_by_value
+from qmle.records.breakdown import GroupKey
 from qmle.records.tally import Tally
-from qmle.run.archive import opened_archive, pack, unpack, write_archive
+from qmle.run.scratch_archive import json_entry, opened_archive, read_json_entry, write_archive
+from qmle.run.source_digest import source_digest
 from qmle.run.workers import run_jobs
 from qmle.settings import Settings
 from qmle.spectra.finding import files_behind, files_in, find_files
-from qmle.spectra.reading import read_forests
-from qmle.units import C_KMS, LYA_ANGSTROM, Array
+from qmle.spectra.reading import read_forests, reading_settings
+from qmle.units import C_KMS, Array
 
-FOREST = np.dtype(
+FOREST_ROW = np.dtype(
     [
         ("fingerprint", [(field.name, field.type) for field in fields(Fingerprint)]),
-        # Digests of all that the forest holds, and of all but its δ and ID.
+        # A digest of all that the forest holds. A batch is made again if that of one of its forests changes.
         ("content", np.uint64),
+        # A digest of all but its δ and its ID.
         ("geometry", np.uint64),
         # Its unmasked pixels within the z bins and the rest frame, and the km/s that they span.
         ("pixels", np.int32),
@@ -40,13 +45,17 @@ FOREST = np.dtype(
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class FileIndex:
-    name: str
-    identity: str
-    stamp: str
+    """The index of one file. Forests that a Python caller holds in memory count as a file without a name."""
+
+    name: str = ""
+    identity: str = ""
+    stamp: str = ""
     forests: Array
-    """One row of `FOREST` for each forest, in the file's order."""
+    """One `FOREST_ROW` for each forest, in the file's order."""
     tally: Tally
     """What reading the file counted."""
+    split_groups: frozenset[GroupKey] = frozenset()
+    """The groups that its forests open in splits that have a group for each value."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -54,74 +63,75 @@ class Index:
     files: list[FileIndex]
     tally: Tally
     """What finding the files counted."""
-    reader: str
-    """A digest of the settings and the code that read them."""
+    reader: str = ""
+    """A digest of the settings and the code with which the files were read."""
 
 
-def identity_of(file: Path) -> str:
-    """Of a path from `find_files`, which may stand for a pair of files or for some HDUs of one."""
-    return " ".join(map(file_identity, files_behind(file)))
+def update_index(
+    path: Path, sources: Sequence[Path], settings: Settings, cores: int, *, progress: bool = False
+) -> int:
+    """Bring the index at `path` up to date with files and folders, and return how many files were read.
 
-
-def stamp_of(file: Path) -> str:
-    return " ".join(map(file_stamp, files_behind(file)))
-
-
-def update_index(path: Path, sources: Sequence[Path], settings: Settings, code: str, cores: int) -> int:
-    """Bring the index at `path` up to date, and return how many files had to be read.
-
-    Other settings, another digest of the `code`, or another catalogue make it read them all.
+    All are read again if the settings for reading, the readers' code or the catalogue have changed.
     """
-    reader = digest(settings.model_dump_json(), code, list(map(file_identity, files_in(settings))))
-    found = Tally()
-    files = find_files(sources, found)
-    indexes = {index.name: index for index in _earlier_files(path, reader)}
-    unknown = [
-        file for file in files if str(file) not in indexes or indexes[str(file)].identity != identity_of(file)
+    settings = reading_settings(settings)
+    catalogues = [file_identity(file) for file in files_in(settings)]
+    reader = digest(settings.model_dump_json(), source_digest(__name__), catalogues)
+    passed_over = Tally()
+    files = find_files(sources, passed_over)
+    known = {index.name: index for index in _earlier_indexes(path, reader)}
+    unread = [
+        file for file in files if str(file) not in known or known[str(file)].identity != identity_of(file)
     ]
-    for index in run_jobs(partial(index_file, settings=settings), unknown, min(cores, len(unknown)) or 1):
-        indexes[index.name] = index
-    write_index(path, Index(files=[indexes[str(file)] for file in files], tally=found, reader=reader))
-    return len(unknown)
+    indexes = run_jobs(partial(_index_file, settings=settings), unread, min(cores, len(unread)) or 1)
+    for index in tqdm(
+        indexes, "reading", len(unread), unit=" files", leave=False, delay=1, disable=not progress
+    ):
+        known[index.name] = index
+    _write_index(path, Index(files=[known[str(file)] for file in files], tally=passed_over, reader=reader))
+    return len(unread)
 
 
-def index_file(file: Path, settings: Settings) -> FileIndex:
-    # Taken before the reading, so that a change during it shows later.
-    identity, stamp = identity_of(file), stamp_of(file)
-    tally = Tally()
-    rows = [_row(as_stack(forest), settings) for forest in read_forests(file, settings, tally)]
-    return FileIndex(
-        name=str(file), identity=identity, stamp=stamp, forests=np.array(rows, FOREST), tally=tally
-    )
-
-
-def fingerprints(forests: Array) -> Iterator[Fingerprint]:
-    return (Fingerprint(*values) for values in forests["fingerprint"].tolist())
-
-
-def write_index(path: Path, index: Index) -> None:
-    files = [
-        [file.name, file.identity, file.stamp, len(file.forests), file.tally.to_rows()]
-        for file in index.files
-    ]
-    header = {"reader": index.reader, "tally": index.tally.to_rows(), "files": files}
-    forests = np.concatenate([file.forests for file in index.files])
-    write_archive(path, {"header": pack(header), "forests": forests})
+def index_in_memory(forests: Iterable[Forest], settings: Settings) -> Index:
+    """The index of forests that come from no file."""
+    rows, split_groups = _rows(forests, settings)
+    return Index(files=[FileIndex(forests=rows, tally=Tally(), split_groups=split_groups)], tally=Tally())
 
 
 def read_index(path: Path) -> Index:
     with opened_archive(path) as archive:
-        header, forests = unpack(archive["header"]), archive["forests"]
+        header, rows = read_json_entry(archive["header"]), archive["forests"]
         files, start = [], 0
-        for name, identity, stamp, count, counts in header["files"]:
-            own = forests[start : start + count]
-            tally = Tally.from_rows(counts)
-            files.append(FileIndex(name=name, identity=identity, stamp=stamp, forests=own, tally=tally))
+        for name, identity, stamp, count, tally, split_groups in header["files"]:
+            files.append(
+                FileIndex(
+                    name=name,
+                    identity=identity,
+                    stamp=stamp,
+                    forests=rows[start : start + count],
+                    tally=Tally.from_rows(tally),
+                    split_groups=frozenset(map(tuple, split_groups)),
+                )
+            )
             start += count
         return Index(files=files, tally=Tally.from_rows(header["tally"]), reader=header["reader"])
 
 
-def _earlier_files(path: Path, reader: str) -> list[FileIndex]:
+def identity_of(file: Path) -> str:
+    """The `file_identity` of a path from `find_files`, which may stand for two files or for some HDUs."""
+    return " ".join(map(file_identity, files_behind(file)))
+
+
+def stamp_of(file: Path) -> str:
+    """The `file_stamp` of a path from `find_files`."""
+    return " ".join(map(file_stamp, files_behind(file)))
+
+
+def fingerprints(rows: Array) -> Iterator[Fingerprint]:
+    return (Fingerprint(*values) for values in rows["fingerprint"].tolist())
+
+
+def _earlier_indexes(path: Path, reader: str) -> list[FileIndex]:
     with suppress(QmleError):
         earlier = read_index(path)
         if earlier.reader == reader:
@@ -129,18 +139,41 @@ def _earlier_files(path: Path, reader: str) -> list[FileIndex]:
     return []
 
 
-def _row(stack: ForestStack, settings: Settings) -> tuple[object, ...]:
+def _index_file(file: Path, settings: Settings) -> FileIndex:
+    # These are taken first, so that a change during the reading shows later.
+    identity, stamp = identity_of(file), stamp_of(file)
+    tally = Tally()
+    rows, split_groups = _rows(read_forests(file, settings, tally), settings)
+    return FileIndex(
+        name=str(file), identity=identity, stamp=stamp, forests=rows, tally=tally, split_groups=split_groups
+    )
+
+
+def _rows(forests: Iterable[Forest], settings: Settings) -> tuple[Array, frozenset[GroupKey]]:
+    """A `FOREST_ROW` for each forest, and the groups of splits that the forests open."""
+    rows = []
+    split_groups: set[GroupKey] = set()
+    for stack in map(as_stack, forests):
+        used = stack.wavelength[(stack.ivar > 0) & settings.in_forest(stack.wavelength, stack.z_qso)]
+        rows.append(_row(stack, used))
+        if len(used):
+            split_groups |= groups_by_value(stack, settings)
+    return np.array(rows, FOREST_ROW), frozenset(split_groups)
+
+
+def _row(stack: ForestStack, used_wavelengths: Array) -> tuple[object, ...]:
     geometry = geometry_digest(stack)
     content = digest(geometry, stack.deltas, stack.ids)
-    used = _wavelengths_in_range(stack, settings)
-    length = C_KMS * np.log(used.max() / used.min()) if len(used) else 0
-    return astuple(Fingerprint.of(stack)), int(content[:16], 16), int(geometry[:16], 16), len(used), length
+    pixels = len(used_wavelengths)
+    length = C_KMS * np.log(used_wavelengths.max() / used_wavelengths.min()) if pixels else 0
+    return astuple(Fingerprint.of(stack)), int(content[:16], 16), int(geometry[:16], 16), pixels, length
 
 
-def _wavelengths_in_range(stack: ForestStack, settings: Settings) -> Array:
-    """Near enough to those that are used, for a cost. A whole spectrum may be many times its forest."""
-    low, high = (LYA_ANGSTROM * (1 + z) for z in settings.bins.z_range)
-    if settings.cuts.rest_frame is not None and stack.z_qso is not None:
-        blue, red = ((1 + stack.z_qso) * limit for limit in settings.cuts.rest_frame)
-        low, high = max(low, blue), min(high, red)
-    return stack.wavelength[(stack.ivar > 0) & (stack.wavelength >= low) & (stack.wavelength <= high)]
+def _write_index(path: Path, index: Index) -> None:
+    files = [
+        [file.name, file.identity, file.stamp, len(file.forests), file.tally.to_rows(), [*file.split_groups]]
+        for file in index.files
+    ]
+    header = {"reader": index.reader, "tally": index.tally.to_rows(), "files": files}
+    rows = np.concatenate([np.zeros(0, FOREST_ROW), *(file.forests for file in index.files)])
+    write_archive(path, {"header": json_entry(header), "forests": rows})

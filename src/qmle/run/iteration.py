@@ -1,10 +1,10 @@
-"""How an iteration's accumulation files become an estimate."""
+"""How the accumulation files of an iteration become an estimate, and then its bootstrap."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from qmle.inference.covariance.bootstrap import with_interim_errors
+from qmle.inference.covariance.bootstrap import with_bootstrap, with_interim_errors
 from qmle.inference.covariance.quasar_terms import LazyBatches
 from qmle.inference.solve import solve
 from qmle.inference.split_results import with_breakdown
@@ -19,11 +19,24 @@ def solve_files(
     settings: Settings,
     previous: Result | None,
     tally: Tally,
-    spectra: Sequence[str] = (),
+    digests: Sequence[str] = (),
 ) -> Result:
-    """`tally` holds what was left out before the batches were made. `spectra` is as in `total_of`."""
-    sums = total_of(paths, settings, weights_digest(previous), spectra)
+    """The estimate from the accumulation files of batches 0, 1, 2 ...
+
+    Args:
+        paths: those files.
+        settings: the estimate's settings.
+        previous: the iteration before, which must have weighted the files.
+        tally: what was counted before the batches were cut.
+        digests: if given, the digest of the spectra that each file must hold.
+    """
+    sums = total_of(paths, settings, weights_digest(previous), digests)
     result = solve(replace(sums, tally=sums.tally + tally), settings, previous)
     if settings.cross_exposure is not None:
         result = with_interim_errors(result, LazyBatches(read_terms, paths))
     return with_breakdown(result)
+
+
+def bootstrap_files(result: Result, paths: Sequence[Path]) -> Result:
+    """The result with its bootstrap, from the accumulation files that it was solved from."""
+    return with_bootstrap(result, LazyBatches(read_terms, paths))

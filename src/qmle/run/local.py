@@ -1,6 +1,6 @@
-"""A whole estimate on one machine: batches, iterations and the bootstrap. It resumes after a kill."""
+"""A whole estimate on one machine, for the command line and Python. It resumes after a kill."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -11,128 +11,164 @@ from tqdm import tqdm
 
 from qmle.digest import digest
 from qmle.errors import QmleError
-from qmle.forest import ForestStack
-from qmle.inference.covariance.bootstrap import with_bootstrap
-from qmle.inference.covariance.quasar_terms import LazyBatches
+from qmle.forest import Forest
 from qmle.inference.error_budget import with_error_budget
 from qmle.inference.smoothing import smooth_theta
-from qmle.preparation.intake import geometry_digest, stack_equal_geometries
-from qmle.preparation.split_groups import with_groups_counted
 from qmle.records.tally import Tally
 from qmle.result import Result
-from qmle.results.accumulation import (
-    Origin,
-    accumulation_settings,
-    read_accumulation,
-    read_terms,
-    weights_digest,
-    write_accumulation,
-)
+from qmle.results.accumulation import Origin, read_accumulation, weights_digest, write_accumulation
 from qmle.run.accumulate import accumulate
-from qmle.run.iteration import solve_files
-from qmle.run.old_batching import cut_into_batches
-from qmle.run.old_quasars import by_quasar, keep_quasars_whole
-from qmle.run.old_sources import Source, without_copies
-from qmle.run.source_digest import source_digest
+from qmle.run.batches import accumulate_batch
+from qmle.run.index import Index, index_in_memory, read_index, update_index
+from qmle.run.iteration import bootstrap_files, solve_files
+from qmle.run.mean_flux_pass import with_fitted_mean_flux
+from qmle.run.plan_file import Members, read_members, read_plan
+from qmle.run.planning import BatchSize, plan_run
+from qmle.run.source_digest import batch_code_digest
 from qmle.run.workers import run_jobs
 from qmle.settings import Settings
+from qmle.spectra.finding import find_files
 from qmle.units import Array
 
 
+def estimate_files(
+    paths: Sequence[Path], settings: Settings, scratch: Path, *, cores: int, progress: bool
+) -> Result:
+    """Measure the power in files and folders. What a killed run left in `scratch` is used again."""
+    if settings.input.fits_mean_flux:
+        settings = with_fitted_mean_flux(settings, find_files(paths, Tally()), cores)
+    with _keeping_only_finished_work(scratch):
+        update_index(scratch / "index", paths, settings, cores, progress=progress)
+        return _LocalRun(read_index(scratch / "index"), settings, scratch, cores, progress).estimate()
+
+
+def estimate_forests(
+    forests: Sequence[Forest], settings: Settings, scratch: Path, *, cores: int, progress: bool
+) -> Result:
+    """Measure the power of forests that are in memory."""
+    index = index_in_memory(forests, settings)
+    return _LocalRun(index, settings, scratch, cores, progress, in_memory=forests).estimate()
+
+
 @dataclass(frozen=True, eq=False)
-class _Batch:
-    stacks: list[ForestStack]
+class _BatchJob:
     path: Path
     origin: Origin
+    forests: Members | list[Forest]
+    """The forests themselves, or where in the files they are."""
 
 
-def run_estimate(source: Source, settings: Settings, scratch: Path, *, cores: int, progress: bool) -> Result:
-    """Accumulation files go to `scratch`, and those that a killed run left there are used again."""
-    result = None
-    while result is None or not (result.converged or result.iteration == settings.iterations):
-        iteration = 1 if result is None else result.iteration + 1
-        reading = Tally()
-        batches = with_groups_counted(_batches(source, settings, reading, scratch), settings)
-        with _progress_bar(source, iteration, shown=progress) as advance:
-            paths = _accumulate_all(batches, settings, result, scratch, cores, advance)
-        try:
-            with threadpool_limits(cores):
-                result = solve_files(paths, settings, result, reading)
-        except QmleError:
-            for path in paths:
-                if _forests_in(path) == 0:  # Only finished work is worth resuming from.
-                    path.unlink()
-            raise
-    with threadpool_limits(cores):
-        if settings.bootstrap.realizations:
-            result = with_bootstrap(result, LazyBatches(read_terms, paths))
-        return with_error_budget(result)
+class _LocalRun:
+    """Plans the batches, and then does what Snakemake does in the workflow: it runs the unfinished ones."""
+
+    def __init__(
+        self,
+        index: Index,
+        settings: Settings,
+        scratch: Path,
+        cores: int,
+        progress: bool,
+        in_memory: Sequence[Forest] | None = None,
+    ) -> None:
+        self._settings = settings
+        self._scratch = scratch
+        self._cores = cores
+        self._progress = progress
+        self._in_memory = in_memory
+        self._forests_given = sum(len(file.forests) for file in index.files)
+        # Unfinished batches are kept too, so that a resumed run gives the very numbers of an unbroken one.
+        plan_run(scratch / "plan", index, settings, BatchSize(), is_kept=lambda _: True)
+        self._plan = read_plan(scratch / "plan")
+        self._members = read_members(scratch / "plan", range(len(self._plan.batches)))
+
+    def estimate(self) -> Result:
+        result = None
+        for iteration in range(1, self._settings.iterations + 1):
+            paths = self._accumulate(iteration, result)
+            with threadpool_limits(self._cores):
+                result = solve_files(paths, self._settings, result, self._plan.tally)
+            if result.converged:
+                break
+        assert result is not None
+        with threadpool_limits(self._cores):
+            if self._settings.bootstrap.realizations:
+                result = bootstrap_files(result, paths)
+            return with_error_budget(result)
+
+    def _accumulate(self, iteration: int, previous: Result | None) -> list[Path]:
+        """Make the accumulation files of one iteration, and return them in order."""
+        batches = self._plan.batches
+        paths = [self._scratch / f"{number:05d}-iteration{iteration}.npz" for number in range(len(batches))]
+        recipe = (
+            self._plan.settings_digest,
+            batch_code_digest("qmle.run.batches", "qmle.results.accumulation"),
+        )
+        weights = weights_digest(previous)
+        origins = [
+            Origin(batch=number, spectra=digest(batch.digest, *recipe), weights=weights)
+            for number, batch in enumerate(batches)
+        ]
+        unfinished = [origin.batch for origin in origins if not _holds(paths[origin.batch], origin)]
+        jobs = (_BatchJob(paths[number], origins[number], self._forests_of(number)) for number in unfinished)
+        theta = None if previous is None else smooth_theta(previous)
+        work = partial(_run_batch, settings=self._settings, theta=theta)
+
+        planned = sum(batch.forests for batch in batches)
+        done = planned - sum(batches[number].forests for number in unfinished)
+        # Batches finish in bursts, so the time left goes by the mean rate and not by the latest.
+        with tqdm(
+            desc=f"iteration {iteration}",
+            total=self._forests_given,
+            initial=done,
+            unit=" forests",
+            mininterval=1,
+            smoothing=0,
+            disable=not self._progress,
+        ) as bar:
+            bar.update(self._forests_given - planned)  # Copies are in no batch.
+            for number in run_jobs(work, jobs, min(self._cores, len(unfinished)) or 1):
+                bar.update(batches[number].forests)
+        return paths
+
+    def _forests_of(self, batch: int) -> Members | list[Forest]:
+        members = self._members[batch]
+        if self._in_memory is None:
+            return members
+        return [self._in_memory[place] for place in members.forests["place"]]
 
 
-def _batches(
-    source: Source, settings: Settings, reading: Tally, scratch: Path
-) -> Iterator[list[ForestStack]]:
-    forests = without_copies(source, settings, reading)
-    if settings.cross_exposure is None:
-        return cut_into_batches(stack_equal_geometries(forests), settings)
-    first_reading = without_copies(source, settings, Tally())
-    return keep_quasars_whole(cut_into_batches(by_quasar(first_reading, forests, scratch), settings))
+def _run_batch(job: _BatchJob, settings: Settings, theta: Array | None) -> int:
+    """Write one accumulation file, and return the batch's number."""
+    if isinstance(job.forests, Members):
+        sums = accumulate_batch(job.forests, settings, theta)
+    else:
+        sums = accumulate(job.forests, settings, theta)
+    write_accumulation(job.path, sums, settings, job.origin)
+    return job.origin.batch
+
+
+def _holds(path: Path, origin: Origin) -> bool:
+    """Whether the accumulation file is there, whole, and made from this origin."""
+    try:
+        return read_accumulation(path)[2] == origin
+    except QmleError:
+        return False
 
 
 @contextmanager
-def _progress_bar(source: Source, iteration: int, *, shown: bool) -> Iterator[Callable[[int], None]]:
-    """Yields the function that counts finished forests."""
-    if not shown:
-        yield lambda _: None
-        return
-    label = f"iteration {iteration}"
-    # Batches finish in bursts, so the time left goes by the mean rate and not by the latest.
-    with tqdm(desc=label, total=source.expected(), unit=" forests", mininterval=1, smoothing=0) as bar:
-
-        def advance(count: int) -> None:
-            bar.total = max(source.expected(), bar.n + count)
-            bar.update(count)
-
-        yield advance
-        bar.total = bar.n
-
-
-def _accumulate_all(
-    batches: Iterable[list[ForestStack]],
-    settings: Settings,
-    previous: Result | None,
-    scratch: Path,
-    cores: int,
-    advance: Callable[[int], object],
-) -> list[Path]:
-    weights = weights_digest(previous)
-    # A file's name holds all that its sums depend on, so a stale one is never picked up.
-    recipe = accumulation_settings(settings).model_dump_json(), source_digest("qmle.run.accumulate")
-    paths: list[Path] = []
-
-    def unfinished() -> Iterator[_Batch]:
-        for number, stacks in enumerate(batches):
-            spectra = digest(number, *(x for s in stacks for x in (geometry_digest(s), s.deltas, s.ids)))
-            paths.append(scratch / f"{number:05d}-{digest(spectra, weights, *recipe)}.npz")
-            if _forests_in(paths[-1]) is not None:
-                advance(sum(map(len, stacks)))
-            else:
-                yield _Batch(stacks, paths[-1], Origin(batch=number, spectra=spectra, weights=weights))
-
-    theta = None if previous is None else smooth_theta(previous)
-    for count in run_jobs(partial(_accumulate_batch, settings=settings, theta=theta), unfinished(), cores):
-        advance(count)
-    return paths
-
-
-def _accumulate_batch(batch: _Batch, settings: Settings, theta: Array | None) -> int:
-    write_accumulation(batch.path, accumulate(batch.stacks, settings, theta), settings, batch.origin)
-    return sum(map(len, batch.stacks))
-
-
-def _forests_in(path: Path) -> int | None:
-    """None unless the accumulation file is there and whole."""
+def _keeping_only_finished_work(scratch: Path) -> Iterator[None]:
+    """After a fault or an interrupt, empty `scratch` unless some batch there has forests to resume from."""
     try:
-        return read_accumulation(path)[0].forests
+        yield
+    except BaseException:
+        if not any(map(_has_forests, scratch.glob("[0-9]*.npz"))):
+            for path in scratch.iterdir():
+                path.unlink()
+        raise
+
+
+def _has_forests(path: Path) -> bool:
+    try:
+        return read_accumulation(path)[0].forests > 0
     except QmleError:
-        return None
+        return False

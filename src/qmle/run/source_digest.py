@@ -1,7 +1,7 @@
 """A digest of the code that a step runs, so that an edit reruns that step and no other."""
 
 import ast
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from functools import cache
 from pathlib import Path
 
@@ -9,18 +9,39 @@ from qmle.digest import digest
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 _DATA_SUFFIXES = (".txt", ".mplstyle")
+_READERS = (_PACKAGE / "spectra", _PACKAGE / "tables", _PACKAGE / "files" / "text.py")
 
 
 @cache
 def source_digest(*entries: str | Path) -> str:
-    """Covers the given scripts or modules, the qmle modules that they import in turn, and data files
-    that those name. Comments and layout do not count."""
+    """A digest of scripts or modules, of the qmle modules that they import in turn, and of their data files.
+
+    Comments, docstrings, layout and the words of a refusal do not count, since no output depends on them.
+    """
+    return _digest_from(entries, left_out=())
+
+
+@cache
+def batch_code_digest(*entries: str | Path) -> str:
+    """As `source_digest`, for code that accumulates batches. It leaves out the readers of spectra.
+
+    An edit to a reader makes the index read the files again. A batch's own digest covers its forests as
+    they were read, so it is then made again only if they have come out differently.
+    """
+    return _digest_from(entries, left_out=_READERS)
+
+
+def _digest_from(entries: Collection[str | Path], left_out: Collection[Path]) -> str:
     waiting = [entry if isinstance(entry, Path) else _module_file(entry) for entry in entries]
+    if None in waiting:
+        raise ValueError(f"not all of {entries} are modules of qmle")
     seen: set[Path] = set()
     while waiting:
-        if (path := waiting.pop()) is not None and path not in seen:
-            seen.add(path)
-            waiting += _parsed(path)[1]
+        path = waiting.pop()
+        if path is None or path in seen or any(map(path.is_relative_to, left_out)):
+            continue
+        seen.add(path)
+        waiting += _parsed(path)[1]
     return digest(*sorted(_parsed(path)[0] for path in seen))
 
 
@@ -32,26 +53,40 @@ def _parsed(path: Path) -> tuple[str, list[Path | None]]:
         return digest(text), []
     tree = ast.parse(text)
     used: list[Path | None] = []
-    for node in _statements(tree):
+    for node in [tree, *_statements(tree)]:
         if isinstance(node, ast.ImportFrom) and node.module:
             used += map(_module_file, [node.module, *(f"{node.module}.{alias.name}" for alias in node.names)])
         elif isinstance(node, ast.Import):
             used += (_module_file(alias.name) for alias in node.names)
+        _remove_prose(node)
     used += [data for data in path.parent.iterdir() if data.suffix in _DATA_SUFFIXES and data.name in text]
     return digest(ast.dump(tree)), used
 
 
 def _statements(node: ast.AST) -> Iterator[ast.AST]:
-    """At any depth. Expressions are most of a file, and hold no import."""
+    """The statements at any depth. Expressions are not entered: they are most of a file, and hold none."""
     for child in ast.iter_child_nodes(node):
         if not isinstance(child, ast.expr):
             yield child
             yield from _statements(child)
 
 
+def _remove_prose(node: ast.AST) -> None:
+    """Take the docstrings out of a body, or the message out of `raise QmleError(...)`."""
+    match node:
+        case ast.Module() | ast.ClassDef() | ast.FunctionDef():
+            node.body = [statement for statement in node.body if not _is_docstring(statement)]
+        case ast.Raise(exc=ast.Call(func=ast.Name(id="QmleError")) as refusal):
+            refusal.args = []
+
+
+def _is_docstring(statement: ast.stmt) -> bool:
+    return isinstance(statement, ast.Expr) and isinstance(statement.value, ast.Constant)
+
+
 @cache
 def _module_file(name: str) -> Path | None:
-    """None outside qmle, and for `qmle` itself, which only names the version and the public API."""
+    """A module's file. None outside qmle, and for `qmle` itself, which only names the public API."""
     top, *parts = name.split(".")
     if top != "qmle" or not parts:
         return None

@@ -24,11 +24,12 @@ from qmle.records.tally import Tally
 from qmle.settings import Settings
 from qmle.units import C_KMS, Array
 
-# MERGED: Running totals of d, b, t and F, to which each piece adds in the few bins that it touches.
+# A step of more than this many pixels spans a mask.
+_LONGEST_SINGLE_STEP = 1.5
 
 
 class Totals:
-    """Vectors have the shape (Nz, Nk), and matrices that shape twice."""
+    """The sums over all forests. d, b and t have the shape (Nz, Nk), and F the shape (Nz, Nk, Nz, Nk)."""
 
     def __init__(self, settings: Settings) -> None:
         self.bins = settings.bins
@@ -67,7 +68,7 @@ class Totals:
             self.fine_fisher[z, k, fine_z, fine_k] += forests * chunk.fine.matrix
 
     def _terms(self, ids: Array, chunks: Sequence[Contribution]) -> ForestTerms:
-        """Each forest's own part, for the bootstrap."""
+        """Each forest's own part of the sums, which the bootstrap resamples."""
         first = min(chunk.bands.z_bins.start for chunk in chunks)
         count = max(chunk.bands.z_bins.stop for chunk in chunks) - first
         bands = self.bins.shape[1]
@@ -103,13 +104,9 @@ class Totals:
         )
 
 
-# MERGED: Running totals by hashed group of quasars and by group of each split, beside those of `Totals`.
-
-# A step of more than this many pixels spans a mask.
-_LONGEST_SINGLE_STEP = 1.5
-
-
 class BreakdownTotals:
+    """The same sums as in `Totals`, by hashed group of quasars and by group of each split."""
+
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.bins = settings.bins
@@ -119,13 +116,13 @@ class BreakdownTotals:
         self.left_out: Counter[tuple[str, str]] = Counter()
 
     def add(self, ids: Array, chunks: Sequence[Contribution], tables: Sequence[ForestStack]) -> None:
-        """Add what `Totals.add` got. `tables` is as in `members_by_group`."""
+        """Add the chunks of some forests. `tables` holds their stack, or one stack for each exposure."""
         for chunk in chunks:
             self._add_pixel_widths(chunk, len(ids))
         if self.by_quasar is None and not self.settings.splits:
             return
         quasar_groups = hashed_group(ids, QUASAR_GROUPS, salt=0)
-        parts = [_Part.of(chunk, quasar_groups) for chunk in chunks]
+        parts = [_ChunkTerms.of(chunk, quasar_groups) for chunk in chunks]
         if self.by_quasar is not None:
             self.by_quasar.add(parts)
         for split in self.settings.splits:
@@ -159,7 +156,10 @@ class BreakdownTotals:
 
 
 def pixel_width_at(z: Array, geometry: Geometry) -> Array:
-    """Δv in km/s, as a power of 1 + z: −1 on a grid that is even in λ, and 0 on one that is even in ln λ."""
+    """The pixel width Δv in km/s that a piece's grid has, or would have, at each redshift.
+
+    Δv is fitted as a power of 1 + z, which is −1 on a grid that is even in λ and 0 on one even in ln λ.
+    """
     steps = geometry.v[1:] - geometry.v[:-1]
     single = steps < _LONGEST_SINGLE_STEP * geometry.pixel_width
     if single.sum() < 2:
@@ -173,7 +173,7 @@ def pixel_width_at(z: Array, geometry: Geometry) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class _Part:
+class _ChunkTerms:
     """One chunk of some forests that share their geometry."""
 
     chunk: Contribution
@@ -184,7 +184,7 @@ class _Part:
     """One forest's F, summed over the z bins of each k band, shape (z, k)."""
 
     @classmethod
-    def of(cls, chunk: Contribution, quasar_groups: Array) -> "_Part":
+    def of(cls, chunk: Contribution, quasar_groups: Array) -> "_ChunkTerms":
         sums = chunk.sums
         each_d = sums.d[None] if len(quasar_groups) == 1 else sums.each_d
         assert each_d is not None
@@ -192,19 +192,19 @@ class _Part:
         each_d = each_d + (sums.d - each_d.sum(axis=0, dtype=float)) / len(each_d)
         return cls(chunk, quasar_groups, each_d - (sums.b + sums.t), np.einsum("mnpn->mn", sums.fisher))
 
-    def only(self, chosen: Array) -> "_Part":
-        return _Part(self.chunk, self.quasar_groups[chosen], self.residual[chosen], self.response)
+    def only(self, chosen: Array) -> "_ChunkTerms":
+        return _ChunkTerms(self.chunk, self.quasar_groups[chosen], self.residual[chosen], self.response)
 
 
 class _ByQuasar:
-    """Memory is taken only where a forest writes."""
+    """The residual and the response of each hashed group of quasars. Untouched zeros take no memory."""
 
     def __init__(self, shape: tuple[int, int]) -> None:
         nz, nk = shape
         self.totals = np.zeros((QUASAR_GROUPS, nz, 2, nk))
         self.touched = np.zeros((QUASAR_GROUPS, nz), bool)
 
-    def add(self, parts: Sequence[_Part]) -> None:
+    def add(self, parts: Sequence[_ChunkTerms]) -> None:
         for part in parts:
             z, k = part.chunk.bands.region
             counts = np.bincount(part.quasar_groups)
@@ -220,7 +220,10 @@ class _ByQuasar:
 
 
 class _GroupTotals:
-    """F is held as blocks of one z bin by one, so that the many which stay zero take no memory."""
+    """The sums over one group of a split.
+
+    F is held in blocks of one z bin by one, so that the many blocks which stay zero take no memory.
+    """
 
     def __init__(self, shape: tuple[int, int]) -> None:
         nz, nk = shape
@@ -231,7 +234,7 @@ class _GroupTotals:
         self.touched = np.zeros((nz, nz), bool)
         self.by_quasar = _ByQuasar(shape)
 
-    def add(self, parts: Sequence[_Part]) -> None:
+    def add(self, parts: Sequence[_ChunkTerms]) -> None:
         forests = len(parts[0].residual)
         self.forests += forests
         self.by_quasar.add(parts)

@@ -25,7 +25,7 @@ def usable_cores() -> int:
 
 
 def run_jobs(function: Callable[[Job], Answer], jobs: Iterable[Job], cores: int) -> Iterator[Answer]:
-    """Answers come as they finish. Jobs are drawn only as they are needed, so memory stays flat."""
+    """Yield `function(job)` for each job, as they finish. Jobs are drawn as needed, so memory stays flat."""
     with threadpool_limits(1):
         if cores == 1:
             yield from map(function, jobs)
@@ -68,6 +68,7 @@ def _run_job(job: Any) -> Any:
 
 
 def _end_with_parent() -> None:
+    """A parent that is killed outright cannot stop its workers, so each watches for that itself."""
     parent = multiprocessing.parent_process()
     assert parent is not None
     parent.join()

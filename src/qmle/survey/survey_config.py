@@ -14,15 +14,15 @@ from qmle.files.text import read_text
 from qmle.settings import Settings
 from qmle.settings.section import Integer, Positive, Section, Switchable, as_switch
 
-# MERGED: The key `survey` of the workflow's config. It opens no file. See config/README.md.
-
 # A variant's name becomes a folder's, and part of a wildcard.
 _VARIANT_NAME = r"[A-Za-z0-9_][A-Za-z0-9_.+-]*"
 _LONGEST_VARIANT_NAME = 100
+# Snakemake would take {x} for a wildcard, and <x> for a path variable.
+_NOT_IN_A_NAME = set("/\\{}<>")
 
 
 def _to_paths(value: Any) -> list[str]:
-    """One path needs no brackets. A comma in it is part of its name."""
+    """A list of paths from a list, or from one path alone. A comma in a path is part of its name."""
     paths = value if isinstance(value, list | tuple) else [value]
     if not paths or any(path is None or path == "" or isinstance(path, Mapping | list) for path in paths):
         raise ValueError("must be a file or folder, or a list of them")
@@ -110,16 +110,10 @@ class Survey(Section):
         return self
 
 
-# MERGED: The top level of the workflow's config. See config/README.md.
-
-# Snakemake would take {x} for a wildcard, and <x> for a path variable.
-_NOT_IN_A_NAME = set("/\\{}<>")
-
-
-class Config(Section):
+class WorkflowConfig(Section):
     name: str
     paper: Any = None
-    """Left unchecked here. `pipeline.paper` checks it when one of its targets is wanted."""
+    """Left unchecked here. `parse_paper` checks it, and a fault in it does not stop a survey."""
     survey: Survey | None = None
 
     @field_validator("name", mode="before")
@@ -140,7 +134,7 @@ class Config(Section):
         return name
 
 
-def read_workflow_config(files: Sequence[Path], overrides: Mapping[str, Any]) -> Config:
+def read_workflow_config(files: Sequence[Path], overrides: Mapping[str, Any]) -> WorkflowConfig:
     """Merge the files, and then the command line's keys, as Snakemake does.
 
     Snakemake's own reading will not do: it takes 010 for 8, and lets the last of two equal keys win.
@@ -151,8 +145,8 @@ def read_workflow_config(files: Sequence[Path], overrides: Mapping[str, Any]) ->
     return parse_workflow_config(merged_deeply(keys, overrides))
 
 
-def parse_workflow_config(keys: Mapping[str, Any]) -> Config:
+def parse_workflow_config(keys: Mapping[str, Any]) -> WorkflowConfig:
     """A fault raises `QmleError`, which names the key."""
     if misplaced := keys.keys() & Settings.model_fields.keys():
         raise QmleError(f"setting {min(misplaced)} belongs under `paper: settings:` or `survey: settings:`")
-    return checked(Config, keys)
+    return checked(WorkflowConfig, keys)

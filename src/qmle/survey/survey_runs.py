@@ -4,6 +4,7 @@ Every cluster job builds these, so nothing here opens a file until it is asked f
 files or batches.
 """
 
+import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -16,11 +17,14 @@ from qmle.desi.raw_config import RAW_SETTINGS, SIDEBAND_RAW, SIDEBAND_SETTINGS, 
 from qmle.digest import digest
 from qmle.errors import QmleError
 from qmle.files.identity import file_identity
+from qmle.records.findings import stored_tally
 from qmle.records.tally import Tally
 from qmle.results.accumulation import accumulation_settings
-from qmle.run.index import identity_of
-from qmle.run.plan_file import Plan, read_plan
-from qmle.run.workflow_run import Batch, Run
+from qmle.run.index import identity_of, read_index
+from qmle.run.mean_flux_pass import with_stored_mean_flux
+from qmle.run.plan_file import Batch, Plan, read_plan, read_plan_settings
+from qmle.run.planning import BatchSize, plan_run
+from qmle.run.workflow_run import Run
 from qmle.settings import Settings
 from qmle.settings.section import is_null
 from qmle.spectra.file_lists import on_disk
@@ -36,7 +40,7 @@ class Listing:
     """What a source's files are now, found without reading their forests."""
 
     digest: str
-    """Changes when a file is added, removed or replaced."""
+    """It changes when a file is added, removed or replaced."""
     files: int
     bytes: int
 
@@ -60,7 +64,7 @@ class SpectraSource:
         )
 
     def extent(self) -> tuple[int, int]:
-        """How many files and bytes there are. None yet, if a rule has still to make them."""
+        """How many files and bytes there are. Both are zero while a rule has still to make them."""
         if not self.is_made_by_a_job:
             return self.listing.files, self.listing.bytes
         sizes = [file.stat().st_size for folder in self.paths for file in Path(folder).glob("*")]
@@ -69,7 +73,9 @@ class SpectraSource:
 
 @dataclass(eq=False, kw_only=True)
 class SurveyRun(Run):
-    job_module = "qmle.run.batches"
+    """The estimate of a survey's forests or side band, for the baseline or for one variant."""
+
+    batch_module = "qmle.run.batches"
     has_a_plan_file = True
 
     name: str
@@ -103,13 +109,23 @@ class SurveyRun(Run):
 
     @property
     def plan(self) -> Plan:
-        """As the rule `plan` left it."""
+        """The plan as the rule `plan` left it."""
         identity = file_identity(self.plan_file)
         if identity not in self._plans:
             self._plans = {identity: read_plan(self.plan_file)}
         return self._plans[identity]
 
-    def has_finished(self, batch: int) -> bool:
+    def make_plan(self, index_file: str, qsonic_notes: Sequence[str], mean_flux: Sequence[str]) -> None:
+        """The work of the rule `plan`. The last two arguments each hold one file or none."""
+        index = read_index(Path(index_file))
+        for path in qsonic_notes:
+            index.tally.absorb(stored_tally({"notes": json.loads(Path(path).read_text(encoding="utf-8"))}))
+        settings = with_stored_mean_flux(self.settings, mean_flux)
+        batches = plan_run(self.plan_file, index, settings, self.survey.batch_size, self._has_finished)
+        for number, batch in enumerate(batches):
+            print(f"batch {number}: {batch.forests} forests, about {batch.seconds:.0f} s of CPU")
+
+    def _has_finished(self, batch: int) -> bool:
         return (self.survey.results / f"estimates/{self.name}/iteration1/batch{batch}.npz").exists()
 
     @property
@@ -122,29 +138,35 @@ class SurveyRun(Run):
 
     @property
     def cores_per_job(self) -> int:
-        return self.survey.cores_per_job
+        return self.survey.batch_size.cores
 
     @property
-    def tally_digest(self) -> str:
-        return digest(self.plan.tally)
+    def tally(self) -> Tally:
+        return self.plan.tally
+
+    @property
+    def batch_settings(self) -> Settings:
+        """The plan's settings, which also hold the mean flux if that was fitted."""
+        return read_plan_settings(self.plan_file)
 
     @cached_property
-    def reading_settings(self) -> str:
-        """As JSON."""
+    def reading_settings_json(self) -> str:
+        """The part of the settings that reruns the index when it changes."""
         return reading_settings(self.settings).model_dump_json()
 
     @property
     def identity_of_files(self) -> str:
-        """Changes when a file that is read with the spectra is added, removed or replaced."""
+        """A digest that changes when a file of spectra, or the catalogue, is added, removed or replaced."""
         spectra = "" if self.source.is_made_by_a_job else self.source.listing.digest
         return digest(spectra, list(map(file_identity, files_in(self.settings))))
 
     @property
     def indexed_by(self) -> "SurveyRun":
         """The first run that reads the same files in the same way."""
-        return next(
-            run for run in self._on_the_same_source() if run.reading_settings == self.reading_settings
-        )
+        if self.settings.input.fits_mean_flux:  # The fit, and so δ, depends on the run's own cuts.
+            return self
+        alike = (run for run in self._on_the_same_source() if not run.settings.input.fits_mean_flux)
+        return next(run for run in alike if run.reading_settings_json == self.reading_settings_json)
 
     def accumulated_by(self, iteration: int) -> "SurveyRun":
         """The first run with the same sums. From the second iteration on, `smoothing` shapes the weights."""
@@ -165,7 +187,9 @@ class SurveyPlan:
     def __init__(self, survey: Survey, results: Path) -> None:
         self.config = survey
         self.results = results
-        self.cores_per_job = survey.cores_per_job
+        self.batch_size = BatchSize(
+            seconds=survey.batch_seconds, cores=survey.cores_per_job, most_files=survey.files_per_batch
+        )
         self.runs: dict[str, SurveyRun] = {}
         self.raw: dict[str, RawConfig] = {}
         """The options of each run of qsonic, by the name of the folder under deltas/ that it must fill."""
@@ -207,11 +231,13 @@ class SurveyPlan:
     def _add_runs(self, name: str | None, variant: Variant | None) -> None:
         where = "survey" if name is None else f"survey.variants.{name}"
         steps: list[Changes] = [Changes(files=self.config.files, raw=self.config.raw or {})]
-        steps += [variant] if variant else []
+        if variant is not None:
+            steps.append(variant)
         self._add_run("forest", name, where, steps)
 
-        sidebands = [part for part in (self.config.sideband, variant and variant.sideband) if part]
-        if not sidebands or (variant and variant.drops_sideband):
+        variant_sideband = None if variant is None else variant.sideband
+        sidebands = [part for part in (self.config.sideband, variant_sideband) if part is not None]
+        if not sidebands or (variant is not None and variant.drops_sideband):
             return
         if not any(part.files for part in sidebands):
             if any(step.files for step in steps):
@@ -248,5 +274,5 @@ class SurveyPlan:
 
 
 def _run_name(region: str, variant: str | None) -> str:
-    """The paper's runs have no hyphen in their names, so a variant's cannot be taken for one."""
+    # The paper's runs have no hyphen in their names, so a variant's run cannot be taken for one of them.
     return region if variant is None else f"{region}-{variant}"

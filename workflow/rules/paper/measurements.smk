@@ -13,9 +13,12 @@ rule fit_fiducial:
     resources:
         own_process=1,
     params:
-        code=code("fit_fiducial.py"),
+        code=code("qmle.theory.fiducial_fit"),
     run:
-        light_job("fit_fiducial.py", input, output, params, log)
+        from qmle.paper.study_jobs import write_fitted_fiducial
+
+        with light_job(log):
+            write_fitted_fiducial(input[0], output[0])
 
 
 rule forecast:
@@ -54,7 +57,7 @@ rule fft_power:
         mem_mb=lambda wildcards, attempt: 800 * attempt,
         runtime=lambda wildcards, attempt: minutes(2e-4 * run_of(wildcards).mocks.count, attempt),
     params:
-        settings=lambda wildcards: run_of(wildcards).batch_settings,
+        settings=lambda wildcards: run_of(wildcards).batch_settings_json,
         mocks=lambda wildcards: run_of(wildcards).mocks.model_dump_json(),
         chunks=PAPER.config.fft_chunks,
         code=code("fft_power.py"),

@@ -39,7 +39,12 @@ for target, inputs in STUDY_INPUTS.items():
             params:
                 **study_params(target),
             run:
-                light_job("study.py", input, output, params, log)
+                from qmle.paper.study_jobs import run_study
+
+                with light_job(log):
+                    run_study(
+                        params.target, dict(input.items()), output, params.mocks, params.paper, PAPER_NOTE
+                    )
 
 
 rule download_published:
@@ -75,6 +80,9 @@ rule claims:
         own_process=1,
     params:
         note=escaped_note,
-        code=code("claims.py"),
+        code=code("qmle.paper.study"),
     run:
-        light_job("claims.py", input, output, params, log)
+        from qmle.paper.study_jobs import gather_claims
+
+        with light_job(log):
+            gather_claims(input, output, PAPER_NOTE)

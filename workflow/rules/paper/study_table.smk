@@ -1,4 +1,4 @@
-# The figures and tables. Each is a target, which runs one module of qmle.paper on some results.
+# The figures and tables. Each is a target, which runs its function in qmle/paper/targets.py on some results.
 
 import html
 
@@ -7,6 +7,7 @@ import yaml
 from qmle.paper.published_fit import TABLES as PUBLISHED_TABLES
 
 PAPER_NUMBERS = yaml.safe_load((ROOT / "resources" / "paper_numbers.yaml").read_text())
+PAPER_NOTE = PAPER.config.note or ""
 PUBLISHED = {table: f"resources/published/{table}.dat" for table in PUBLISHED_TABLES}
 MISSING_TABLES = [table for table, file in PUBLISHED.items() if not Path(file).exists()]
 FORECASTS = {quality: f"{RESULTS}/forecasts/{quality}.fits" for quality in ("sn1", "sn2", "sn4")}
@@ -22,7 +23,7 @@ def every_repeat(*runs):
 
 
 def every_iteration(*runs):
-    """Converged or not. So no checkpoint is pending, which would keep all mocks on the disk."""
+    """All iterations, converged or not. A pending checkpoint would keep all mocks on the disk."""
     iterations = {run: range(1, PAPER.runs[run].settings.iterations + 1) for run in runs}
     return {
         run: [solved(repeat, i) for repeat in PAPER.repeats(run) for i in iterations[run]] for run in runs
@@ -76,7 +77,7 @@ def study_outputs(target):
 
 def escaped_note(wildcards):
     """Snakemake's report shows params as they are, inside a script element."""
-    return html.escape(PAPER.config.note or "")
+    return html.escape(PAPER_NOTE)
 
 
 def mocks_of_study(target):
@@ -92,7 +93,7 @@ def code_of_study(target):
 
 
 def study_params(target):
-    """Functions, because Snakemake would look for wildcards in text."""
+    """The params are functions, because Snakemake would look for wildcards in text."""
     return {
         "target": target,
         "paper": lambda _: PAPER_NUMBERS.get(target, {}),
@@ -110,5 +111,7 @@ def claims_of_studies(wildcards):
             "The target `table1` downloads them from CDS."
         )
     return [
-        f"{RESULTS}/claims/{target}.ecsv" for target in STUDY_INPUTS if target != "table1" or not MISSING_TABLES
+        f"{RESULTS}/claims/{target}.ecsv"
+        for target in STUDY_INPUTS
+        if target != "table1" or not MISSING_TABLES
     ]

@@ -1,4 +1,4 @@
-"""Run the packaged Snakemake workflow in the current folder, with Snakemake's arguments."""
+"""The command `workflow`, which stands for `snakemake` where there is no checkout."""
 
 import os
 import sys
@@ -11,7 +11,8 @@ _CONFIG_OPTIONS = ("--configfile", "--configfiles")
 _COPIES = Path(".snakemake", "qmle")
 
 
-def run(words: list[str]) -> int:
+def workflow(words: list[str]) -> int:
+    """Run the packaged Snakemake workflow in the current folder, with Snakemake's arguments."""
     root = workflow_root()
     arguments = ["--snakefile", str(root / "Snakefile"), *with_usable_files(words, root)]
     # Snakemake finds its helpers, and jobs find Python, on the PATH.
@@ -20,7 +21,7 @@ def run(words: list[str]) -> int:
 
 
 def workflow_root() -> Path:
-    """A wheel carries the workflow inside the package. A checkout has it at its top."""
+    """The folder of the Snakefile: inside the package in a wheel, and at the top of a checkout."""
     packaged = _PACKAGE / "_workflow"
     return packaged if packaged.is_dir() else _PACKAGE.parents[1]
 
@@ -42,14 +43,14 @@ def with_usable_files(words: list[str], root: Path) -> list[str]:
 
 
 def _own_or_packaged(name: str, root: Path) -> str:
-    """`slurm` and `config/quick.yaml` mean the packaged ones, unless the current folder has its own."""
+    """The path of a profile or config. One in the current folder goes before a packaged one of that name."""
     if Path(name).exists():
         return name
     return str(next((path for path in (root / name, root / "profiles" / name) if path.exists()), name))
 
 
 def _readable_config(path: Path) -> Path:
-    """Snakemake reads only plain YAML in UTF-8. A file saved in any other way gets a copy that is."""
+    """The config itself, or a plain UTF-8 copy of one that was saved in a way that Snakemake cannot read."""
     from qmle.config.yaml_text import parse_config
     from qmle.digest import digest
     from qmle.files.atomic import atomic_path

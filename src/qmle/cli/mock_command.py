@@ -1,4 +1,6 @@
-"""Write mock spectra, with settings that suit them: deltas, DESI's raw spectra, or high-resolution ones."""
+"""The command `mock`. Each kind writes its record first and its settings last, so that a folder which
+was left unfinished has no settings.
+"""
 
 import argparse
 import shlex
@@ -15,7 +17,7 @@ _MOCK_OPTIONS = ("kind", "count", "seed", "noise", "z_qso_min", "z_qso_max", "va
 _FORESTS_PER_FILE = 500
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_mock_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--output", type=Path, required=True, metavar="DIR", help="folder for the spectra and their settings")
     add("--kind", choices=_KINDS, help="the survey to imitate (default: desi_like)")
@@ -33,8 +35,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--overwrite", action="store_true", help="replace the mocks of an earlier run in DIR")
 
 
-def run(args: argparse.Namespace) -> int:
-    """Each kind writes its record first and its settings last, so an unfinished folder has no settings."""
+def mock(args: argparse.Namespace) -> int:
+    """Write mock spectra and settings that suit them: deltas, DESI's raw spectra, or high-resolution ones."""
     for option in ("forests_per_file", "cores"):
         if getattr(args, option) is not None and getattr(args, option) < 1:
             raise QmleError(f"--{option.replace('_', '-')} must be at least 1")

@@ -1,6 +1,7 @@
 """The container of indexes and plans: a NumPy archive whose entries are arrays or JSON.
 
-Both are scratch files, which the code that wrote them reads. So they have no format version.
+Indexes and plans are scratch files, which are made again if they cannot be read. So they have no format
+version.
 """
 
 import json
@@ -24,7 +25,7 @@ def write_archive(path: Path, entries: Mapping[str, Any]) -> None:
 
 @contextmanager
 def opened_archive(path: Path) -> Iterator[Mapping[str, Array]]:
-    """Entries are read only as they are asked for."""
+    """Yield the archive's entries, each of which is read only when it is asked for."""
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
             yield archive
@@ -32,13 +33,13 @@ def opened_archive(path: Path) -> Iterator[Mapping[str, Array]]:
         raise QmleError(f"{path}: this file is missing or damaged; delete it and run again") from None
 
 
-def pack_text(text: str) -> Array:
+def text_entry(text: str) -> Array:
     return np.frombuffer(text.encode(), np.uint8)
 
 
-def pack(value: Any) -> Array:
-    return pack_text(json.dumps(value))
+def json_entry(value: Any) -> Array:
+    return text_entry(json.dumps(value))
 
 
-def unpack(entry: Array) -> Any:
+def read_json_entry(entry: Array) -> Any:
     return json.loads(entry.tobytes())
