@@ -1,4 +1,4 @@
-"""Spectra as the estimator takes them."""
+"""The input of an estimate: single forests, and stacks of forests that differ only in δ."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -6,6 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from qmle.units import Array
+
+EXPOSURE_FIELDS = ("exposure", "night", "fiber", "petal")
+"""The fields of `Forest` that say which exposure it is, and when and where that was taken."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -71,8 +74,13 @@ class ForestStack:
     def __len__(self) -> int:
         return len(self.ids)
 
+    @property
+    def nbytes(self) -> int:
+        """The memory that the δ of all forests take."""
+        return self.deltas.nbytes
+
     def forests(self) -> list[Forest]:
-        """The rows as single forests."""
+        """A `Forest` for each row of the stack."""
         shared = {name: value for name, value in vars(self).items() if name not in ("deltas", "ids")}
         return [
             Forest(delta=np.asarray(delta), id=int(id_), **shared)

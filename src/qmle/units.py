@@ -18,24 +18,29 @@ def redshift(wavelength: Array) -> Array:
 
 
 def velocity(wavelength: Array) -> Array:
-    """v = c ln(λ / λ_Lyα), so that 1 + z = exp(v / c)."""
+    """The velocity coordinate v = c ln(λ / λ_Lyα) in km/s, so that 1 + z = exp(v / c)."""
     return C_KMS * np.log(wavelength / LYA_ANGSTROM)
 
 
+def wavelength_at(v: Array) -> Array:
+    """The observed wavelength in Å at the velocity `v` in km/s. This is the inverse of `velocity`."""
+    return LYA_ANGSTROM * np.exp(v / C_KMS)
+
+
 def median(values: Array) -> float:
-    """Of finite values. For a forest's few hundred, NumPy's own takes five times as long."""
+    """The median of values that are all finite. For a few hundred, NumPy's own takes five times as long."""
     ordered = np.sort(values)
     return float(ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2
 
 
 def median_pixel_width(wavelength: Array) -> float:
-    """Δv in km/s, of pixels in rising order."""
+    """The median distance Δv in km/s between neighbouring pixels, whose wavelengths must increase."""
     v = velocity(wavelength)
     return median(v[1:] - v[:-1])
 
 
 def resolution_sigma(resolving_power: float) -> float:
-    """The Gaussian σ in km/s of a resolving power, which gives a FWHM."""
+    """The Gaussian σ in km/s of a spectrograph with the resolving power λ / FWHM."""
     return C_KMS / resolving_power / FWHM_PER_SIGMA
 
 

@@ -1,4 +1,4 @@
-"""Masks by interval and by absorber, and chunks by length."""
+"""Masks by interval and by absorber."""
 
 from dataclasses import replace
 
@@ -7,7 +7,6 @@ import pytest
 from scipy.special import voigt_profile
 
 import qmle
-from qmle.preparation.chunks import chunks_by_length
 from qmle.preparation.intake import as_stack
 from qmle.preparation.masks import with_masks
 from qmle.records.tally import Tally
@@ -83,19 +82,3 @@ def test_a_forests_own_mean_leaves_out_what_is_masked():
     settings = SETTINGS | {"masks": {"observed": [4100, 4300]}, "input": {"mean_flux": "measured"}}
     stack = with_masks(as_stack(forest(1, delta=delta)), parse_settings(settings), Tally())
     np.testing.assert_allclose(stack.deltas[0, stack.ivar > 0], 0, atol=1e-12)
-
-
-@pytest.mark.parametrize(("length", "count"), [(5000, 1), (12000, 1), (12010, 2), (35000, 3)])
-def test_chunks_are_the_fewest_of_at_most_the_length(length, count):
-    v = np.arange(0, length + 1, 10.0)
-    chunks = chunks_by_length(v, np.arange(len(v)), 12000, 100)
-    assert len(chunks) == count
-    assert np.ptp([len(chunk) for chunk in chunks]) <= 1
-    np.testing.assert_array_equal(np.concatenate(chunks), np.arange(len(v)))
-
-
-def test_what_a_mask_leaves_of_a_chunk_joins_its_nearer_neighbour():
-    v = np.arange(0, 40000, 10.0)
-    v = v[(v < 10000) | (v > 29500)]
-    chunks = chunks_by_length(v, np.arange(len(v)), 10000, 100)
-    assert [v[chunk[[0, -1]]].tolist() for chunk in chunks] == [[0, 9990], [29510, 39990]]

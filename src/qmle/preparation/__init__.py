@@ -1,1 +1,4 @@
-"""From forests as they were read to pieces: checks, masks, cuts, chunks and grids."""
+"""From forests as they were read to the pieces that the estimator takes: checks, masks, cuts and chunks.
+
+Begin with `prepare.py`, or with `paired_pieces.py` for the cross-exposure estimator.
+"""

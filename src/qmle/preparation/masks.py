@@ -1,29 +1,23 @@
-"""Mask the intervals and absorbers that `masks` lists, in forests from any source."""
+"""Masking the intervals and absorbers that the settings under `masks` list, in forests from any source."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from qmle.errors import QmleError
 from qmle.forest import ForestStack
+from qmle.preparation.cuts import required_z_qso
 from qmle.records import findings
 from qmle.records.tally import Tally
 from qmle.settings import Settings
 from qmle.settings.selection import Masks
 from qmle.theory.absorbers import LYMAN_ALPHA, LYMAN_BETA
-from qmle.units import Array, redshift
+from qmle.units import Array
 
 # Dividing by less than this would magnify every error of the absorber's profile a hundred times.
 _LEAST_TRANSMISSION = 0.01
 
 _Absorber = tuple[float, float]
-"""z and log₁₀ N_HI."""
-
-
-def has_absorbers(stack: ForestStack, masks: Masks) -> bool:
-    """If so, its forests no longer share a geometry."""
-    absorbers = masks.absorbers
-    return absorbers is not None and any(absorbers.of_quasar(id_) for id_ in stack.ids.tolist())
+"""An absorber's z and log₁₀ N_HI."""
 
 
 def with_masks(stack: ForestStack, settings: Settings, tally: Tally) -> ForestStack:
@@ -38,14 +32,14 @@ def with_masks(stack: ForestStack, settings: Settings, tally: Tally) -> ForestSt
     if absorbers:
         tally.add(findings.FORESTS_WITH_ABSORBERS, len(stack))
     transmission = _transmission(stack.wavelength, absorbers if masks.correct_wings else [])
+    in_cores = _inside(stack.wavelength, _cores(absorbers, masks.absorber_width))
     under_mask = {
         findings.MASKED_OBSERVED: _inside(stack.wavelength, masks.observed),
-        findings.MASKED_REST_FRAME: _inside(stack.wavelength, _observed_intervals(stack, masks)),
-        findings.MASKED_ABSORBERS: _inside(stack.wavelength, _cores(absorbers, masks.absorber_width))
-        | (transmission < _LEAST_TRANSMISSION),
+        findings.MASKED_REST_FRAME: _inside(stack.wavelength, _redshifted_intervals(stack, masks)),
+        findings.MASKED_ABSORBERS: in_cores | (transmission < _LEAST_TRANSMISSION),
     }
     good = stack.ivar > 0
-    in_forest = _in_forest(stack, settings)
+    in_forest = settings.in_forest(stack.wavelength, stack.z_qso)
     for note, masked in under_mask.items():
         tally.add(note, np.count_nonzero(good & in_forest & masked) * len(stack))
         good &= ~masked
@@ -54,16 +48,22 @@ def with_masks(stack: ForestStack, settings: Settings, tally: Tally) -> ForestSt
     if absorbers and masks.correct_wings:
         stack = _with_flux_divided(stack, np.where(good, transmission, 1.0))
     if settings.input.mean_flux == "measured" and len(stack) == 1 and (good & in_forest).any():
-        # The reader's mean was taken over the masked pixels too.
+        # The reader divided by a mean that included the pixels which are masked now.
         mean = 1 + stack.deltas[0, good & in_forest].mean()
-        stack = _with_flux_divided(stack, mean) if mean > 0 else stack
+        if mean > 0:
+            stack = _with_flux_divided(stack, mean)
     return stack
 
 
 def listed_masks_may_differ(stack: ForestStack, settings: Settings) -> bool:
-    """Whether `with_masks` must get the forests of this stack one by one."""
+    """Whether `with_masks` could treat the forests of this stack differently, and must get them singly."""
     masks = settings.masks
-    return masks.are_set and (settings.input.mean_flux == "measured" or has_absorbers(stack, masks))
+    return masks.are_set and (settings.input.mean_flux == "measured" or _has_absorbers(stack, masks))
+
+
+def _has_absorbers(stack: ForestStack, masks: Masks) -> bool:
+    absorbers = masks.absorbers
+    return absorbers is not None and any(absorbers.of_quasar(id_) for id_ in stack.ids.tolist())
 
 
 def _with_flux_divided(stack: ForestStack, divisor: Array | float) -> ForestStack:
@@ -71,24 +71,22 @@ def _with_flux_divided(stack: ForestStack, divisor: Array | float) -> ForestStac
 
 
 def _inside(wavelength: Array, intervals: Array | tuple[tuple[float, float], ...]) -> Array:
-    """A pixel lies in as many intervals as have begun before it and not ended. They may overlap."""
+    """Which wavelengths lie in any of the closed intervals [low, high], which may overlap."""
     lows, highs = np.sort(np.reshape(intervals, (-1, 2)), axis=0).T
-    return np.searchsorted(lows, wavelength, "right") > np.searchsorted(highs, wavelength, "left")
+    begun = np.searchsorted(lows, wavelength, "right")
+    ended = np.searchsorted(highs, wavelength, "left")
+    return begun > ended
 
 
-def _observed_intervals(stack: ForestStack, masks: Masks) -> Array:
+def _redshifted_intervals(stack: ForestStack, masks: Masks) -> Array:
+    """The intervals of `masks.rest_frame` in observed Å, shape (intervals, 2)."""
     if not masks.rest_frame:
         return np.empty((0, 2))
-    if stack.z_qso is None or not stack.z_qso > 0:
-        raise QmleError(
-            f"{stack.source}: masks.rest_frame needs the quasar's redshift, and there is none; "
-            "give it as Z_QSO in the file, or in a table named by `input.catalogue`"
-        )
-    return np.array(masks.rest_frame) * (1 + stack.z_qso)
+    return np.array(masks.rest_frame) * (1 + required_z_qso(stack, "masks.rest_frame"))
 
 
 def _cores(absorbers: list[_Absorber], width_scale: float) -> Array:
-    """Each line's equivalent width about its centre, shape (lines, 2)."""
+    """The intervals in Å to mask, shape (lines, 2): `width_scale` equivalent widths about each line."""
     cores = []
     for z, log_nhi in absorbers:
         for line in (LYMAN_ALPHA, LYMAN_BETA):
@@ -98,18 +96,9 @@ def _cores(absorbers: list[_Absorber], width_scale: float) -> Array:
 
 
 def _transmission(wavelength: Array, absorbers: list[_Absorber]) -> Array:
-    """At the edge of a core it is still only exp(−1/π) = 0.73."""
+    """The share of light that the damping wings pass. At a core's edge it is only exp(−1/π) = 0.73."""
     depth = np.zeros(len(wavelength))
     for z, log_nhi in absorbers:
         for line in (LYMAN_ALPHA, LYMAN_BETA):
             depth += line.wing_depth(wavelength, z, log_nhi)
     return np.exp(-depth)
-
-
-def _in_forest(stack: ForestStack, settings: Settings) -> Array:
-    z = redshift(stack.wavelength)
-    low, high = settings.bins.z_range
-    inside = (z >= low) & (z <= high)
-    if settings.cuts.rest_frame is not None and stack.z_qso is not None:
-        inside &= _inside(stack.wavelength / (1 + stack.z_qso), (settings.cuts.rest_frame,))
-    return inside

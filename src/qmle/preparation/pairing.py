@@ -1,4 +1,12 @@
-"""Which exposures of a quasar are correlated with each other."""
+"""Choosing which exposures of a quasar are correlated with each other.
+
+Two exposures make a pair if they overlap enough in wavelength, and differ in their number and in each of
+`cross_exposure.differ_in`: their night, fibre or petal.
+
+picca does not say which exposure a table is. It gives each table the lists of all the quasar's exposures,
+as in "[100 101],[100 101]" for two arms, and writes the tables in no fixed order. So of such tables, only
+what holds in every order is known.
+"""
 
 import re
 from collections.abc import Sequence
@@ -14,91 +22,96 @@ from qmle.records.findings import EXPOSURE_CARDS, PairFault
 from qmle.settings.estimation import CrossExposure
 from qmle.units import Array
 
-# MERGED: Which exposures of a quasar are correlated with each other.
-
-# Wavelengths of one grid differ by rounding, which must not decide a pair that lies on the limit.
-_ROUNDING = 1e-9
+# Wavelengths of one grid differ by rounding, which must not decide a pair whose overlap is on the limit.
+_OVERLAP_ROUNDING = 1e-9
+_PICCA_CARDS = EXPOSURE_CARDS | {"petal": "PETAL"}
+_PICCA_FIRST_ARM = re.compile(r"\[([\d\s]+)\]")
 
 
 @dataclass(frozen=True, eq=False)
 class Pairing:
+    """The pairs among the exposures of a quasar, and why the other exposures make none."""
+
     partners: Array
-    """Marks the pairs, shape (exposures, exposures)."""
+    """True where two exposures make a pair, shape (exposures, exposures)."""
     lone: dict[int, PairFault]
-    """For each exposure without a partner, the test that took its last one."""
+    """For the index of each exposure without a partner, the fault that took its last one."""
     refused: dict[PairFault, int]
-    """How many pairs each test took, in the order of the tests."""
-
-
-def compared_fields(options: CrossExposure) -> tuple[str, ...]:
-    return ("exposure", *options.differ_in)
-
-
-def pair_up(stacks: Sequence[ForestStack], ranges: Array, options: CrossExposure) -> Pairing:
-    """`ranges` holds each exposure's first and last good wavelength, shape (exposures, 2)."""
-    tests = {findings.ALONE: ~np.eye(len(stacks), dtype=bool)}
-    comparisons = {field: compare_cards(stacks, field) for field in compared_fields(options)}
-    tests |= {
-        findings.SAME_CARD[field]: found.differs | found.unknown for field, found in comparisons.items()
-    }
-    tests[findings.LOW_OVERLAP] = _overlap(ranges) >= options.min_overlap - _ROUNDING
-    tests[findings.UNKNOWN_EXPOSURE] = ~np.any([found.unknown for found in comparisons.values()], axis=0)
-
-    partners = tests[findings.ALONE]
-    lone: dict[int, PairFault] = {}
-    refused = {}
-    for reason, passes in tests.items():
-        refused[reason] = int(np.sum(partners & ~passes)) // 2
-        partners = partners & passes
-        for exposure in np.flatnonzero(~partners.any(axis=1)).tolist():
-            lone.setdefault(exposure, reason)
-    return Pairing(partners, lone, {reason: count for reason, count in refused.items() if count})
-
-
-def _overlap(ranges: Array) -> Array:
-    """The intersection of two wavelength ranges over their union. It is negative if they do not meet."""
-    low, high = ranges.T
-    shared = np.minimum.outer(high, high) - np.maximum.outer(low, low)
-    return shared / (np.maximum.outer(high, high) - np.minimum.outer(low, low))
-
-
-# MERGED: Whether two exposures of a quasar differ in their number, night, fibre or petal.
-# MERGED: picca gives each single exposure the lists of all the quasar's exposures, as in "[100 101],[100 101]" for
-# MERGED: two arms, and writes the tables in no fixed order. So only what holds in every order is known of them.
-
-_PICCA_CARDS = EXPOSURE_CARDS | {"petal": "PETAL"}
-_FIRST_ARM = re.compile(r"\[([\d\s]+)\]")
+    """How many pairs each fault took, in the order in which they are tested. Zeros are left out."""
 
 
 @dataclass(frozen=True, eq=False)
-class CardComparison:
-    """Matrices of shape (exposures, exposures)."""
+class _CardComparison:
+    """How the exposures compare in one card. Both matrices have the shape (exposures, exposures)."""
 
     differs: Array
+    """True where two exposures are known to differ."""
     unknown: Array
-    """Marks the pairs that may differ or not. They do not count as differing."""
+    """True where picca's lists leave open whether they differ."""
 
 
-def compare_cards(stacks: Sequence[ForestStack], field: str) -> CardComparison:
-    """`field` is one of `EXPOSURE_CARDS`. An exposure that lacks it is refused."""
+def pair_up(stacks: Sequence[ForestStack], ranges: Array, options: CrossExposure) -> Pairing:
+    """Find the pairs. `ranges` holds each exposure's first and last good wavelength, shape (exposures, 2)."""
+    tests = _pair_tests(stacks, ranges, options)
+    partners = tests[findings.ALONE]
+    lone: dict[int, PairFault] = {}
+    refused = {}
+    for fault, passes in tests.items():
+        lost_pairs = int(np.sum(partners & ~passes)) // 2
+        if lost_pairs:
+            refused[fault] = lost_pairs
+        partners = partners & passes
+        for exposure in np.flatnonzero(~partners.any(axis=1)).tolist():
+            lone.setdefault(exposure, fault)
+    return Pairing(partners, lone, refused)
+
+
+def _pair_tests(
+    stacks: Sequence[ForestStack], ranges: Array, options: CrossExposure
+) -> dict[PairFault, Array]:
+    """For each fault, in the order of testing, the pairs that are free of it: (exposures, exposures)."""
+    tests = {findings.ALONE: ~np.eye(len(stacks), dtype=bool)}
+    any_unknown = np.zeros((len(stacks), len(stacks)), bool)
+    for field in ("exposure", *options.differ_in):
+        comparison = _compare_cards(stacks, field)
+        # Doubtful pairs pass here and fail the last test, so that they are counted under their own fault.
+        tests[findings.SAME_CARD[field]] = comparison.differs | comparison.unknown
+        any_unknown |= comparison.unknown
+    tests[findings.LOW_OVERLAP] = _overlap(ranges) >= options.min_overlap - _OVERLAP_ROUNDING
+    tests[findings.UNKNOWN_EXPOSURE] = ~any_unknown
+    return tests
+
+
+def _overlap(ranges: Array) -> Array:
+    """For each two wavelength ranges, their intersection over their union. Negative if they do not meet."""
+    low, high = ranges.T
+    intersection = np.minimum.outer(high, high) - np.maximum.outer(low, low)
+    union = np.maximum.outer(high, high) - np.minimum.outer(low, low)
+    return intersection / union
+
+
+def _compare_cards(stacks: Sequence[ForestStack], field: str) -> _CardComparison:
+    """Compare all exposures in `field`, a key of `EXPOSURE_CARDS`. An exposure that lacks it is refused."""
     values = [_possible_values(stack, field) for stack in stacks]
     differs = np.zeros((len(stacks), len(stacks)), bool)
     unknown = np.zeros_like(differs)
     for a, b in combinations(range(len(stacks)), 2):
         first, second = set(values[a]), set(values[b])
-        all_unlike = len(first) == len(values[a]) > 1
-        if first.isdisjoint(second) or (all_unlike and _are_siblings(stacks[a], stacks[b])):
+        # Two entries of one list must differ if the list repeats no value.
+        is_list_without_repeats = len(first) == len(values[a]) > 1
+        if first.isdisjoint(second) or (is_list_without_repeats and _are_siblings(stacks[a], stacks[b])):
             differs[a, b] = differs[b, a] = True
         elif len(first | second) > 1:
             unknown[a, b] = unknown[b, a] = True
-    return CardComparison(differs, unknown)
+    return _CardComparison(differs, unknown)
 
 
 def _possible_values(stack: ForestStack, field: str) -> list[int]:
+    """The exposure's one value of `field`, or else picca's list of the values that it may have."""
     value = getattr(stack, field)
     if value is not None:
         return [value]
-    listed = _FIRST_ARM.match(str(stack.cards.get(_PICCA_CARDS[field], "")))
+    listed = _PICCA_FIRST_ARM.match(str(stack.cards.get(_PICCA_CARDS[field], "")))
     values = [int(word) for word in listed[1].split()] if listed else []
     if len(values) > 1:
         return values
@@ -116,6 +129,9 @@ def _possible_values(stack: ForestStack, field: str) -> list[int]:
 
 
 def _are_siblings(first: ForestStack, second: ForestStack) -> bool:
-    """Whether two tables are different entries of one list. In two files, they may be one coadd twice."""
+    """Whether two of picca's tables are different entries of one list of exposures.
+
+    They must be in the same file. In two files, they may be the same coadd twice.
+    """
     first_file, second_file = (stack.source.rpartition(", HDU ")[0] for stack in (first, second))
     return first_file == second_file and first.cards.get("EXPID") == second.cards.get("EXPID")

@@ -1,4 +1,4 @@
-"""Recovering a forest's full pixel grid from the rows that are left of it."""
+"""Sorting a forest's pixels, and recovering its full grid where a file has left masked rows out."""
 
 from dataclasses import dataclass, replace
 
@@ -10,35 +10,40 @@ from qmle.records import findings
 from qmle.records.findings import Unusable
 from qmle.units import Array
 
+# Wavelengths outside this range are no Lyα forest in observed Å, but in another unit.
+_SHORTEST_ANGSTROM, _LONGEST_ANGSTROM = 900, 30000
+# A grid that would need more pixels than this to be regular is taken as irregular.
 _MOST_PIXELS = 10**7
-# Observed Å outside this range are no Lyα forest, but another unit.
-_SHORTEST, _LONGEST = 900, 30000
 # A grid whose pixels stray by more of a step than this is irregular.
 _MOST_MISFIT = 0.2
-# One that is linear to this share of a step cannot be logarithmic too.
-_EXACT = 1e-9
+# A grid that is linear to this share of a step cannot be logarithmic too, so that fit is not tried.
+_EXACT_MISFIT = 1e-9
 # Rounding log₁₀λ to single precision moves λ by up to 3e-7 of itself, and by 1.1e-6 above 10,000 Å.
 _SINGLE_PRECISION = 1.2e-6
 
 
 @dataclass(frozen=True, eq=False)
 class _RegularFit:
-    """values ≈ start + step × index."""
+    """The regular grid that best fits some values: values ≈ start + step × index."""
 
     start: float
     step: float
     index: Array
     misfit: float
-    """The worst, in steps."""
+    """The largest distance of a value from its place on the grid, in steps."""
 
 
 def in_wavelength_order(stack: ForestStack) -> ForestStack:
+    """The stack from blue to red, without the masked pixels beyond its first and last unmasked one.
+
+    Wavelengths that cannot be in Å, or that occur twice, are refused.
+    """
     wavelength, matrix = stack.wavelength, stack.resolution_matrix
     used = wavelength[stack.ivar > 0]
     if len(used) < 2:
         raise Unusable(findings.TOO_FEW_PIXELS)
     shortest, longest = used.min(), used.max()
-    if shortest < _SHORTEST or longest > _LONGEST:
+    if shortest < _SHORTEST_ANGSTROM or longest > _LONGEST_ANGSTROM:
         raise QmleError(
             f"{stack.source}: wavelengths run from {shortest:.6g} to {longest:.6g}, which is no "
             "Lyman-α forest in Å. Convert them to observed Å, or set `input: {wavelength_unit: ...}`"
@@ -51,7 +56,8 @@ def in_wavelength_order(stack: ForestStack) -> ForestStack:
         raise QmleError(f"{stack.source}: a wavelength occurs twice. Give each arm or exposure its own table")
     if matrix is not None:
         # Diagonals count rows of the table, so they turn round with it.
-        matrix = matrix[order, :: -1 if order[0] > order[-1] else 1]
+        direction = -1 if order[0] > order[-1] else 1
+        matrix = matrix[order, ::direction]
     return replace(
         stack,
         wavelength=wavelength[order],
@@ -63,7 +69,7 @@ def in_wavelength_order(stack: ForestStack) -> ForestStack:
 
 def on_full_grid(stack: ForestStack) -> ForestStack:
     """Put removed rows back as masked ones, so that both ways to mask give one result."""
-    wavelength, index = full_grid(stack.wavelength)
+    wavelength, index = _full_grid(stack.wavelength)
     ivar, deltas, matrix = stack.ivar, stack.deltas, stack.resolution_matrix
     if len(wavelength) > len(index):
         ivar = np.zeros(len(wavelength))
@@ -73,21 +79,25 @@ def on_full_grid(stack: ForestStack) -> ForestStack:
     if matrix is not None:
         known = np.isfinite(matrix).all(axis=1)
         if known.sum() < len(wavelength):
-            # A missing column of R still spreads light into good pixels. Its neighbours say how.
+            # A missing column of R still spreads light into good pixels, so it is interpolated.
             pixels = np.arange(len(wavelength))
-            matrix = np.array([np.interp(pixels, index[known], d[known]) for d in matrix.T]).T
+            diagonals = [np.interp(pixels, index[known], diagonal[known]) for diagonal in matrix.T]
+            matrix = np.array(diagonals).T
     return replace(stack, wavelength=wavelength, deltas=deltas, ivar=ivar, resolution_matrix=matrix)
 
 
-def full_grid(wavelength: Array) -> tuple[Array, Array]:
+def _full_grid(wavelength: Array) -> tuple[Array, Array]:
     """The wavelengths with removed rows put back, and the index of each given pixel among them.
 
     A grid that is regular in λ or log λ to single precision is made exactly regular, so that the
-    precision of a file does not move its pixel width. Any other grid is returned as it is.
+    precision of a file does not move its pixel width. A nearly regular grid keeps its given wavelengths,
+    and an irregular one is returned as it is.
     """
     fit = linear = _regular_fit(wavelength)
-    if linear.misfit > _EXACT:
-        fit = min(linear, _regular_fit(np.log10(wavelength)), key=lambda each: each.misfit)
+    if linear.misfit > _EXACT_MISFIT:
+        logarithmic = _regular_fit(np.log10(wavelength))
+        if logarithmic.misfit < linear.misfit:
+            fit = logarithmic
     if fit.misfit > _MOST_MISFIT:
         return wavelength, np.arange(len(wavelength))
     grid = fit.start + fit.step * np.arange(fit.index[-1] + 1)
@@ -99,6 +109,7 @@ def full_grid(wavelength: Array) -> tuple[Array, Array]:
 
 
 def _regular_fit(values: Array) -> _RegularFit:
+    """Give each of the increasing `values` a whole number of steps, and fit a line by least squares."""
     gaps = np.diff(values)
     single_step = gaps[gaps < 1.5 * gaps.min()].mean()
     if values[-1] - values[0] > _MOST_PIXELS * single_step:
@@ -109,4 +120,5 @@ def _regular_fit(values: Array) -> _RegularFit:
     centred = index - middle
     step = centred @ (values - values[0]) / (centred @ centred)
     start = values.mean() - step * middle
-    return _RegularFit(start, step, index, misfit=np.abs(start + step * index - values).max() / step)
+    misfit = np.abs(start + step * index - values).max() / step
+    return _RegularFit(start, step, index, misfit)

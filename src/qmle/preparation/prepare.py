@@ -1,11 +1,15 @@
-"""From forests as they were read to pieces that the estimator can use. Nothing is dropped uncounted."""
+"""The steps that take a stack of forests, as they were read, to the pieces that the estimator sums.
+
+A stack (`ForestStack`) holds forests that differ only in δ. It is put on its full pixel grid, masked, cut,
+rebinned and split into chunks. Each chunk becomes a `Piece`. Whatever is dropped on the way is counted.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
 from qmle.forest import ForestStack
-from qmle.preparation.as_lyspeq import kept_chunks
+from qmle.preparation import as_lyspeq
 from qmle.preparation.chunks import chunk_pixels
 from qmle.preparation.cuts import good_pixels, without_excluded_ids
 from qmle.preparation.geometry import Piece
@@ -25,16 +29,17 @@ from qmle.records.tally import Finding, Tally
 from qmle.settings import Settings
 from qmle.units import Array, velocity
 
-# A noise variance above this is a mask in all but name.
+# A pixel with an inverse variance below this has no weight, and is taken to be masked.
 _LEAST_IVAR = 1e-20
-# And a δ above this is an infinity in all but name. Its square would overflow single precision.
+# A pixel with a |δ| above this is masked as if δ were infinite. Its products would overflow single precision.
 _LARGEST_DELTA = 1e8
 
 
 def prepare_groups(stack: ForestStack, settings: Settings, tally: Tally) -> list[list[Piece]]:
-    """Mask, cut, trim and chunk a stack. Each list holds the chunks of one set of forests.
+    """Mask, cut and chunk a stack. Each list that is returned holds the chunks of one set of forests.
 
-    Forests that yield no piece are counted in `tally.skipped`.
+    The whole stack is one set, unless its forests could lose different pixels: then each is a set of its
+    own. Forests that yield no piece are counted in `tally` as skipped.
     """
     stack = without_excluded_ids(stack, settings.cuts, tally)
     if len(stack) == 0:
@@ -51,18 +56,8 @@ def prepare_groups(stack: ForestStack, settings: Settings, tally: Tally) -> list
     return groups
 
 
-def masks_may_differ(stack: ForestStack, settings: Settings) -> bool:
-    """Whether the forests of one stack could lose different pixels, and so their common geometry."""
-    cuts_on_delta = settings.cuts.outlier_sigma is not None or settings.cuts.min_snr is not None
-    if cuts_on_delta or settings.as_lyspeq.outliers:
-        return True
-    if listed_masks_may_differ(stack, settings):
-        return True
-    return not (abs(stack.deltas.sum(axis=0)[stack.ivar > 0]) <= _LARGEST_DELTA).all()
-
-
-def masked(stack: ForestStack, settings: Settings, tally: Tally) -> tuple[ForestStack, Array]:
-    """The stack on its full grid, and which of its pixels pass every cut. Raises `Unusable`."""
+def mask_and_cut(stack: ForestStack, settings: Settings, tally: Tally) -> tuple[ForestStack, Array]:
+    """The stack on its full grid, and which of its pixels pass every mask and cut. Raises `Unusable`."""
     stack = _with_bad_pixels_masked(stack, tally)
     if settings.cuts.outlier_sigma is None:
         stack = _with_huge_values_masked(stack, tally)
@@ -77,7 +72,20 @@ def masked(stack: ForestStack, settings: Settings, tally: Tally) -> tuple[Forest
     return stack, good_pixels(stack, settings, tally)
 
 
+def masks_may_differ(stack: ForestStack, settings: Settings) -> bool:
+    """Whether the forests of one stack could lose different pixels, and so their common geometry."""
+    cuts_on_delta = settings.cuts.outlier_sigma is not None or settings.cuts.min_snr is not None
+    if cuts_on_delta or settings.as_lyspeq.outliers:
+        return True
+    if listed_masks_may_differ(stack, settings):
+        return True
+    # A NaN or a huge δ in any one forest shows in the sum over the forests.
+    summed = stack.deltas.sum(axis=0)[stack.ivar > 0]
+    return not (abs(summed) <= _LARGEST_DELTA).all()
+
+
 def count_skipped(stack: ForestStack, reason: Finding, tally: Tally) -> None:
+    """Count the forests of a stack as skipped. A reason that points to a fault of the file also warns."""
     if reason in findings.WARNING_OF_SKIP:
         tally.add(reason, len(stack), stack.source)
         tally.add(findings.WARNING_OF_SKIP[reason], len(stack), stack.source)
@@ -86,12 +94,12 @@ def count_skipped(stack: ForestStack, reason: Finding, tally: Tally) -> None:
 
 
 def _pieces(stack: ForestStack, settings: Settings, tally: Tally) -> list[Piece]:
-    stack, good = masked(stack, settings, tally)
+    """A piece for each chunk of a stack whose forests all lose the same pixels. Raises `Unusable`."""
+    stack, good = mask_and_cut(stack, settings, tally)
     binned = rebinned(stack, good, settings, tally)
-    chunks = chunk_pixels(binned.stack.wavelength, binned.good, settings)
-    chunks = kept_chunks(velocity(binned.stack.wavelength), chunks, settings, tally, len(stack))
-    if not chunks:
-        raise Unusable(findings.NO_CHUNK_LEFT)
+    wavelength = binned.stack.wavelength
+    chunks = chunk_pixels(wavelength, binned.good, settings)
+    chunks = as_lyspeq.kept_chunks(velocity(wavelength), chunks, settings, tally, len(stack))
     pieces = [piece_of(binned.stack, chunk, settings, binned.pixel_width) for chunk in chunks]
     pieces = [piece for piece in pieces if piece.geometry.bands]
     if not pieces:
@@ -100,6 +108,7 @@ def _pieces(stack: ForestStack, settings: Settings, tally: Tally) -> list[Piece]
 
 
 def _with_bad_pixels_masked(stack: ForestStack, tally: Tally) -> ForestStack:
+    """Mask the pixels with a NaN, an infinity or a negative `ivar`. Count those that were not masked yet."""
     finite = np.isfinite(stack.deltas[0]) & np.isfinite(stack.ivar) & np.isfinite(stack.wavelength)
     bad = (stack.ivar < 0) | (~finite & (stack.ivar > 0))
     tally.add(findings.BAD_PIXELS, np.count_nonzero(bad) * len(stack))

@@ -15,13 +15,13 @@ from qmle.records import findings
 from qmle.records.findings import Unusable
 from qmle.records.tally import Tally
 from qmle.settings import Settings
-from qmle.units import C_KMS, LYA_ANGSTROM, Array, median_pixel_width, velocity
+from qmle.units import Array, median_pixel_width, velocity, wavelength_at
 
 # Pixels whose variance is within this factor of the least in their bin weigh the same. Photon noise is
 # lower in absorption, and weights that followed it would pull each bin towards its darkest pixel.
 # The variance of a bin is at most an eighth above the least possible.
 _EQUAL_WEIGHT_RATIO = 2.0
-# Pixels that are within this share of the asked width already have it.
+# Pixels whose width is within this share of `rebin` are left as they are.
 _SAME_WIDTH = 0.01
 # The variance of a top hat of unit width.
 _TOP_HAT_VARIANCE = 1 / 12
@@ -29,14 +29,19 @@ _TOP_HAT_VARIANCE = 1 / 12
 
 @dataclass(frozen=True, eq=False)
 class Rebinned:
+    """A stack after rebinning, with the mask of its good pixels."""
+
     stack: ForestStack
     good: Array
     pixel_width: float | None
-    """In km/s. None for a forest that was left as it is."""
+    """The width of the new pixels in km/s, or None for a stack that was left as it is."""
 
 
 def rebinned(stack: ForestStack, good: Array, settings: Settings, tally: Tally) -> Rebinned:
-    """The `good` pixels of a stack in wavelength order, in bins of `rebin` km/s. Empty bins are left out."""
+    """Average the `good` pixels of a stack in bins of `rebin` km/s. Empty bins are left out.
+
+    The stack must be in wavelength order. Raises `Unusable` if fewer than `min_pixels` bins are filled.
+    """
     width = settings.rebin
     if width is None:
         return Rebinned(stack, good, None)
@@ -53,8 +58,9 @@ def rebinned(stack: ForestStack, good: Array, settings: Settings, tally: Tally) 
 
     v = velocity(stack.wavelength[pixels])
     variance = 1 / stack.ivar[pixels]
-    bins = _Bins(v, width, fine_width)
-    weight = 1 / np.maximum(variance, _EQUAL_WEIGHT_RATIO * bins.to_pixels(bins.least(variance)))
+    bins = _PixelRuns(v, width, fine_width)
+    least_in_bin = bins.to_pixels(bins.least(variance))
+    weight = 1 / np.maximum(variance, _EQUAL_WEIGHT_RATIO * least_in_bin)
     weight /= bins.to_pixels(bins.sum(weight))
     centre = bins.sum(weight * v)
     spread = bins.sum(weight * (v - bins.to_pixels(centre)) ** 2)
@@ -65,7 +71,7 @@ def rebinned(stack: ForestStack, good: Array, settings: Settings, tally: Tally) 
     tally.add(findings.REBINNED, len(stack))
     coarse = replace(
         stack,
-        wavelength=LYA_ANGSTROM * np.exp(centre / C_KMS),
+        wavelength=wavelength_at(centre),
         deltas=bins.sum(weight * stack.deltas[:, pixels]),
         ivar=1 / bins.sum(weight**2 * variance),
         resolution_sigma=sigma,
@@ -83,11 +89,12 @@ def _matching_sigma(sigma: float, fine_width: float, spread: float, width: float
     return float(np.sqrt(max(true_variance - _TOP_HAT_VARIANCE * width**2, 0.0)))
 
 
-class _Bins:
-    """Runs of neighbouring pixels. Arrays have the pixels, or the bins, along their last axis."""
+class _PixelRuns:
+    """The run of fine pixels that makes each bin. Arrays have pixels, or bins, along their last axis."""
 
     def __init__(self, v: Array, width: float, fine_width: float) -> None:
-        # The first bin begins with the first pixel. No centre then lies on an edge for a whole ratio.
+        # The first bin begins at the blue edge of the first pixel. If the two widths are in a whole ratio,
+        # no pixel's centre then lies on the edge of a bin.
         number = np.floor((v - v[0] + fine_width / 2) / width + 1e-6)
         self._starts = np.flatnonzero(np.diff(number, prepend=-1))
         self._counts = np.diff(self._starts, append=len(v))

@@ -5,30 +5,32 @@ from dataclasses import replace
 import numpy as np
 
 from qmle.forest import ForestStack
+from qmle.preparation import as_lyspeq
 from qmle.records import findings
 from qmle.records.findings import Unusable
 from qmle.records.tally import Tally
 from qmle.settings.estimation import Resolution
 from qmle.units import Array, median, median_pixel_width
 
-# No spectrograph that resolves the forest is this coarse, and every resolving power is above it.
-_WIDEST_SIGMA_KMS, _WIDEST_SIGMA_PIXELS = 500.0, 3.0
-# A σ in Å is 1 to 2% of the pixel in km/s. A real one is above 15%, even after rebinning.
+# A σ above both of these is a resolving power. No spectrograph that resolves the forest is so coarse.
+_WIDEST_SIGMA_KMS = 500.0
+_WIDEST_SIGMA_PIXELS = 3.0
+# A σ that was given in Å comes to 1 to 2% of a pixel. A real one is above 15%, even after rebinning.
 _NARROWEST_SIGMA_PIXELS = 0.04
 # The typical row of a real coadd sums to 0.999, though single rows run from 0.74 to 1.15.
-_TYPICAL_SUMS = (0.9, 1.1)
-# Rebinning by two doubles the matrix's width, and real ones are within 2% of MEANRESO.
+_LEAST_ROW_SUM, _MOST_ROW_SUM = 0.9, 1.1
+# The matrix and MEANRESO disagree if their widths differ by this factor. Real ones agree to 2%, and a matrix
+# that stayed as it was when its pixels were rebinned by two is twice too wide.
 _MOST_WIDTH_RATIO = 1.6
-# Narrow kernels differ by less than this in pixels², by how they are sampled and by the pixel's own top hat.
+# Sampling and the pixel's own top hat change the variance of a narrow kernel by less than this, in pixels².
 _SAMPLING_VARIANCE = 0.25
-# With less noise than this variance, the light that lyspeq's model leaves out biases P by several per cent.
-_LEAST_NOISE_AS_LYSPEQ = 0.07**2
-# In that model, this share of zero rows biases P by about 1%.
-_FEW_ZERO_ROWS = 0.01
 
 
 def with_chosen_resolution(stack: ForestStack, chosen: Resolution) -> ForestStack:
-    """Keep what the settings ask for. Beside a matrix the σ stays, until `with_checked_resolution`."""
+    """The stack with the resolution that the settings ask for. Raises `Unusable` if it has no such one.
+
+    Beside a matrix the σ stays for now, so that `with_checked_resolution` can compare the two.
+    """
     if chosen.source == "fixed":
         return replace(stack, resolution_sigma=chosen.fixed_sigma, resolution_matrix=None)
     if chosen.source != "header" and stack.resolution_matrix is not None:
@@ -42,13 +44,12 @@ def with_chosen_resolution(stack: ForestStack, chosen: Resolution) -> ForestStac
     return replace(stack, resolution_matrix=None)
 
 
-def is_as_lyspeq(chosen: Resolution, noise: Array) -> bool:
-    """lyspeq's model leaves out a little light. It is followed only where the noise hides that."""
-    return chosen.fold_above_nyquist and median(noise) > _LEAST_NOISE_AS_LYSPEQ
-
-
 def with_bad_columns_missing(stack: ForestStack, chosen: Resolution, tally: Tally) -> ForestStack:
-    """A column of R that is no line-spread function becomes NaN, as if removed, and its pixel is masked."""
+    """Mask each pixel whose column of R is no line-spread function, and set that column to NaN.
+
+    `on_full_grid` later fills it in from its neighbours. A column of R is a row of `resolution_matrix`, and
+    messages call it a row.
+    """
     matrix = stack.resolution_matrix
     if matrix is None:
         return stack
@@ -61,7 +62,7 @@ def with_bad_columns_missing(stack: ForestStack, chosen: Resolution, tally: Tall
     if bad[unmasked].all():
         raise Unusable(findings.MATRIX_ALL_BAD)
     zero_under_mask = ~unmasked & (total == 0)
-    if zero_under_mask.mean() < _FEW_ZERO_ROWS and is_as_lyspeq(chosen, 1 / stack.ivar[unmasked]):
+    if as_lyspeq.keeps_zero_rows(stack, zero_under_mask, chosen):
         bad &= ~zero_under_mask
     tally.add(findings.MATRIX_ROWS_MASKED, np.count_nonzero(bad & unmasked) * len(stack))
     tally.add(findings.MATRIX_ROWS_FILLED, np.count_nonzero(bad & zero_under_mask) * len(stack))
@@ -69,7 +70,10 @@ def with_bad_columns_missing(stack: ForestStack, chosen: Resolution, tally: Tall
 
 
 def with_checked_resolution(stack: ForestStack, tally: Tally) -> ForestStack:
-    """For a stack on its full grid. What it returns has either a matrix or a σ."""
+    """Warn of a resolution that does not fit the pixels, and mend it where that is possible.
+
+    The stack must lie on its full grid. The one that is returned has either a matrix or a σ, and not both.
+    """
     pixel_width = median_pixel_width(stack.wavelength)
     if stack.resolution_matrix is None:
         _check_sigma(stack, pixel_width, tally)
@@ -87,13 +91,14 @@ def with_checked_resolution(stack: ForestStack, tally: Tally) -> ForestStack:
             tally.add(findings.MATRIX_TOO_NARROW, len(stack), stack.source)
 
     typical_sum = median(rows.sum(axis=1))
-    if _TYPICAL_SUMS[0] < typical_sum < _TYPICAL_SUMS[1]:
+    if _LEAST_ROW_SUM < typical_sum < _MOST_ROW_SUM:
         return replace(stack, resolution_sigma=None)
     tally.add(findings.MATRIX_NOT_NORMALISED, len(stack), stack.source)
     return replace(stack, resolution_sigma=None, resolution_matrix=stack.resolution_matrix / typical_sum)
 
 
 def _check_sigma(stack: ForestStack, pixel_width: float, tally: Tally) -> None:
+    """Skip forests whose σ is far too wide to be in km/s, and warn if it is far too narrow."""
     sigma = stack.resolution_sigma or 0.0
     if sigma > max(_WIDEST_SIGMA_KMS, _WIDEST_SIGMA_PIXELS * pixel_width):
         raise Unusable(findings.RESOLUTION_TOO_WIDE)
@@ -102,11 +107,15 @@ def _check_sigma(stack: ForestStack, pixel_width: float, tally: Tally) -> None:
 
 
 def _is_far_wider(sigma: float, other: float) -> bool:
-    """Both are in pixels."""
+    """Whether `sigma` exceeds `other` by more than sampling can explain. Both are in pixels."""
     return sigma > _MOST_WIDTH_RATIO * other and sigma**2 > other**2 + _SAMPLING_VARIANCE
 
 
 def _gaussian_width(kernel: Array) -> float:
-    """The σ in pixels of the Gaussian that damps one radian a pixel as much. Noisy wings barely move it."""
+    """The σ in pixels of the Gaussian that damps a wave of one radian per pixel as much as `kernel` does.
+
+    Unlike the kernel's second moment, this is barely moved by noise in its wings.
+    """
     response = abs(kernel @ np.exp(1j * np.arange(len(kernel)))) / kernel.sum()
-    return float(np.sqrt(-2 * np.log(min(max(response, 1e-30), 1))))
+    response = min(max(response, 1e-30), 1)
+    return float(np.sqrt(-2 * np.log(response)))
