@@ -1,4 +1,4 @@
-"""The settings' schema, with a file for each group of sections."""
+"""The schema that checks the settings. `schema.py` holds the whole, and the other files its sections."""
 
 from qmle.settings.schema import Settings, parse_settings
 

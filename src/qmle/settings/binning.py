@@ -10,18 +10,16 @@ from pydantic import Field, model_validator
 from qmle.settings.section import Integer, Listed, NonNegative, Positive, Section, check_increasing, is_null
 from qmle.units import Array
 
-# MERGED: Sizes above which input is refused before its memory is taken.
-
+# Anything larger than these is refused before its memory is taken. The pixels are those of one piece.
 MAX_BINS = 8000
 MAX_Z_BINS = 500
 MAX_PIXELS = 15000
 MAX_WINDOW_ENTRIES = MAX_BINS**2
 
 
-# MERGED: The k bands and z bins.
-
-
 class KBins(Section):
+    """The k bands in s/km: linear ones followed by logarithmic ones, or a list of edges."""
+
     start: NonNegative = 0.0
     linear_count: Integer = Field(default=60, ge=0, le=MAX_BINS)
     linear_width: Positive = 5e-4
@@ -35,22 +33,24 @@ class KBins(Section):
             return {"edges": value}
         if not isinstance(value, Mapping):
             return value
-        asked = [
-            kind
-            for kind in ("linear", "log")
-            if value.keys() & {f"{kind}_count", f"{kind}_width"} and str(value.get(f"{kind}_count")) != "0"
-        ]
+        has_linear = _asks_for_bands(value, "linear")
+        has_log = _asks_for_bands(value, "log")
         if is_null(value.get("edges")):
             # Whoever describes one kind of band does not expect the default bands of the other kind too.
-            return {f"{kind}_count": 0 for kind in ("linear", "log") if asked and kind not in asked} | {
-                **value
-            }
-        if asked and value.keys() != cls.model_fields.keys():
+            if has_linear and not has_log:
+                return {"log_count": 0, **value}
+            if has_log and not has_linear:
+                return {"linear_count": 0, **value}
+            return value
+        is_dump_of_every_key = value.keys() == cls.model_fields.keys()
+        if (has_linear or has_log) and not is_dump_of_every_key:
             raise ValueError("give either `edges`, or counts and widths, not both")
+        # A count of 0 asks for no bands, so it does not contradict the edges.
         return {key: item for key, item in value.items() if not (key.endswith("_count") and str(item) == "0")}
 
     @property
     def all_edges(self) -> Array:
+        """The edges of all bands in s/km, whichever way they were given."""
         if self.edges is not None:
             return np.array(self.edges)
         return _edges(self.start, self.linear_count, self.linear_width, self.log_count, self.log_width).copy()
@@ -75,13 +75,22 @@ class KBins(Section):
         return self
 
 
-@lru_cache(maxsize=16)
-def _edges(start: float, linear_count: int, linear_width: float, log_count: int, log_width: float) -> Array:
-    linear = start + linear_width * np.arange(linear_count + 1)
-    return np.r_[linear, linear[-1] * 10 ** (log_width * np.arange(1, log_count + 1))]
-
-
 class ZBins(Section):
+    """The triangular z bins: the first one's centre, the distance between centres, and their number."""
+
     first: NonNegative = 2.0
     width: Positive = 0.2
     count: Integer = Field(default=14, ge=1)
+
+
+def _asks_for_bands(given: Mapping[str, Any], kind: str) -> bool:
+    """Whether the given keys describe some `linear` or `log` bands, and do not turn them off."""
+    is_mentioned = f"{kind}_count" in given or f"{kind}_width" in given
+    return is_mentioned and str(given.get(f"{kind}_count")) != "0"
+
+
+@lru_cache(maxsize=16)
+def _edges(start: float, linear_count: int, linear_width: float, log_count: int, log_width: float) -> Array:
+    linear = start + linear_width * np.arange(linear_count + 1)
+    logarithmic = linear[-1] * 10 ** (log_width * np.arange(1, log_count + 1))
+    return np.r_[linear, logarithmic]

@@ -1,7 +1,7 @@
 """How the power is estimated: the model in the covariance, the bootstrap and the estimator's modes."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 import numpy as np
 from pydantic import BeforeValidator, Field, field_validator, model_validator
@@ -22,13 +22,23 @@ from qmle.settings.section import (
 )
 from qmle.units import resolution_sigma
 
-# MERGED: What the covariance holds: the fiducial power, the resolution and the marginalised modes.
+# The bootstrap draws at most this many realisations. For more, it computes the covariance that they tend to.
+MOST_DRAWS = 5000
+_MAX_REALIZATIONS = 100_000_000
+# The default under `cross_exposure`, where only the bootstrap gives errors. It is above `MOST_DRAWS`.
+DEFAULT_REALIZATIONS = 20_000
+
+_ExposureField = Literal["night", "fiber", "petal"]
+"""The fields of `Forest` in which the two exposures of a pair can be asked to differ."""
+_OTHER_SPELLINGS = {"fibre": "fiber", "petal_loc": "petal"}
 
 # A polynomial of a higher order is no error of the continuum, but the forest's own large scales.
 _Order = Annotated[int, Field(ge=0, le=10), Numeric]
 
 
 class Fiducial(Section):
+    """The fiducial power, which weights the data and from which the band powers are measured."""
+
     model: Annotated[Literal["pd13", "none", "table", "lognormal"], AnyCase] = "pd13"
     A: NonNegative = 0.0763089
     n: Finite = -2.52054
@@ -36,7 +46,7 @@ class Fiducial(Section):
     B: Finite = 3.67469
     beta: Finite = 0.285951
     k1: Number = Field(default=0.036923931, gt=0)
-    # Model `table`: the power, one row a redshift. `load_settings` replaces `file` by these.
+    # The model `table` has one row of `power` per redshift. `load_settings` replaces `file` by the rest.
     file: str | None = None
     z: Annotated[tuple[Finite, ...], Listed] | None = None
     k: Annotated[tuple[Positive, ...], Listed] | None = None
@@ -69,6 +79,8 @@ class Fiducial(Section):
 
 
 class Resolution(Section):
+    """Where the spectrograph's resolution comes from: a forest's matrix, its header, or one fixed value."""
+
     source: Annotated[Literal["auto", "header", "fixed", "matrix"], AnyCase] = "auto"
     fold_above_nyquist: bool = False
     sigma: NonNegative | None = None
@@ -81,7 +93,9 @@ class Resolution(Section):
     @property
     def fixed_sigma(self) -> float:
         """The σ in km/s of `source: fixed`, whichever way it was given."""
-        return resolution_sigma(self.resolving_power) if self.resolving_power else self.sigma or 0.0
+        if self.resolving_power:
+            return resolution_sigma(self.resolving_power)
+        return self.sigma or 0.0
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -98,6 +112,8 @@ class Resolution(Section):
 
 
 class Marginalize(Section):
+    """The polynomials that are marginalised in each forest or chunk, to remove errors of the continuum."""
+
     log_wavelength_order: _Order | None = 1
     wavelength_order: _Order | None = None
     variance: Positive | None = None
@@ -108,8 +124,11 @@ class Marginalize(Section):
             value = None
         has_powers_of_wavelength = isinstance(value, Mapping) and not is_null(value.get("wavelength_order"))
         if has_powers_of_wavelength and is_null(value.get("log_wavelength_order", 1)):
-            return {**value, "log_wavelength_order": 0}  # Both kinds share their constant.
-        return {"log_wavelength_order": value} if value is None or isinstance(value, int | str) else value
+            # The polynomials in λ need a constant term, which is the order 0 of those in ln λ.
+            return {**value, "log_wavelength_order": 0}
+        if value is None or isinstance(value, int | str):
+            return {"log_wavelength_order": value}
+        return value
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -118,15 +137,10 @@ class Marginalize(Section):
         return self
 
 
-# MERGED: The resampling of quasars.
-
-# More realisations than this are not drawn: the covariance that they tend to is computed directly.
-MOST_DRAWS = 5000
-MAX_REALIZATIONS = 100_000_000
-
-
 class Bootstrap(Section):
-    realizations: Integer = Field(default=0, ge=0, le=MAX_REALIZATIONS)
+    """The resampling of quasars that gives a covariance. It is off with 0 realisations."""
+
+    realizations: Integer = Field(default=0, ge=0, le=_MAX_REALIZATIONS)
     seed: Integer = Field(default=0, ge=0)
 
     @classmethod
@@ -143,42 +157,34 @@ class Bootstrap(Section):
         return count
 
 
-# MERGED: The estimator that correlates only different exposures of a quasar. See docs/cross-exposure.md.
-
-# The bootstrap gives the only errors here. So many realisations are not drawn: their limit is computed.
-DEFAULT_REALIZATIONS = 20_000
-
-Card = Literal["night", "fiber", "petal"]
-"""Each is also the name of a field of `Forest`."""
-_OTHER_SPELLINGS = {"fibre": "fiber", "petal_loc": "petal"}
-
-
 def _usual_spelling(name: Any) -> Any:
     return _OTHER_SPELLINGS.get(name, name) if isinstance(name, str) else name
 
 
+_TypedField = Annotated[_ExposureField, BeforeValidator(_usual_spelling), AnyCase]
+
+
 class CrossExposure(Section):
-    differ_in: Annotated[tuple[Annotated[Card, BeforeValidator(_usual_spelling), AnyCase], ...], Listed] = (
-        "night",
-    )
+    """The estimator that correlates only different exposures of a quasar. See docs/cross-exposure.md."""
+
+    differ_in: Annotated[tuple[_TypedField, ...], Listed] = ("night",)
     min_overlap: Annotated[float, Field(ge=0, le=1), Numeric] = 0.6
 
     @property
     def cards_needed(self) -> tuple[str, ...]:
-        """In picca's files these are lists, for which the fields of `Forest` have no room."""
+        """The cards that readers must keep. picca writes lists in them, which `Forest`'s fields cannot be."""
         return ("EXPID", "NIGHT", "FIBER", "PETAL")
 
     @field_validator("differ_in")
     @classmethod
-    def _in_one_order(cls, cards: tuple[Card, ...]) -> tuple[Card, ...]:
-        order: tuple[Card, ...] = ("night", "fiber", "petal")
-        return tuple(card for card in order if card in cards)
-
-
-# MERGED: lyspeq's own ways to mask, weight, split and cut forests. See docs/other-tools.md.
+    def _in_one_order(cls, given: tuple[_ExposureField, ...]) -> tuple[_ExposureField, ...]:
+        """Sort the fields and drop repeats, so that settings which mean the same compare equal."""
+        return tuple(field for field in get_args(_ExposureField) if field in given)
 
 
 class AsLyspeq(Section):
+    """lyspeq's own ways to mask, weight, split and cut forests. See docs/other-tools.md."""
+
     outliers: bool = False
     noise: Annotated[Literal["smoothed", "mean"], AnyCase] | None = None
     max_forest_length: Positive | None = None
@@ -187,4 +193,5 @@ class AsLyspeq(Section):
 
     @property
     def cards_needed(self) -> tuple[str, ...]:
+        """The header cards that the readers must keep for these rules."""
         return ("MEANSNR",) if self.header_snr else ()

@@ -1,4 +1,4 @@
-"""How to read files that do not say it themselves."""
+"""The settings under `input`, which tell the readers about columns, units, a catalogue and the mean flux."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
@@ -19,8 +19,9 @@ from qmle.settings.section import (
 from qmle.units import Array
 
 # The 1 + z at which a mean flux curve has the optical depth offset + tau0.
-CURVE_PIVOT = 4.5
+_CURVE_PIVOT = 4.5
 MEAN_FLUX_WORDS = ("measured", "fitted")
+"""The words that `input.mean_flux` takes, beside numbers, tables and curves."""
 
 
 class Columns(Section):
@@ -52,6 +53,8 @@ class Columns(Section):
 
 
 class MeanFluxTable(Section):
+    """The mean flux F̄ at some increasing redshifts."""
+
     z: Annotated[tuple[Finite, ...], Listed]
     flux: Annotated[tuple[Positive, ...], Listed]
 
@@ -78,7 +81,8 @@ class MeanFluxCurve(Section):
     error: Annotated[tuple[Positive, ...], Listed] = ()
 
     def __call__(self, z: Array) -> Array:
-        return np.exp(-self.offset - self.tau0 * ((1 + z) / CURVE_PIVOT) ** self.beta)
+        """The mean flux at the redshifts `z`."""
+        return np.exp(-self.offset - self.tau0 * ((1 + z) / _CURVE_PIVOT) ** self.beta)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -87,15 +91,8 @@ class MeanFluxCurve(Section):
         return self
 
 
-def _check_mean_flux(value: Any) -> float:
-    # A little above 1 is possible in side bands, where the continuum's error exceeds the absorption.
-    if not isinstance(value, int | float) or not 0 < value <= 1.5:
-        raise ValueError(f"the mean flux is a share of the continuum, above 0 and up to 1.5, not {value!r}")
-    return float(value)
-
-
 class Input(Section):
-    """How to read files that do not say it themselves."""
+    """What the readers must be told about files that do not describe themselves."""
 
     mean_flux: float | Literal["measured", "fitted"] | MeanFluxTable | MeanFluxCurve | None = None
     flux_limits: Annotated[tuple[Finite, Finite], Listed] | None = None
@@ -107,18 +104,23 @@ class Input(Section):
 
     @property
     def fits_mean_flux(self) -> bool:
-        """True also after the fit, so that a result's settings fit another sample anew."""
+        """Whether the mean flux is fitted to the sample.
+
+        This stays true once the fitted curve stands in the settings, so that the settings of a result fit
+        another sample anew.
+        """
         return self.mean_flux == "fitted" or self.fitted_mean_flux is not None
 
     @property
     def fitted_mean_flux(self) -> MeanFluxCurve | None:
+        """The curve that `mean_flux: fitted` made, or None if the mean flux is anything else."""
         curve = self.mean_flux
         return curve if isinstance(curve, MeanFluxCurve) and curve.z else None
 
     @field_validator("mean_flux", mode="before")
     @classmethod
     def _choose_kind(cls, value: Any) -> Any:
-        """Choosing here gives one message, where the union would give one for each of its kinds."""
+        """Decide which kind of mean flux is meant, so that a fault gets one message and not one per kind."""
         if value is None or isinstance(value, MeanFluxTable | MeanFluxCurve):
             return value
         if isinstance(value, Mapping):
@@ -145,3 +147,10 @@ class Input(Section):
         if self.columns.delta is not None and self.mean_flux is not None:
             raise ValueError("`mean_flux` has no effect on `columns.delta`; remove one of them")
         return self
+
+
+def _check_mean_flux(value: Any) -> float:
+    # A little above 1 is possible in side bands, where the continuum's error exceeds the absorption.
+    if not isinstance(value, int | float) or not 0 < value <= 1.5:
+        raise ValueError(f"the mean flux is a share of the continuum, above 0 and up to 1.5, not {value!r}")
+    return float(value)

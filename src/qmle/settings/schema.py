@@ -59,8 +59,10 @@ class Settings(Section):
 
     @property
     def bins(self) -> Bins:
-        z = self.z_bins
-        return Bins(self.k_bins.all_edges, z.first + z.width * np.arange(z.count), z.width)
+        """The (k, z) bins that `k_bins` and `z_bins` describe."""
+        z_bins = self.z_bins
+        z_centres = z_bins.first + z_bins.width * np.arange(z_bins.count)
+        return Bins(self.k_bins.all_edges, z_centres, z_bins.width)
 
     def in_forest(self, wavelength: Array, z_qso: float | None) -> Array:
         """Which observed wavelengths in Å lie within the z bins, and within `cuts.rest_frame`."""
@@ -71,17 +73,9 @@ class Settings(Section):
         """Whether each forest's own part of the sums is kept, as the bootstrap needs."""
         return self.bootstrap.realizations > 0
 
-    @field_validator("bootstrap")
-    @classmethod
-    def _on_across_exposures(cls, bootstrap: Bootstrap, info: ValidationInfo) -> Bootstrap:
-        """F⁻¹ is no covariance there, so without the bootstrap there would be no errors."""
-        if info.data.get("cross_exposure") is None or bootstrap.realizations:
-            return bootstrap
-        return bootstrap.model_copy(update={"realizations": DEFAULT_REALIZATIONS})
-
     @property
     def needs_each_d(self) -> bool:
-        """Whether forests that share a geometry must each have their own d."""
+        """Whether each forest of a stack needs its own d, or their sum is enough."""
         return self.keeps_terms or self.keep_quasar_groups or bool(self.splits)
 
     @property
@@ -89,6 +83,14 @@ class Settings(Section):
         """The header cards and catalogue columns that the readers keep in `Forest.cards`."""
         of_exposures = self.cross_exposure.cards_needed if self.cross_exposure else ()
         return (*cards_of(self.splits), *self.as_lyspeq.cards_needed, *of_exposures)
+
+    @field_validator("bootstrap")
+    @classmethod
+    def _turn_on_for_cross_exposure(cls, bootstrap: Bootstrap, info: ValidationInfo) -> Bootstrap:
+        """Under `cross_exposure` F⁻¹ is no covariance, so without the bootstrap there would be no errors."""
+        if info.data.get("cross_exposure") is None or bootstrap.realizations:
+            return bootstrap
+        return bootstrap.model_copy(update={"realizations": DEFAULT_REALIZATIONS})
 
     @model_validator(mode="after")
     def _check_modes(self) -> Self:
@@ -106,13 +108,15 @@ class Settings(Section):
 
     @model_validator(mode="after")
     def _check_size(self) -> Self:
-        bands, redshifts = len(self.k_bins.all_edges) - 1, self.z_bins.count
+        bands = len(self.k_bins.all_edges) - 1
+        redshifts = self.z_bins.count
         size = bands * redshifts
         if size > MAX_BINS:
             raise ValueError(f"k_bins and z_bins make {size} bins; the limit is {MAX_BINS}. Use fewer bins")
         check_split_size(self.splits, size)
         if redshifts > MAX_Z_BINS:
             raise ValueError(f"z_bins.count is {redshifts}; the limit is {MAX_Z_BINS}. Use wider z bins")
+        # This is the size of `Bins.subdivided`, which gives the window matrix its columns.
         fine = bands * (self.window_subdivisions or 0) * (2 * redshifts + 1)
         if size * fine > MAX_WINDOW_ENTRIES:
             raise ValueError(

@@ -1,4 +1,4 @@
-"""Which forests and pixels are left out: the cuts and the masks."""
+"""The settings that leave forests and pixels out: `cuts` with its list of IDs, and `masks`."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -19,18 +19,36 @@ from pydantic import (
 from qmle.digest import digest
 from qmle.errors import QmleError
 from qmle.identifiers import name_key, quasar_id, shortened_keys
-from qmle.settings.section import Finite, Listed, Positive, Section, is_null, to_list, to_number
+from qmle.settings.section import (
+    FILE_NOT_READ,
+    Finite,
+    Listed,
+    Positive,
+    Section,
+    is_null,
+    to_list,
+    to_number,
+)
 from qmle.units import Array
 
-# MERGED: A list of quasars' IDs that stays cheap to hold, search, compare and store when it has millions.
-
 ABRIDGED = {"abridged": True}
-"""The `context` of a dump that serves only to compare settings. A long list is then just its digest."""
+"""The `context` of a dump that serves only to compare settings. It gives a long list of IDs as a digest."""
+# A list of more IDs than this is long.
 _LONGEST_IN_FULL = 1000
+
+# An absorber's log₁₀ N_HI in cm⁻² may run from a weak line of the forest to beyond the strongest DLA known.
+LOG_COLUMN_DENSITIES = (12.0, 23.5)
+# No spectrum holds Lyα at a higher redshift.
+HIGHEST_REDSHIFT = 20.0
+# Shorter wavelengths are in another unit than Å, in any frame.
+_SHORTEST_ANGSTROM = 800.0
 
 
 class IdList(Sequence[int]):
-    """Behaves as a tuple of IDs. An abridged one knows its digest alone, and can only be compared."""
+    """A tuple of quasars' IDs that stays cheap to hold, search, compare and store when it has millions.
+
+    A list that was read from an abridged dump knows only its digest, and can only be compared.
+    """
 
     def __init__(self, ids: Array | None, known_digest: str = "") -> None:
         self._ids = ids
@@ -39,6 +57,7 @@ class IdList(Sequence[int]):
 
     @property
     def array(self) -> Array:
+        """The IDs in the order in which they were given. Raises `QmleError` for an abridged list."""
         if self._ids is None:
             raise QmleError("cuts.exclude_ids holds only the digest of a list; give the IDs or their file")
         return self._ids
@@ -74,13 +93,16 @@ class IdList(Sequence[int]):
 
     @property
     def is_long(self) -> bool:
+        """Whether the list is shown, and abridged, as its digest."""
         return self._ids is None or len(self._ids) > _LONGEST_IN_FULL
 
 
 def to_ids(values: Sequence[Any]) -> Array:
     """Signed 64-bit IDs from numbers, their text, or names. Raises `QmleError`."""
     kinds = set(map(type, values))
-    if kinds <= {int} or (kinds == {str} and all(map(str.isdecimal, values))):
+    are_plain_numbers = kinds <= {int} or (kinds == {str} and all(map(str.isdecimal, values)))
+    if are_plain_numbers:
+        # This is far faster than `quasar_id`, which is left to deal with numbers of 2⁶³ and above.
         try:
             return np.fromiter(map(int, values), np.int64, len(values))
         except OverflowError:
@@ -91,7 +113,7 @@ def to_ids(values: Sequence[Any]) -> Array:
     return np.array([quasar_id(value) for value in values], np.int64)
 
 
-def _parse(value: Any) -> IdList:
+def _parse_ids(value: Any) -> IdList:
     if isinstance(value, IdList):
         return value
     if isinstance(value, Mapping) and list(value) == ["digest"]:
@@ -107,26 +129,25 @@ def _parse(value: Any) -> IdList:
         raise ValueError(str(error)) from None
 
 
-def _dump(ids: IdList, info: SerializationInfo) -> Any:
+def _dump_ids(ids: IdList, info: SerializationInfo) -> Any:
     if info.context == ABRIDGED and ids.is_long:
         return {"digest": ids.digest}
     return tuple(ids)
 
 
-Ids = Annotated[
+_Ids = Annotated[
     IdList,
-    PlainValidator(_parse, json_schema_input_type=list[int | str] | int | str | None),
-    PlainSerializer(_dump),
+    PlainValidator(_parse_ids, json_schema_input_type=list[int | str] | int | str | None),
+    PlainSerializer(_dump_ids),
 ]
 
 
-# MERGED: Which forests and pixels are left out.
-
-
 class Cuts(Section):
+    """The cuts on whole forests, by S/N and by ID, and on pixels, by rest wavelength and as outliers."""
+
     min_snr: Finite | None = None
     rest_frame: Annotated[tuple[Positive, Positive], Listed] | None = None
-    exclude_ids: Ids = Field(default=(), validate_default=True)
+    exclude_ids: _Ids = Field(default=(), validate_default=True)
     outlier_sigma: Positive | None = None
 
     def in_rest_frame(self, wavelength: Array, z_qso: float | None) -> Array:
@@ -145,42 +166,36 @@ class Cuts(Section):
         return limits
 
 
-# MERGED: Stretches of the spectra to leave out. See docs/high-resolution.md.
-
-# From a weak line of the forest to beyond the strongest DLA known, in log₁₀ cm⁻².
-LOG_COLUMN_DENSITIES = (12.0, 23.5)
-# No spectrum holds Lyα at a higher redshift.
-HIGHEST_REDSHIFT = 20.0
-# Shorter wavelengths are in another unit than Å, in any frame.
-_SHORTEST_ANGSTROM = 800.0
-
-
 def _to_intervals(value: Any) -> Any:
-    """One interval may stand alone."""
-    if isinstance(value, str) and not is_null(value) and not value.lstrip().startswith("["):
-        raise ValueError("a file is not read here; pass the settings through `load_settings`")
+    """A list of intervals [low, high]. A single interval may stand alone, outside any list."""
+    is_file_name = isinstance(value, str) and not is_null(value) and not value.lstrip().startswith("[")
+    if is_file_name:
+        raise ValueError(FILE_NOT_READ)
     items = to_list(value)
-    is_one = isinstance(items, list | tuple) and len(items) == 2 and np.isscalar(items[0])
-    return [items] if is_one and "," not in str(items[0]) else items
+    has_two_items = isinstance(items, list | tuple) and len(items) == 2
+    # An item with a comma in it is the text of a whole interval.
+    if has_two_items and np.isscalar(items[0]) and "," not in str(items[0]):
+        return [items]
+    return items
 
 
-Intervals = Annotated[
+_Intervals = Annotated[
     tuple[Annotated[tuple[Positive, Positive], Listed], ...], BeforeValidator(_to_intervals)
 ]
 
 
 class Absorbers(Section):
-    """A catalogue of strong absorbers, by columns."""
+    """A catalogue of strong absorbers, as three columns with one entry per absorber."""
 
     quasar: tuple[str, ...]
-    """IDs or names."""
+    """The ID or name of the quasar behind each absorber."""
     z: tuple[Annotated[float, Field(gt=0, lt=HIGHEST_REDSHIFT)], ...]
     log_nhi: tuple[Annotated[float, Field(ge=LOG_COLUMN_DENSITIES[0], le=LOG_COLUMN_DENSITIES[1])], ...]
 
     @classmethod
     def _expand(cls, value: Any) -> Any:
         if isinstance(value, str):
-            raise ValueError("a file is not read here; pass the settings through `load_settings`")
+            raise ValueError(FILE_NOT_READ)
         if isinstance(value, list | tuple):
             if not all(isinstance(row, list | tuple) and len(row) == 3 for row in value):
                 raise ValueError("must be a file, or rows of [quasar, z, log10 N_HI]")
@@ -208,17 +223,26 @@ class Absorbers(Section):
         return sorted({(self.z[row], self.log_nhi[row]) for row in self._rows_by_id.get(id_, ())})
 
     def name_among(self, names: Iterable[str]) -> str | None:
-        """How this catalogue spells the first of `names` that it knows, whole or by its start."""
+        """This catalogue's own spelling of the first of `names` that it lists, or None if it lists none.
+
+        All names are tried whole, before any is tried without its suffixes.
+        """
         names = list(names)
-        keys = [*map(name_key, names), *(key for name in names for key in shortened_keys(name))]
-        return next((self._spellings[key] for key in keys if key in self._spellings), None)
+        whole = [name_key(name) for name in names]
+        shortened = [key for name in names for key in shortened_keys(name)]
+        for key in whole + shortened:
+            if key in self._spellings:
+                return self._spellings[key]
+        return None
 
     @cached_property
     def _spellings(self) -> dict[str, str]:
+        """For each `name_key`, the first spelling of it in the catalogue."""
         return {name_key(name): name for name in reversed(self.quasar)}
 
     @cached_property
     def _rows_by_id(self) -> dict[int, list[int]]:
+        """For the ID of each spelling of a quasar's name, the rows of all its spellings."""
         rows_by_key = defaultdict(list)
         for row, name in enumerate(self.quasar):
             rows_by_key[name_key(name)].append(row)
@@ -226,14 +250,17 @@ class Absorbers(Section):
 
 
 class Masks(Section):
-    observed: Intervals = ()
-    rest_frame: Intervals = ()
+    """The stretches of the spectra to leave out: intervals in Å, and absorbers."""
+
+    observed: _Intervals = ()
+    rest_frame: _Intervals = ()
     absorbers: Absorbers | None = None
     absorber_width: Positive = 1.0
     correct_wings: bool = True
 
     @property
     def are_set(self) -> bool:
+        """Whether there is any interval or catalogue of absorbers to mask."""
         return bool(self.observed or self.rest_frame or self.absorbers)
 
     @field_validator("observed", "rest_frame")

@@ -5,25 +5,36 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
+from qmle.forest import EXPOSURE_FIELDS
 from qmle.settings.section import Finite, Integer, Listed, Section, check_increasing, is_null, to_list
 
-MAX_GROUPS = 64
-"""Of all splits together. Each group has its own Fisher matrix, in memory and in every accumulation file."""
-MAX_GROUP_ENTRIES = 10**8
-"""Groups × bins². It allows `MAX_GROUPS` with DESI's 1190 bins."""
+# All splits together may have this many groups. Each has its own Fisher matrix, in memory and in every
+# accumulation file.
+_MAX_GROUPS = 64
+# The limit on groups × bins². It allows all those groups with DESI's 1190 bins.
+_MAX_GROUP_ENTRIES = 10**8
 
-FOREST_FIELDS = ("z_qso", "exposure", "night", "fiber", "petal")
+FOREST_FIELDS = ("z_qso", *EXPOSURE_FIELDS)
+"""The fields of `Forest` by which a sample can be split."""
 _BUILT_IN = ("snr", "random", *FOREST_FIELDS)
-_SYNONYMS = {"s/n": "snr", "zqso": "z_qso", "redshift": "z_qso", "fibre": "fiber"}
-_SYNONYMS |= {"petal_loc": "petal", "expid": "exposure"}
-# One pass cannot know the median, so these two have edges that suit DESI.
+_SYNONYMS = {
+    "s/n": "snr",
+    "zqso": "z_qso",
+    "redshift": "z_qso",
+    "fibre": "fiber",
+    "petal_loc": "petal",
+    "expid": "exposure",
+}
+# A single pass over the sample cannot split it at its median, so these two have edges that suit DESI.
 _DEFAULT_EDGES = {"snr": (1.0, 2.0), "z_qso": (2.7,)}
 
 
 class Split(Section):
+    """One way to divide the sample: by a quantity, by a header card or catalogue column, or at random."""
+
     by: str = Field(min_length=1)
     edges: Annotated[tuple[Finite, ...], Listed] = ()
-    groups: Integer = Field(default=2, ge=2, le=MAX_GROUPS)
+    groups: Integer = Field(default=2, ge=2, le=_MAX_GROUPS)
     seed: Integer = Field(default=0, ge=0)
     name: str | None = Field(default=None, min_length=1)
 
@@ -33,11 +44,12 @@ class Split(Section):
 
     @property
     def title(self) -> str:
+        """The name under which results show the split."""
         return self.name or self.by
 
     @property
     def boundaries(self) -> tuple[float, ...]:
-        """Empty where each value makes its own group."""
+        """The edges between the groups, given or by default. Without any, each value makes its own group."""
         return self.edges or _DEFAULT_EDGES.get(self.by, ())
 
     @property
@@ -48,8 +60,9 @@ class Split(Section):
     @field_validator("by")
     @classmethod
     def _spell(cls, by: str) -> str:
-        """Built-in quantities in lower case, and cards in upper case."""
-        word = _SYNONYMS.get(by.strip().lower(), by.strip().lower())
+        """Write a built-in quantity by its usual name in lower case, and a card in upper case."""
+        word = by.strip().lower()
+        word = _SYNONYMS.get(word, word)
         return word if word in _BUILT_IN else by.strip().upper()
 
     @model_validator(mode="after")
@@ -63,15 +76,17 @@ class Split(Section):
 
 
 def cards_of(splits: Sequence[Split]) -> tuple[str, ...]:
-    """The header cards and catalogue columns that the readers must keep."""
+    """The header cards and catalogue columns that the readers must keep for these splits."""
     return tuple(sorted({split.by for split in splits if split.by not in _BUILT_IN}))
 
 
 def most_groups(bins: int) -> int:
-    return min(MAX_GROUPS, MAX_GROUP_ENTRIES // bins**2)
+    """How many groups all splits together may have, in an estimate with so many (k, z) bins."""
+    return min(_MAX_GROUPS, _MAX_GROUP_ENTRIES // bins**2)
 
 
 def check_split_size(splits: Sequence[Split], bins: int) -> None:
+    """Refuse splits that are sure to make too many groups, before any forest is read."""
     groups = sum(split.fewest_groups for split in splits)
     if groups > most_groups(bins):
         raise ValueError(
@@ -81,7 +96,7 @@ def check_split_size(splits: Sequence[Split], bins: int) -> None:
 
 
 def _as_list(value: Any) -> Any:
-    """One split may stand alone, and several may be a mapping from their names."""
+    """The splits as a list. One split may stand alone, and several may be a mapping from their names."""
     if not isinstance(value, Mapping):
         return to_list(value)
     if "by" in value:
@@ -90,10 +105,14 @@ def _as_list(value: Any) -> Any:
 
 
 def _named(name: str, split: Any) -> Any:
-    if not isinstance(split, Mapping):
-        key = "groups" if name == "random" else "edges"
-        return {"by": name} if is_null(split) else {"by": name, key: split}
-    return {"name": name, **split} if "by" in split else {"by": name, **split}
+    """The split that an entry `name: split` stands for. Without a `by`, its name is the quantity."""
+    if isinstance(split, Mapping):
+        return {"name": name, **split} if "by" in split else {"by": name, **split}
+    if is_null(split):
+        return {"by": name}
+    if name == "random":
+        return {"by": name, "groups": split}
+    return {"by": name, "edges": split}
 
 
 def _with_distinct_titles(splits: tuple[Split, ...]) -> tuple[Split, ...]:

@@ -1,11 +1,21 @@
-"""The terms of the error budget, and a correction. See docs/error-budget.md."""
+"""The settings of the systematic errors, and of a correction to the power. See docs/error-budget.md."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from qmle.settings.section import Finite, Listed, NonNegative, Numeric, Positive, Section, is_null, to_number
+from qmle.settings.section import (
+    FILE_NOT_READ,
+    Finite,
+    Listed,
+    NonNegative,
+    Numeric,
+    Positive,
+    Section,
+    is_null,
+    to_number,
+)
 
 DESI_TERMS = (
     "dla_completeness",
@@ -16,10 +26,10 @@ DESI_TERMS = (
     "noise_scale",
     "noise_add",
 )
-"""The columns of DESI's table `SYSTEMATICS`, in its order, less their `E_`."""
+"""The columns of DESI's table `SYSTEMATICS`, in its order, without their prefix `E_`."""
 
-Share = Annotated[float, Field(ge=0, lt=1), Numeric]
-"""Below 1, so that 2 typed for 2% is refused."""
+_Share = Annotated[float, Field(ge=0, lt=1), Numeric]
+"""A relative uncertainty. It must be below 1, so that a 2 typed for 2% is refused."""
 
 
 class TermTable(Section):
@@ -67,11 +77,12 @@ class Term(Section):
     @classmethod
     def _refuse_file(cls, value: Any) -> Any:
         if isinstance(value, str):
-            raise ValueError("a file is not read here; pass the settings through `load_settings`")
+            raise ValueError(FILE_NOT_READ)
         return value
 
     @property
     def variants(self) -> tuple[str, ...]:
+        """The names of the other results that this term needs."""
         return tuple(name for name in (self.variant, self.baseline) if name is not None)
 
     @model_validator(mode="after")
@@ -93,8 +104,10 @@ class ExtraTerm(Term):
 
 
 class Systematics(Section):
-    noise_scale: Share | None = None
-    resolution: Share | None = None
+    """The terms of the systematic error, and a correction that is added to the power."""
+
+    noise_scale: _Share | None = None
+    resolution: _Share | None = None
     pixel_angstrom: Positive | None = None
     dla_completeness: Term | None = None
     bal_completeness: Term | None = None
@@ -106,6 +119,7 @@ class Systematics(Section):
 
     @property
     def asked(self) -> bool:
+        """Whether any term or a correction is set."""
         return self != Systematics()
 
     @property
