@@ -7,6 +7,9 @@ import numpy as np
 
 from qmle.units import Array, redshift
 
+# In z bins. A pixel that lies on a bin's centre but for this much rounding does not reach the next bin.
+_ROUNDING = 1e-9
+
 
 @dataclass(frozen=True, eq=False)
 class Bins:
@@ -22,7 +25,7 @@ class Bins:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """(Nz, Nk)."""
+        """The numbers of z bins and of k bands, (Nz, Nk)."""
         return len(self.z_centres), len(self.k_edges) - 1
 
     @property
@@ -31,17 +34,17 @@ class Bins:
 
     @property
     def k(self) -> Array:
-        """The k centre of every bin, flat."""
+        """The k centre of every bin, shape (Nz Nk,)."""
         return np.tile(self.k_centres, self.shape[0])
 
     @property
     def z(self) -> Array:
-        """The z centre of every bin, flat."""
+        """The z centre of every bin, shape (Nz Nk,)."""
         return np.repeat(self.z_centres, self.shape[1])
 
     @property
     def z_range(self) -> tuple[float, float]:
-        """Pixels outside this range are cut."""
+        """The redshifts half a bin below the first centre and above the last. Pixels beyond are cut."""
         return float(self.z_centres[0] - self.z_width / 2), float(self.z_centres[-1] + self.z_width / 2)
 
     def covers(self, wavelength: Array) -> Array:
@@ -52,20 +55,23 @@ class Bins:
 
     def z_position(self, z: Array) -> Array:
         """z in units of bins from the first centre, held constant beyond the first and last."""
-        return np.minimum(np.maximum((z - self.z_centres[0]) / self.z_width, 0), len(self.z_centres) - 1)
+        position = (z - self.z_centres[0]) / self.z_width
+        return np.minimum(np.maximum(position, 0), len(self.z_centres) - 1)
 
     def z_kernels(self, z: Array, which: range) -> Array:
         """The triangles I_m(z) for m in `which`, shape (len(which), *z.shape)."""
-        return np.maximum(1 - abs(np.subtract.outer(np.array(which), self.z_position(z))), 0)
+        distance = abs(np.subtract.outer(np.array(which), self.z_position(z)))
+        return np.maximum(1 - distance, 0)
 
     def z_bins_touched(self, z_low: float, z_high: float) -> range:
         """The z bins whose kernel is not zero somewhere between two redshifts."""
         low, high = self.z_position(np.array([z_low, z_high])).tolist()
-        # A pixel that lies on a centre but for rounding must not open the next bin.
-        return range(math.floor(low + 1e-9), math.ceil(high - 1e-9) + 1)
+        return range(math.floor(low + _ROUNDING), math.ceil(high - _ROUNDING) + 1)
 
     def subdivided(self, parts: int) -> "Bins":
-        """The window matrix's grid: each band in `parts`, and z every half bin across `z_range`."""
+        """The window matrix's finer bins: each k band cut in `parts`, and a z centre every half bin."""
         nz, nk = self.shape
         edges = np.interp(np.arange(nk * parts + 1) / parts, np.arange(nk + 1), self.k_edges)
-        return Bins(edges, self.z_range[0] + self.z_width / 2 * np.arange(2 * nz + 1), self.z_width / 2)
+        z_width = self.z_width / 2
+        z_centres = self.z_range[0] + z_width * np.arange(2 * nz + 1)
+        return Bins(edges, z_centres, z_width)

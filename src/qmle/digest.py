@@ -6,9 +6,12 @@ import numpy as np
 
 
 def digest(*items: object) -> str:
-    """Arrays count by their bytes, and everything else by its `repr`."""
+    """A hash of the items in 24 hex digits. Arrays enter by their bytes, and all else by its `repr`."""
     state = hashlib.sha1(usedforsecurity=False)
     for item in items:
-        state.update(np.ascontiguousarray(item).data if isinstance(item, np.ndarray) else repr(item).encode())
+        if isinstance(item, np.ndarray):
+            state.update(np.ascontiguousarray(item).data)
+        else:
+            state.update(repr(item).encode())
         state.update(b"|")
     return state.hexdigest()[:24]

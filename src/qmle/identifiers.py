@@ -7,17 +7,13 @@ import numpy as np
 
 from qmle.errors import QmleError
 
-# MERGED: Quasars' IDs: signed 64-bit integers, made from numbers or from names.
-
+# A float such as 123.0 is a whole number too, if it is short enough to have kept all its digits.
 _WHOLE_NUMBER = re.compile(r"[+-]?\d+|[+-]?\d{1,15}\.0*")
 _OTHER_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|[+-]?(nan|inf|infinity)", re.IGNORECASE)
-
-
-def signed_id(value: int) -> int:
-    """An ID of up to 64 bits as a signed integer with the same bits."""
-    if not -(2**63) <= value < 2**64:
-        raise ValueError(f"the ID {value} does not fit in 64 bits")
-    return value - 2**64 if value >= 2**63 else value
+# The group holds the digits of a whole number, without its plus sign, leading zeros and decimals.
+_NUMBER_AS_NAME = re.compile(r"\+?0*(\d+)(?:\.0*)?")
+# A suffix begins at separators before a letter, or is one last letter after four digits.
+_START_OF_SUFFIX = re.compile(r"[\s_.-]+(?=[^\W\d])|(?<=\d{4})(?=[a-z]$)")
 
 
 def quasar_id(value: object) -> int:
@@ -27,7 +23,9 @@ def quasar_id(value: object) -> int:
     """
     if isinstance(value, np.generic):
         value = value.item()
-    text = (value.decode("latin-1") if isinstance(value, bytes) else str(value)).strip()
+    if isinstance(value, bytes):
+        value = value.decode("latin-1")
+    text = str(value).strip()
     if _WHOLE_NUMBER.fullmatch(text):
         try:
             return signed_id(int(text.partition(".")[0]))
@@ -39,13 +37,15 @@ def quasar_id(value: object) -> int:
     return int.from_bytes(hashed.digest(), signed=True)
 
 
-# MERGED: Quasars' names, compared as people spell them.
-
-_NUMBER_AS_NAME = re.compile(r"\+?0*(\d+)(?:\.0*)?")
+def signed_id(value: int) -> int:
+    """An ID of up to 64 bits as a signed integer with the same bits."""
+    if not -(2**63) <= value < 2**64:
+        raise ValueError(f"the ID {value} does not fit in 64 bits")
+    return value - 2**64 if value >= 2**63 else value
 
 
 def name_key(name: str) -> str:
-    """Equal for names that differ only in case, spaces and underscores, and for equal whole numbers."""
+    """The form in which names are compared. It ignores case, spaces, underscores and a number's padding."""
     number = _NUMBER_AS_NAME.fullmatch(name)
     return number[1] if number else re.sub(r"[\s_]+", "", name).casefold()
 
@@ -55,5 +55,5 @@ def shortened_keys(name: str) -> list[str]:
 
     Only a part that begins with a letter is cut, since mock_1_2 need not be of mock_1.
     """
-    cuts = [match.start() for match in re.finditer(r"[\s_.-]+(?=[^\W\d])|(?<=\d{4})(?=[a-z]$)", name)]
+    cuts = [match.start() for match in _START_OF_SUFFIX.finditer(name)]
     return [name_key(name[:cut]) for cut in reversed(cuts) if cut]

@@ -1,6 +1,7 @@
-"""Small helps for the sentences that users read."""
+"""Helpers for writing the sentences that users read."""
 
 
 def counted(count: int, noun: str) -> str:
-    """As in "1 bin" and "1,200 bins"."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+    """A number with its noun in the singular or the plural, as in "1 bin" and "1,200 bins"."""
+    ending = "" if count == 1 else "s"
+    return f"{count:,} {noun}{ending}"

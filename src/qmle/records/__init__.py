@@ -1,1 +1,1 @@
-"""Plain data that pass between the stages: sums, diagnostics, differences and budgets."""
+"""Plain data that pass between the stages: sums, counts, diagnostics, differences and error budgets."""

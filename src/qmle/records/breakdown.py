@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -11,10 +12,10 @@ from qmle.settings.splits import most_groups
 from qmle.units import Array
 
 QUASAR_GROUPS = 256
-"""The scatter among this many groups gives an error to 4%. It is part of the file format."""
+"""The quasars are hashed into this many groups, whose scatter gives an error to 4%. Files rely on it."""
 
 GroupKey = tuple[str, float | str]
-"""A split's title, then a value of its quantity or the number of an interval."""
+"""The name of a split's group: the split's title, then a value of its quantity or an interval's number."""
 
 
 def hashed_group(ids: Array, groups: int, salt: int) -> Array:
@@ -30,14 +31,16 @@ def hashed_group(ids: Array, groups: int, salt: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Filled:
-    """The entries of an array that some forest touches, along its first axis, in single precision."""
+    """A sparse array, which holds only the blocks that some forest touches, in single precision."""
 
     index: Array
+    """The increasing places of the blocks along the whole array's leading axes, which are flattened."""
     values: Array
+    """The blocks themselves, along the first axis."""
 
     @classmethod
-    def of(cls, dense: Array, touched: Array) -> "Filled":
-        """`touched` is boolean, with the shape of the leading axes of `dense`, which are flattened."""
+    def of(cls, dense: Array, touched: Array) -> Self:
+        """The blocks of `dense` where `touched` is true. That has the shape of the leading axes."""
         return cls(np.flatnonzero(touched), dense[touched].astype(np.float32))
 
     def __add__(self, other: "Filled") -> "Filled":
@@ -48,6 +51,7 @@ class Filled:
         return Filled(index, values)
 
     def dense(self, *leading: int) -> Array:
+        """The whole array, with zeros for the missing blocks. `leading` are the sizes of its leading axes."""
         whole = np.zeros((np.prod(leading), *self.values.shape[1:]))
         whole[self.index] = self.values
         return whole.reshape(*leading, *self.values.shape[1:])
@@ -59,12 +63,13 @@ class GroupSums:
 
     forests: int
     residual: Array
-    """d − b − t, flat."""
+    """The group's d − b − t, shape (Nz Nk,)."""
     b: Array
+    """The noise's part of d, shape (Nz Nk,)."""
     fisher: Filled
-    """Of an array (Nz, Nz, Nk, Nk), on and above its diagonal in z."""
+    """The Fisher matrix as an array (Nz, Nz, Nk, Nk), of which only blocks on and above the diagonal."""
     by_quasar: Filled
-    """As in `Breakdown`."""
+    """This group's part of `Breakdown.by_quasar`."""
 
     def __add__(self, other: "GroupSums") -> "GroupSums":
         return GroupSums(**{name: value + getattr(other, name) for name, value in vars(self).items()})
@@ -72,22 +77,28 @@ class GroupSums:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Breakdown:
+    """The sums by hashed group of quasars and by group of each split, from which differences are tested."""
+
     by_quasar: Filled | None
-    """Of an array (QUASAR_GROUPS, Nz, 2, Nk): the residual and the response, as `ForestTerms` has them."""
+    """The residual and the response of `ForestTerms`, summed over each hashed group of quasars, as an array
+    (QUASAR_GROUPS, Nz, 2, Nk). It is None if `keep_quasar_groups` is off."""
     pixel_moments: Array
-    """Σ w and Σ w Δv² in each z bin, shape (2, Nz), with Δv the pixel's width at the bin's centre."""
+    """Σ w and Σ w Δv² in each z bin, shape (2, Nz). w is a chunk's Fisher weight in that bin, and Δv the
+    width of its pixels at the bin's centre."""
     groups: Mapping[GroupKey, GroupSums]
     left_out: Counter[tuple[str, str]]
-    """Forests in no group, by the split's title and the reason."""
+    """The number of forests that are in no group, by the split's title and the reason."""
 
     def __add__(self, other: "Breakdown") -> "Breakdown":
         groups = dict(self.groups)
         for key, sums in other.groups.items():
             groups[key] = groups[key] + sums if key in groups else sums
             check_group_count(groups, len(sums.b))
-        both = self.by_quasar is not None and other.by_quasar is not None
+        by_quasar = None
+        if self.by_quasar is not None and other.by_quasar is not None:
+            by_quasar = self.by_quasar + other.by_quasar
         return Breakdown(
-            by_quasar=self.by_quasar + other.by_quasar if both else None,  # type: ignore[operator]
+            by_quasar=by_quasar,
             pixel_moments=self.pixel_moments + other.pixel_moments,
             groups=groups,
             left_out=self.left_out + other.left_out,
@@ -95,6 +106,7 @@ class Breakdown:
 
 
 def check_group_count(keys: Collection[GroupKey], bins: int) -> None:
+    """Refuse more groups than fit in memory with so many `bins`, and name the split that has the most."""
     if len(keys) <= most_groups(bins):
         return
     title, count = Counter(title for title, _ in keys).most_common(1)[0]

@@ -10,6 +10,7 @@ from qmle.units import Array
 
 
 def column_name(term: str) -> str:
+    """The name of a term's column in the table `SYSTEMATICS`, such as E_RESOLUTION."""
     return f"E_{term.upper()}"
 
 
@@ -18,33 +19,43 @@ DESI_COLUMNS = tuple(map(column_name, DESI_TERMS))
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class BudgetTerm:
+    """One systematic error of the power, or a correction to it."""
+
     values: Array
-    """In km/s, with their sign. NaN where the result has no power."""
+    """The term in each bin, in km/s and with its sign. It is NaN where the result has no power."""
     recipe: str
-    """How they were made, in words."""
+    """How the values were made, in words."""
     correlated: bool = True
-    """Fully, within a z bin. Nothing correlates two z bins."""
+    """Whether the term is fully correlated within a z bin, or not at all. No term correlates two z bins."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Budget:
+    """All systematic errors of a result, and the correction that was made to it."""
+
     z: Array
-    """The redshift of each bin, flat."""
+    """The redshift of each bin, shape (Nz Nk,)."""
     terms: Mapping[str, BudgetTerm]
-    """Those that were estimated, by their column's name."""
+    """The terms that were estimated, by the name of their column."""
     correction: BudgetTerm | None = None
-    """What was added to the power."""
+    """The term that was added to the power, if any."""
 
     @property
     def not_estimated(self) -> tuple[str, ...]:
+        """The columns of DESI's table for which this budget has no term."""
         return tuple(name for name in DESI_COLUMNS if name not in self.terms)
 
     @property
     def error(self) -> Array:
-        return np.sqrt(sum((term.values**2 for term in self.terms.values()), np.zeros(len(self.z))))
+        """The systematic error of each bin in km/s: all terms added in quadrature."""
+        variance = np.zeros(len(self.z))
+        for term in self.terms.values():
+            variance += term.values**2
+        return np.sqrt(variance)
 
     @property
     def covariance(self) -> Array:
+        """The systematic covariance of the bins in (km/s)², summed over the terms."""
         total = np.zeros((len(self.z), len(self.z)))
         same_z = self.z == self.z[:, None]
         for term in self.terms.values():

@@ -9,23 +9,22 @@ import numpy as np
 from qmle.bins import Bins
 from qmle.units import LYA_ANGSTROM, Array
 
-# MERGED: What the checks on the data add up over forests, beside the estimator's sums. See docs/checks.md.
-
 CHI2_EDGES = np.geomspace(0.01, 100, 161)
-"""Of χ² over its degrees of freedom. The end bins take all that lies beyond."""
+"""The edges of the histogram of χ² per degree of freedom. The end bins take all that lies beyond."""
 REST_EDGES = LYA_ANGSTROM + 4.0 * np.arange(-100, 200)
-"""In Å. One edge is the Lyα line."""
+"""The edges in Å of the profile of δ by rest wavelength. One of them is the Lyα line."""
 MOST_SIGNAL = 4.0
 """Healthy data hold up to this many times the fiducial: twice for its amplitude, and twice for its shape."""
-# About 10 Å, in which a sky line still stands out.
+# The step in ln λ of the profile by observed wavelength. It is about 10 Å, where a sky line still stands out.
 _OBSERVED_STEP = 0.0025
 _MOST_OBSERVED_BINS = 1500
-# So many suspects are listed at most, and so many of the other forests beside them.
-MOST_SUSPECTS, _MOST_OTHERS = 2000, 10
+# The list of the worst forests holds at most so many suspects, and so many of the other forests.
+MOST_SUSPECTS = 2000
+_MOST_OTHERS = 10
 
 
 def observed_edges(bins: Bins) -> Array:
-    """In Å, across the z bins."""
+    """The edges in Å of the profile of δ by observed wavelength. They span the z bins."""
     low, high = (LYA_ANGSTROM * (1 + max(z, 0)) for z in bins.z_range)
     count = min(int(np.log(high / low) / _OBSERVED_STEP) + 1, _MOST_OBSERVED_BINS)
     return np.geomspace(low, high, count + 1)
@@ -47,15 +46,20 @@ class Profile:
 
     @property
     def weight(self) -> Array:
+        """The total weight in each bin."""
         return np.asarray(self.moments[0])
 
     @property
     def mean(self) -> Array:
-        """NaN in an empty bin."""
+        """The weighted mean in each bin, or NaN where the bin is empty."""
         return np.asarray(self.moments[1] / self._divisor)
 
     def error(self, least_scatter: float) -> Array:
-        """Few forests may agree by chance, so each is taken to scatter by its noise and `least_scatter`."""
+        """The error of the mean in each bin, from the scatter between forests.
+
+        A few forests may agree by chance. So each is taken to scatter by at least its noise and
+        `least_scatter`, added in quadrature.
+        """
         _, _, ww, ws, ss, noise = self.moments
         measured = ss - 2 * self.mean * ws + self.mean**2 * ww
         least = noise + least_scatter**2 * ww
@@ -72,23 +76,25 @@ class Rating:
 
     id: int
     chi2: float
-    """δᵀC⁻¹δ over its degrees of freedom."""
+    """The forest's δᵀC⁻¹δ per degree of freedom."""
     peak: float
-    """Its largest |δ|, in units of the scatter that is expected."""
+    """The forest's largest |δ|, in units of the scatter that is expected."""
     fault: str
-    """What makes it a suspect. Empty if nothing does."""
+    """What makes the forest a suspect, in words. It is empty if nothing does."""
     source: str
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Diagnostics:
+    """The totals of the checks over some forests, from which warnings and diagnostics.png are made."""
+
     profiles: dict[str, Profile]
-    """Of δ: `all` pixels in one bin, by `z` bin, by `observed` wavelength and by `rest` wavelength.
-    `noise` has one bin, for the logarithm of each forest's excess of noise."""
+    """The mean δ of `all` pixels in one bin, by `z` bin, by `observed` wavelength and by `rest` wavelength.
+    The profile `noise` has one bin, for the logarithm of each forest's excess of noise."""
     chi2_counts: Array
-    """Forests in each bin of `CHI2_EDGES`."""
+    """The number of forests in each bin of `CHI2_EDGES`."""
     worst: tuple[Rating, ...] = ()
-    """Suspects first, each kind by falling χ²."""
+    """The forests that fit worst, as `worst_of` chooses and orders them."""
 
     def __add__(self, other: "Diagnostics") -> "Diagnostics":
         return replace(
@@ -100,16 +106,15 @@ class Diagnostics:
 
 
 def worst_of(ratings: Iterable[Rating]) -> tuple[Rating, ...]:
+    """The ratings that are worth listing: the suspects and then a few others, each kind by falling χ²."""
     ranked = sorted(ratings, key=lambda rating: (-rating.chi2, rating.id))
     suspects = [rating for rating in ranked if rating.fault]
     others = [rating for rating in ranked if not rating.fault]
     return (*suspects[:MOST_SUSPECTS], *others[:_MOST_OTHERS])
 
 
-# MERGED: Diagnostics as JSON, for accumulation files and for power.fits.
-
-
 def diagnostics_to_json(diagnostics: Diagnostics | None) -> dict[str, Any] | None:
+    """The plain lists and numbers in which accumulation files and power.fits store the diagnostics."""
     if diagnostics is None:
         return None
     return {
@@ -123,6 +128,7 @@ def diagnostics_to_json(diagnostics: Diagnostics | None) -> dict[str, Any] | Non
 
 
 def diagnostics_from_json(stored: dict[str, Any] | None) -> Diagnostics | None:
+    """The diagnostics that `diagnostics_to_json` stored."""
     if stored is None:
         return None
     return Diagnostics(
@@ -133,5 +139,5 @@ def diagnostics_from_json(stored: dict[str, Any] | None) -> Diagnostics | None:
 
 
 def _finite(values: Any) -> Any:
-    """JSON has no infinity, which a fill value can reach."""
+    """Plain finite numbers for JSON, which has no infinity. A fill value can drive a sum that far."""
     return np.nan_to_num(values).tolist()

@@ -8,8 +8,6 @@ import numpy as np
 from qmle.settings.estimation import Fiducial
 from qmle.units import Array
 
-# MERGED: What a result keeps for comparisons, and what a comparison finds. See docs/error-budget.md.
-
 
 @dataclass(frozen=True, eq=False)
 class QuasarShifts:
@@ -20,21 +18,22 @@ class QuasarShifts:
     """
 
     shifts: Array
-    """Shape (QUASAR_GROUPS, bins), in km/s."""
+    """Each group's shift of each band power in km/s, shape (QUASAR_GROUPS, bins)."""
     quasars: Array
-    """The effective number of groups behind each bin. Where there are few, it is that of the quasars."""
+    """The effective number of groups behind each bin. Where quasars are few, each is a group of its own."""
 
     def __sub__(self, other: "QuasarShifts") -> "QuasarShifts":
         return QuasarShifts(self.shifts - other.shifts, np.minimum(self.quasars, other.quasars))
 
     @property
     def error(self) -> Array:
+        """The error of each bin in km/s: the shifts of all groups added in quadrature."""
         return np.sqrt(np.sum(np.square(self.shifts, dtype=float), axis=0))
 
 
 @dataclass(frozen=True)
 class Offset:
-    """The multiple of one shape that best fits a difference."""
+    """The multiple of one shape that best fits a difference. All fields are NaN if no fit was made."""
 
     value: float = np.nan
     error: float = np.nan
@@ -47,33 +46,33 @@ class Difference:
 
     values: Array
     error: Array
-    """Not smoothed. It is smaller where a power came out low, so it must not weight a fit."""
+    """The unsmoothed error of `values`. It is smaller where a power came out low: never weight by it."""
     used: Array
     """The bins that enter the test."""
     chi2: float
     p_value: float
-    """NaN where no bin can be used."""
+    """The chance of a χ² this high if the two powers agree, or NaN if no bin can be used."""
     resampled: bool
     """Whether the errors come from the quasars' scatter. If not, the two are taken as independent."""
     amplitude: Offset = Offset()
-    """As a fraction of the smooth power."""
+    """The difference fitted as a fraction of the smooth power."""
     noise: Offset = Offset()
-    """As a fraction of the noise power. Only splits have it."""
+    """The difference fitted as a fraction of the noise power. Only splits have this fit."""
 
     @property
     def bins(self) -> int:
-        """The mean of χ² if the two agree."""
+        """The number of bins that enter the test, which is the mean of χ² if the two powers agree."""
         return int(self.used.sum())
 
     @property
     def offsets(self) -> dict[str, Offset]:
-        """Those that were fitted."""
+        """The offsets that were fitted, by name."""
         both = {"amplitude": self.amplitude, "noise": self.noise}
         return {name: offset for name, offset in both.items() if np.isfinite(offset.value)}
 
     @property
     def overall_p_value(self) -> float:
-        """Of χ² and the fits together."""
+        """The least p-value of χ² and of the fitted offsets, corrected for the number of those tests."""
         return _least_of([self.p_value, *(offset.p_value for offset in self.offsets.values())])
 
 
@@ -91,32 +90,26 @@ class SplitGroup:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class SplitResult:
+    """One split of the sample, with each of its groups compared to the rest."""
+
     name: str
     groups: tuple[SplitGroup, ...]
     left_out: Mapping[str, int]
-    """Forests in no group, by reason."""
+    """The number of forests that are in no group, by reason."""
 
     @property
     def p_value(self) -> float:
         """The chance that the worst of this many groups would be as far off, in χ² or in a fit."""
         tested = [group.difference.overall_p_value for group in self.groups if group.difference.bins]
-        # Two groups make but one comparison.
-        return _least_of(tested[:1] if len(self.groups) == 2 else tested)
-
-
-def _least_of(p_values: list[float]) -> float:
-    """The smallest, allowing for their number by Šidák's rule."""
-    if not p_values:
-        return np.nan
-    return 1.0 if min(p_values) == 1 else float(-np.expm1(len(p_values) * np.log1p(-min(p_values))))
-
-
-# MERGED: A power spectrum from any source, and two of them side by side.
+        if len(self.groups) == 2:
+            # Each is then compared with the other, which is one test and not two.
+            tested = tested[:1]
+        return _least_of(tested)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Measurement:
-    """Points that have a power, by z and then by k. k is in s/km and power in km/s."""
+    """A power spectrum from any source, as points ordered by z and then by k. k is in s/km, power in km/s."""
 
     z: Array
     k: Array
@@ -126,7 +119,7 @@ class Measurement:
     covariance: Array
     quasar_shifts: QuasarShifts | None = None
     fiducial: Fiducial | None = None
-    """A result's band power is this at the band's centre, plus the band's mean departure from it."""
+    """A result's fiducial. Its band power is the fiducial at the centre, plus the band's mean departure."""
     blinded: bool = False
     notes: tuple[str, ...] = ()
     """What a reader of the comparison must know about it."""
@@ -136,14 +129,13 @@ class Measurement:
         return np.sqrt(np.diag(self.covariance))
 
     def only(self, chosen: Array) -> "Measurement":
-        """Some of the points, chosen by a mask or by their numbers."""
+        """The measurement at only some of its points, which are chosen by a mask or by their indices."""
         vectors = {name: getattr(self, name)[chosen] for name in ("z", "k", "k_low", "k_high", "power")}
         shifts = self.quasar_shifts
+        if shifts is not None:
+            shifts = QuasarShifts(shifts.shifts[:, chosen], shifts.quasars[chosen])
         return replace(
-            self,
-            **vectors,
-            covariance=self.covariance[np.ix_(chosen, chosen)],
-            quasar_shifts=shifts and QuasarShifts(shifts.shifts[:, chosen], shifts.quasars[chosen]),
+            self, **vectors, covariance=self.covariance[np.ix_(chosen, chosen)], quasar_shifts=shifts
         )
 
 
@@ -169,3 +161,13 @@ class Comparison:
     @property
     def blinded(self) -> bool:
         return self.first.blinded or self.second.blinded
+
+
+def _least_of(p_values: list[float]) -> float:
+    """The smallest of n p-values, corrected for their number by Šidák's rule: 1 − (1 − p)ⁿ."""
+    if not p_values:
+        return np.nan
+    least = min(p_values)
+    if least == 1:
+        return 1.0
+    return float(-np.expm1(len(p_values) * np.log1p(-least)))

@@ -170,6 +170,7 @@ EXPOSURE_CARDS = {"exposure": "EXPID", "night": "NIGHT", "fiber": "FIBER", "peta
 
 
 def _quasars_without_pair(code: str, why: str) -> Finding:
+    """The note that counts the quasars which are left without any pair for one reason."""
     return note(f"no_pair_{code}", f"quasars without a pair: {why}")
 
 
@@ -183,16 +184,17 @@ class PairFault:
 
     @property
     def pairs(self) -> Finding:
+        """The finding that counts the pairs which this fault took."""
         return note(f"pairs_left_out_{self.code}", f"pairs left out: {self.why}")
 
     @property
     def exposures(self) -> Finding:
-        """Counts the exposures that lost their last partner to this fault."""
+        """The finding that counts the exposures which lost their last partner to this fault."""
         return skip(f"no_partner_{self.code}", f"no partner: {self.why}")
 
     @property
     def quasars(self) -> Finding:
-        """Counts the quasars that lost their last pair to this fault."""
+        """The finding that counts the quasars which lost their last pair to this fault."""
         return _quasars_without_pair(self.code, self.why)
 
 
@@ -225,6 +227,7 @@ def _same_card(field: str) -> PairFault:
 
 
 SAME_CARD = {field: _same_card(field) for field in EXPOSURE_CARDS}
+"""For each field in which two exposures must differ, the fault of a pair that does not."""
 PAIR_FAULTS = (ALONE, UNKNOWN_EXPOSURE, LOW_OVERLAP, *SAME_CARD.values())
 
 EXPOSURES_USED = note("exposures_used", "exposures used")
@@ -254,6 +257,7 @@ ALL_FINDINGS = (
     *QUASARS_LOST_TO.values(),
     *(finding for fault in PAIR_FAULTS for finding in (fault.pairs, fault.exposures, fault.quasars)),
 )
+"""Every finding of this module. It must stand below them all."""
 _BY_SENTENCE = {(finding.kind, finding.sentence): finding for finding in ALL_FINDINGS}
 
 

@@ -1,7 +1,7 @@
 """What the estimator accumulates over forests."""
 
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -16,27 +16,37 @@ class ForestTerms:
     """Each forest's terms in the sums, for the bootstrap.
 
     Forest i touches z bins z_first[i] to z_first[i] + z_count[i] − 1. It owns the next z_count[i] rows
-    of `residual` and `response`, which are float32 with one column a k band.
+    of `residual` and `response`, which are float32 with one column per k band.
     """
 
     ids: Array
     z_first: Array
     z_count: Array
     residual: Array
-    """d − b − t."""
+    """The forest's d − b − t."""
     response: Array
     """The forest's F_ab, summed over the bins b in a's own k band."""
 
     @classmethod
-    def joined(cls, parts: list["ForestTerms"], bands: int) -> "ForestTerms":
-        counts, rows = np.zeros(0, np.int32), np.zeros((0, bands), np.float32)
-        parts = [cls(np.zeros(0, np.int64), counts, counts, rows, rows), *parts]
-        return cls(*(np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(cls)))
+    def joined(cls, parts: list[Self], bands: int) -> Self:
+        """The forests of all `parts` in order. There may be none, so `bands` gives the number of columns."""
+        no_counts = np.zeros(0, np.int32)
+        no_rows = np.zeros((0, bands), np.float32)
+        empty = cls(np.zeros(0, np.int64), no_counts, no_counts, no_rows, no_rows)
+        arrays = {
+            field.name: np.concatenate([getattr(part, field.name) for part in (empty, *parts)])
+            for field in fields(cls)
+        }
+        return cls(**arrays)
 
 
 @dataclass(frozen=True, eq=False)
 class Sums:
-    """The paper's d, b, t and F, summed over some forests, in the order k + Nk·z."""
+    """The paper's d, b, t and F, summed over some forests, in the order k + Nk·z.
+
+    d is the data's quadratic form, b the noise's part of it, and t the fiducial's. The band powers differ
+    from the fiducial by θ = ½ F⁻¹ (d − b − t).
+    """
 
     d: Array
     b: Array
@@ -51,11 +61,11 @@ class Sums:
     fine_fisher: Array | None = None
     """F between the bins (rows) and `Bins.subdivided` (columns), where a window matrix is wanted."""
     terms: ForestTerms | None = None
-    """Kept where a bootstrap is wanted."""
+    """Each forest's own part of the sums. It is kept only where a bootstrap is wanted."""
     breakdown: Breakdown | None = None
     """The sums by group of quasars and by split."""
     diagnostics: Diagnostics | None = None
-    """None in files of format version 1."""
+    """What the checks on the data found. Files of format version 1 do not hold it."""
 
     def __add__(self, other: "Sums") -> "Sums":
         """The total, without `terms`: those are streamed batch by batch, so that memory stays flat."""
@@ -76,4 +86,5 @@ class Sums:
 
 
 def _sum_if_both(one: Any, other: Any) -> Any:
+    """The sum of two optional parts, or None if either is missing: it would cover only some forests."""
     return None if one is None or other is None else one + other

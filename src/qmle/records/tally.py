@@ -4,11 +4,11 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import astuple, dataclass, field, replace
 from enum import StrEnum
-from typing import Any, SupportsInt
+from typing import Any, Self, SupportsInt
 
 
 class FindingKind(StrEnum):
-    """The values are the keys under which stored files hold each kind."""
+    """The three kinds of finding. The values are the keys under which stored files hold each kind."""
 
     SKIP = "skipped"
     """Forests that were not used. Each is counted once."""
@@ -40,14 +40,17 @@ class Finding:
 
 
 def skip(code: str, what: str, cure: str = "") -> Finding:
+    """A reason for which a forest is not used."""
     return Finding(FindingKind.SKIP, code, what, cure)
 
 
 def note(code: str, what: str) -> Finding:
+    """Something that was done to the data, which the summary reports without a warning."""
     return Finding(FindingKind.NOTE, code, what)
 
 
 def doubt(code: str, what: str, cure: str = "") -> Finding:
+    """Something that looks wrong, of which the user is warned."""
     return Finding(FindingKind.DOUBT, code, what, cure)
 
 
@@ -61,13 +64,15 @@ class Tally:
 
     def add(self, finding: Finding, count: SupportsInt = 1, example: str | None = None) -> None:
         """Count a finding. A count of zero leaves no trace."""
-        if not (number := int(count)):
+        number = int(count)
+        if number == 0:
             return
         self.counts[finding] += number
         if example is not None:
             self.examples.setdefault(finding, example)
 
     def absorb(self, other: "Tally") -> None:
+        """Add the counts of another tally to this one, in place."""
         for finding, count in other.counts.items():
             self.add(finding, count, other.examples.get(finding))
 
@@ -78,6 +83,7 @@ class Tally:
         return total
 
     def of_kind(self, kind: FindingKind) -> Counter[Finding]:
+        """A copy of the counts of the skips, of the notes or of the doubts."""
         return Counter({finding: count for finding, count in self.counts.items() if finding.kind == kind})
 
     @property
@@ -108,11 +114,12 @@ class Tally:
         return {**counts, "examples": examples}
 
     def to_rows(self) -> list[list[Any]]:
-        """The whole records as JSON, for scratch files."""
+        """A row for each finding, with all its fields, its count and its example, for JSON scratch files."""
         return [[*astuple(found), count, self.examples.get(found)] for found, count in self.counts.items()]
 
     @classmethod
-    def from_rows(cls, rows: Iterable[list[Any]]) -> "Tally":
+    def from_rows(cls, rows: Iterable[list[Any]]) -> Self:
+        """The tally that `to_rows` wrote."""
         tally = cls()
         for kind, code, what, cure, count, example in rows:
             tally.add(Finding(FindingKind(kind), code, what, cure), count, example)
