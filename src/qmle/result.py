@@ -1,7 +1,8 @@
-"""A measured power spectrum."""
+"""A measured power spectrum, with its errors and its warnings."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -14,15 +15,48 @@ from qmle.settings import Settings
 from qmle.settings.input import MeanFluxCurve
 from qmle.units import Array
 
+EMPTY_INPUT_MESSAGE = "the input holds no forest. `qmle inspect` shows what is in each file"
+"""What a user is told in place of a result, when nothing was read and nothing was skipped."""
+BUDGET_WARNING_CODE = "error_budget"
+BUDGET_WARNING_LABEL = "Error budget: "
+"""Starts the sentence of each warning with that code. Stored results rely on it: it must never change."""
+
+
+@dataclass(frozen=True)
+class WarningRecord:
+    """One doubt about the data or the errors. Code tells warnings apart by `code`, never by their words."""
+
+    code: str
+    sentence: str
+    """What users read: the doubt, its likely cause and its cure."""
+
+
+class FisherInverse(NamedTuple):
+    matrix: Array
+    """F⁻¹, shape (bins, bins), with zeros in the rows and columns of empty bins."""
+    measured: Array
+    """True for the bins that are neither empty nor lost, shape (bins,)."""
+
+
+@dataclass(eq=False)
+class KeptInverse:
+    """Where a result keeps F⁻¹, beside all that it depends on. `inference.solve.fisher_inverse` reads it."""
+
+    fisher: Array | None = None
+    fisher_mode: str = ""
+    """The setting `fisher`, which decides how nearly singular a matrix may be."""
+    inverse: FisherInverse | None = None
+    """A result that was read from a file has None here, until the inverse is first needed."""
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class BootstrapErrors:
     """The scatter of the band powers when whole quasars are resampled, with F held fixed."""
 
     covariance: Array
-    """Regularised, and positive definite over the bins that have a power."""
+    """The regularised covariance, which is positive definite over the bins that have a power."""
     raw_error: Array
-    """The scatter before regularisation."""
+    """The standard deviation of each band power before regularisation."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -30,6 +64,7 @@ class Window:
     """How each band power responds to the true power on the grid `Bins.subdivided`."""
 
     matrix: Array
+    """Shape (bins, points of the grid). The other fields have one value per point."""
     k: Array
     z: Array
     p_fid: Array
@@ -43,6 +78,7 @@ class Result:
     sums: Sums
     p_fid: Array
     theta: Array
+    """The estimated departure from the fiducial power `p_fid`."""
     covariance: Array
     """F⁻¹, plus the side band's covariance where one was subtracted. Across exposures, the bootstrap's."""
     iteration: int
@@ -55,11 +91,28 @@ class Result:
     splits: tuple[SplitResult, ...] = ()
     systematics: Budget | None = None
     quasar_shifts: QuasarShifts | None = None
-    """What a comparison needs, to allow for shared quasars."""
+    """How far each group of quasars moves the power. With these a comparison allows for shared quasars."""
     pixel_widths: Array | None = None
-    """The spectra's Δv in km/s at the centre of each z bin."""
-    warnings: tuple[str, ...] = ()
-    """A sentence for each doubt about the data or the errors, with its likely cause and its cure."""
+    """The width Δv of the spectra's pixels, in km/s, at the centre of each z bin."""
+    warning_records: tuple[WarningRecord, ...] = ()
+    kept_inverse: KeptInverse = field(default_factory=KeptInverse, repr=False)
+
+    def __post_init__(self) -> None:
+        # Copies made by `replace` share one inverse, unless the copy has another F or another mode.
+        kept = self.kept_inverse
+        if kept.fisher is not self.fisher or kept.fisher_mode != self.settings.fisher:
+            object.__setattr__(self, "kept_inverse", KeptInverse(self.fisher, self.settings.fisher))
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """A sentence for each doubt about the data or the errors, with its likely cause and its cure."""
+        return tuple(record.sentence for record in self.warning_records)
+
+    def replacing_warnings(self, code: str, sentences: Iterable[str]) -> Self:
+        """A copy in which these sentences come last, in place of any earlier warnings with this code."""
+        others = [record for record in self.warning_records if record.code != code]
+        new = [WarningRecord(code, sentence) for sentence in sentences]
+        return replace(self, warning_records=(*others, *new))
 
     @property
     def bins(self) -> Bins:
@@ -75,8 +128,13 @@ class Result:
 
     @property
     def power(self) -> Array:
-        power = self.p_fid + self.theta - (0 if self.sideband_power is None else self.sideband_power)
-        return power if self.correction is None else power + self.correction
+        """P_fid + θ, less any side band's power, plus any correction."""
+        power = self.p_fid + self.theta
+        if self.sideband_power is not None:
+            power = power - self.sideband_power
+        if self.correction is not None:
+            power = power + self.correction
+        return power
 
     @property
     def correction(self) -> Array | None:
@@ -90,7 +148,7 @@ class Result:
 
     @property
     def best_covariance(self) -> Array:
-        """The bootstrap's if there is one, since it alone knows that the forest is not Gaussian."""
+        """The bootstrap's covariance if there is one, as only that allows for a non-Gaussian forest."""
         return self.covariance if self.bootstrap is None else self.bootstrap.covariance
 
     @property
@@ -108,6 +166,7 @@ class Result:
 
     @property
     def forests(self) -> int:
+        """The number of forests that were used, or of quasars in a cross-exposure estimate."""
         return self.sums.forests
 
     @property
@@ -116,7 +175,7 @@ class Result:
 
     @property
     def blinding(self) -> str:
-        """The spectra's own label, such as "desi_y3". Empty if they gave none."""
+        """The spectra's label of their blinding, such as "desi_y3". It is empty if they gave none."""
         return self.sums.blinding
 
     @property

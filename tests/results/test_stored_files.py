@@ -87,12 +87,11 @@ def test_a_result_comes_back_whole(tmp_path):
     qmle.write_result(result, tmp_path / "power.fits")
     read = qmle.read_result(tmp_path)
     assert read.settings == result.settings
-    assert vars(read.sums.tally) == vars(result.sums.tally)
-    for name in vars(result).keys() - {"settings", "sums", "bootstrap", "window", "quasar_shifts"} | {
-        "fisher",
-        "blinded",
-        "forests",
-    }:
+    assert read.sums.tally.to_json() == result.sums.tally.to_json()
+    with_parts = {"settings", "sums", "bootstrap", "window", "quasar_shifts"}
+    # The file keeps F and the warnings' sentences, but neither the inverse nor the codes.
+    plain = vars(result).keys() - with_parts - {"kept_inverse", "warning_records"}
+    for name in plain | {"fisher", "blinded", "forests", "warnings"}:
         np.testing.assert_array_equal(getattr(read, name), getattr(result, name))
     for name in ("bootstrap", "window", "quasar_shifts"):
         np.testing.assert_equal(vars(getattr(read, name)), vars(getattr(result, name)))

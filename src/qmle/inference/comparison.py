@@ -1,4 +1,4 @@
-"""Two results, or a result and a published table, on the same bins. See docs/error-budget.md."""
+"""Comparing two results, or a result and a published table, on the same bins. See docs/error-budget.md."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -14,9 +14,14 @@ from qmle.settings.estimation import Fiducial
 from qmle.theory.fiducial import fiducial_power
 from qmle.units import Array
 
-# MERGED: Two results, or a result and a published table, side by side. See docs/error-budget.md.
+# Redshifts closer than this are the same, since tables print z to only two or three decimals.
+_SAME_Z_WITHIN = 0.005
+# A band is carried onto other bins only if they overlap more than this share of its width.
+_LEAST_OVERLAP = 0.99
+# Smaller weights come from the rounding of edges that two binnings share, and are dropped.
+_LEAST_WEIGHT = 1e-6
 
-Range = tuple[float, float] | None
+_Range = tuple[float, float] | None
 
 
 def compare_powers(
@@ -24,34 +29,36 @@ def compare_powers(
     second: Result | Measurement,
     *,
     names: tuple[str, str] = ("first", "second"),
-    k_range: Range = None,
-    z_range: Range = None,
+    k_range: _Range = None,
+    z_range: _Range = None,
 ) -> Comparison:
-    """The first less the second, on the coarser of their bins, within ranges that include their ends."""
-    sides = (first, second)
+    """The first power less the second, on the coarser of their bins. The ranges include their ends."""
     # Two results have their systematic errors in common. A table has its own.
-    against_table = not all(isinstance(side, Result) for side in sides)
-    one, other = (
-        measurement_of(s, with_systematics=against_table) if isinstance(s, Result) else s for s in sides
-    )
+    against_table = not (isinstance(first, Result) and isinstance(second, Result))
+    one = _as_measurement(first, with_systematics=against_table)
+    other = _as_measurement(second, with_systematics=against_table)
     notes = [f"{name}: {note}" for name, side in zip(names, (one, other), strict=True) for note in side.notes]
-    notes += _unlike_treatment(first, second, names)
-    one, other, matching = _on_common_points(one, other, names)
+    notes += _notes_on_treatment(first, second, names)
+
+    one, other, notes_on_bins = _on_common_points(one, other, names)
+    notes += notes_on_bins
     inside = _within(one.k, k_range) & _within(one.z, z_range)
     if not inside.any():
         raise QmleError(f"no bin is inside the ranges of k and z; the two have {_extent(one)} in common")
     one, other = one.only(inside), other.only(inside)
+
     gap = gap_between(one, other)
-    difference = null_test(gap, smooth=_smooth_power(one, other))
-    notes += [*matching, *_about_errors(first, second, names, gap)]
-    for name, side in zip(names, sides, strict=True):
-        if not difference.resampled and isinstance(side, Result) and side.bootstrap is None:
-            notes.append(f"{name}: its errors are Gaussian, and a real forest's are larger. Use `bootstrap`.")
+    difference = null_test(gap, smooth=_common_smooth_power(one, other))
+    notes += _notes_on_errors(first, second, names, gap)
+    if not difference.resampled:
+        notes += _notes_on_gaussian_errors(first, second, names)
     return Comparison(names=names, first=one, second=other, difference=difference, notes=tuple(notes))
 
 
 def measurement_of(result: Result, *, with_systematics: bool = False) -> Measurement:
-    edges, nz = result.bins.k_edges, result.bins.shape[0]
+    """The bins of a result that have a power and an error, in the form that a published table takes."""
+    edges = result.bins.k_edges
+    nz = result.bins.shape[0]
     whole = Measurement(
         z=result.z,
         k=result.k,
@@ -70,12 +77,12 @@ def measurement_of(result: Result, *, with_systematics: bool = False) -> Measure
 
 
 def has_measurement(result: Result) -> Array:
-    """The bins with both a power and an error."""
+    """True for the bins that have both a power and an error."""
     return np.asarray(np.isfinite(result.power) & (np.diag(result.best_covariance) > 0))
 
 
 def gap_between(one: Measurement, other: Measurement) -> Gap:
-    """The two must be on the same points."""
+    """One measurement less the other, not yet tested. The two must be on the same points."""
     shifts = None
     if one.quasar_shifts is not None and other.quasar_shifts is not None:
         shifts = one.quasar_shifts - other.quasar_shifts
@@ -83,10 +90,15 @@ def gap_between(one: Measurement, other: Measurement) -> Gap:
     return Gap(values=one.power - other.power, z=one.z, independent=independent, quasar_shifts=shifts)
 
 
+def _as_measurement(side: Result | Measurement, *, with_systematics: bool) -> Measurement:
+    return measurement_of(side, with_systematics=with_systematics) if isinstance(side, Result) else side
+
+
 def _on_common_points(
     one: Measurement, other: Measurement, names: tuple[str, str]
 ) -> tuple[Measurement, Measurement, list[str]]:
-    if same_points(one, other):
+    """Both measurements on the points of the coarser one, and a note on that if their points differed."""
+    if _same_points(one, other):
         return one, other, []
     onto_one, kept_of_one = carried_onto(one, other)
     onto_other, kept_of_other = carried_onto(other, one)
@@ -97,30 +109,43 @@ def _on_common_points(
         )
     # The coarser has fewer points where the two overlap.
     if not kept_of_other.any() or 0 < kept_of_one.sum() < kept_of_other.sum():
-        pair, kept, target = (one.only(kept_of_one), onto_one), kept_of_one, names[0]
-    else:
-        pair, kept, target = (onto_other, other.only(kept_of_other)), kept_of_other, names[1]
-    note = f"Compared on the bins of {target}: the other covers {kept.sum()} of its {len(kept)}. "
-    note += "Their windows differ, which a very precise comparison can show."
-    return *pair, [note]
+        return one.only(kept_of_one), onto_one, [_note_on_bins(names[0], kept_of_one)]
+    return onto_other, other.only(kept_of_other), [_note_on_bins(names[1], kept_of_other)]
 
 
-def _smooth_power(one: Measurement, other: Measurement) -> Array:
-    """The shape whose amplitude is fitted: a running mean of both, as ratios to the standard power."""
-    standard = standard_power(one)
-    weights = [(standard / side.error) ** 2 for side in (one, other)]
-    weighted = (weights[0] * one.power + weights[1] * other.power) / standard
-    everywhere = np.ones(len(standard), bool)
+def _same_points(one: Measurement, other: Measurement) -> bool:
     return (
-        standard
-        * running_mean(weighted, one.z, everywhere)
-        / running_mean(weights[0] + weights[1], one.z, everywhere)
+        len(one.k) == len(other.k)
+        and np.allclose(one.z, other.z, rtol=1e-5, atol=0)
+        and np.allclose(one.k, other.k, rtol=1e-5, atol=0)
     )
 
 
-def _unlike_treatment(
+def _note_on_bins(coarser: str, covered: Array) -> str:
+    return (
+        f"Compared on the bins of {coarser}: the other covers {covered.sum()} of its {len(covered)}. "
+        "Their windows differ, which a very precise comparison can show."
+    )
+
+
+def _common_smooth_power(one: Measurement, other: Measurement) -> Array:
+    """The shape whose amplitude is fitted to the difference.
+
+    It is a weighted running mean of both powers, taken over their ratios to the standard power.
+    """
+    standard = standard_power(one)
+    weight_of_one = (standard / one.error) ** 2
+    weight_of_other = (standard / other.error) ** 2
+    weighted_ratio = (weight_of_one * one.power + weight_of_other * other.power) / standard
+    everywhere = np.ones(len(standard), bool)
+    mean_weight = running_mean(weight_of_one + weight_of_other, one.z, everywhere)
+    return standard * running_mean(weighted_ratio, one.z, everywhere) / mean_weight
+
+
+def _notes_on_treatment(
     first: Result | Measurement, second: Result | Measurement, names: tuple[str, str]
 ) -> Iterator[str]:
+    """Say if only one of two results has had a side band subtracted, or a correction added."""
     if not (isinstance(first, Result) and isinstance(second, Result)):
         return
     for name, own, other in ((names[0], first, second), (names[1], second, first)):
@@ -130,9 +155,10 @@ def _unlike_treatment(
             yield f"Only {name} has had a correction added."
 
 
-def _about_errors(
+def _notes_on_errors(
     first: Result | Measurement, second: Result | Measurement, names: tuple[str, str], gap: Gap
 ) -> Iterator[str]:
+    """Say where the error of the difference comes from, and whether it allows for shared quasars."""
     risk = "If they share quasars, the error of the difference is too large, and so is the p-value."
     results = {
         name: side for name, side in zip(names, (first, second), strict=True) if isinstance(side, Result)
@@ -158,13 +184,21 @@ def _about_errors(
             yield f"{(~sampled).sum()} bins have fewer than {FEWEST_QUASARS} quasars, and are not tested."
 
 
+def _notes_on_gaussian_errors(
+    first: Result | Measurement, second: Result | Measurement, names: tuple[str, str]
+) -> Iterator[str]:
+    for name, side in zip(names, (first, second), strict=True):
+        if isinstance(side, Result) and side.bootstrap is None:
+            yield f"{name}: its errors are Gaussian, and a real forest's are larger. Use `bootstrap`."
+
+
 def _kind_of_systematics(result: Result) -> str:
     if result.systematics is None or not result.systematics.terms:
         return "it has no systematic errors."
     return "its systematic covariance is included."
 
 
-def _within(values: Array, limits: Range) -> Array:
+def _within(values: Array, limits: _Range) -> Array:
     if limits is None:
         return np.ones(len(values), bool)
     # Bin centres are sums of floats: 2.0 + 3 × 0.2 must count as 2.6.
@@ -173,44 +207,32 @@ def _within(values: Array, limits: Range) -> Array:
 
 
 def _extent(points: Measurement) -> str:
+    """The ranges of z and k that the points span, in words."""
     return (
         f"z = {points.z.min():.3g} to {points.z.max():.3g} "
         f"and k = {points.k.min():.3g} to {points.k.max():.3g} s/km"
     )
 
 
-# MERGED: Carrying a measurement onto the bins of another.
-
-# Tables print z to two or three decimals, and k to three digits or more.
-_SAME_Z = 0.005
-_LEAST_COVER = 0.99
-# Smaller weights are the rounding of edges that two binnings share.
-_LEAST_WEIGHT = 1e-6
-
-
-def same_points(first: Measurement, second: Measurement) -> bool:
-    return len(first.k) == len(second.k) and all(
-        np.allclose(getattr(first, name), getattr(second, name), rtol=1e-5, atol=0) for name in ("z", "k")
-    )
-
-
 def carried_onto(target: Measurement, source: Measurement) -> tuple[Measurement, Array]:
-    """`source` on those points of `target` that it covers, and which those are. Nothing is extrapolated.
+    """`source` on those points of `target` that it covers, and a mask of them. Nothing is extrapolated.
 
-    For a result, its departure from its fiducial is averaged in k and interpolated in z, as its own estimate
-    does. For a table it is the ratio to a standard power, which varies far less than P.
+    If the target is a result, the departure from its fiducial is averaged in k and interpolated in z, as its
+    own estimate does. If it is a table, the same is done to the ratio to a standard power, which varies far
+    less than P.
     """
-    weights = _weights(target, source)
+    weights = _carrying_weights(target, source)
     covered = np.diff(weights.indptr) > 0
     target, weights = target.only(covered), weights[covered]
     if target.fiducial is not None:
         matrix = weights
-        offset = _power(target.fiducial, target) - weights @ _power(target.fiducial, source)
+        offset = _fiducial_at(target.fiducial, target) - weights @ _fiducial_at(target.fiducial, source)
     else:
         matrix = sparse.diags_array(standard_power(target)) @ weights / standard_power(source)
         offset = np.zeros(len(target.k))
     shifts = source.quasar_shifts
     if shifts is not None:
+        # A point has as many quasars as the worst sampled of the source's points that it draws on.
         quasars = np.minimum.reduceat(shifts.quasars[weights.indices], weights.indptr[:-1])
         shifts = QuasarShifts(shifts.shifts @ matrix.T, quasars)
     carried = replace(
@@ -226,8 +248,11 @@ def carried_onto(target: Measurement, source: Measurement) -> tuple[Measurement,
     return carried, covered
 
 
-def _weights(target: Measurement, source: Measurement) -> sparse.csr_array:
-    """Shape (target points, source points). A row sums to one, or is empty."""
+def _carrying_weights(target: Measurement, source: Measurement) -> sparse.csr_array:
+    """The weight of each source point in each target point, shape (target points, source points).
+
+    A row sums to one. It is empty if the source does not cover that point.
+    """
     rows: list[int] = []
     columns: list[int] = []
     values: list[float] = []
@@ -247,8 +272,9 @@ def _weights(target: Measurement, source: Measurement) -> sparse.csr_array:
 
 
 def _z_weights(z: float, grid: Array) -> list[tuple[float, float]]:
+    """The grid's redshifts from which `z` is interpolated, with their weights. Empty if `z` is outside."""
     nearest = grid[np.argmin(abs(grid - z))]
-    if abs(nearest - z) < _SAME_Z:
+    if abs(nearest - z) < _SAME_Z_WITHIN:
         return [(nearest, 1.0)]
     if not grid[0] < z < grid[-1]:
         return []
@@ -258,10 +284,14 @@ def _z_weights(z: float, grid: Array) -> list[tuple[float, float]]:
 
 
 def _k_weights(target: Measurement, point: int, source: Measurement, bands: Array) -> Array:
-    """Each band's share of the point's range, tilted so that the mean k is the point's own."""
+    """The weights of the source's `bands` in one point of the target. All are zero if they do not cover it.
+
+    Each band has its share of the point's range of k. The shares are then tilted, so that their mean k is
+    the point's own.
+    """
     low, high, k = target.k_low[point], target.k_high[point], target.k[point]
     overlap = np.maximum(np.minimum(source.k_high[bands], high) - np.maximum(source.k_low[bands], low), 0)
-    if not overlap.sum() > _LEAST_COVER * (high - low):
+    if not overlap.sum() > _LEAST_OVERLAP * (high - low):
         return np.zeros(len(bands))
     weights = overlap / overlap.sum()
     centres = source.k[bands]
@@ -274,11 +304,11 @@ def _k_weights(target: Measurement, point: int, source: Measurement, bands: Arra
 
 
 def standard_power(points: Measurement) -> Array:
-    """The default fiducial."""
-    return _power(Fiducial(), points)
+    """The default fiducial power at the points, in km/s."""
+    return _fiducial_at(Fiducial(), points)
 
 
-def _power(fiducial: Fiducial, points: Measurement) -> Array:
+def _fiducial_at(fiducial: Fiducial, points: Measurement) -> Array:
     power = np.empty(len(points.k))
     for z in np.unique(points.z):
         here = points.z == z

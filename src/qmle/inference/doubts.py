@@ -1,5 +1,6 @@
 """Warnings about the data, each with its likely cause and its cure. docs/checks.md explains the limits."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,26 +10,25 @@ from qmle.bins import Bins
 from qmle.records import findings
 from qmle.records.diagnostics import MOST_SIGNAL, REST_EDGES, Diagnostics, Profile, observed_edges
 from qmle.records.tally import Finding, FindingKind, Tally
-from qmle.result import Result
+from qmle.result import Result, WarningRecord
 from qmle.settings import Settings
 from qmle.settings.estimation import Fiducial
 from qmle.theory.fiducial import fiducial_power
 from qmle.units import LYA_ANGSTROM, Array
 from qmle.wording import counted
 
-# MERGED: From what the checks added up to warnings: a sentence with the likely cause and the cure for each doubt.
-# MERGED: docs/checks.md gives the reason for each limit.
-
-# Thousands of bins are tried, so that nothing less is news.
+# A departure must be this many σ to become a warning, because thousands of bins are tested.
 _SIGNIFICANCE = 5.0
-# The error of a mean has a floor from theory, which is worth so many degrees of freedom.
-_LEAST_DEGREES = 10
+# The error of a mean has a floor from theory, which is worth this many degrees of freedom.
+_LEAST_DEGREES_OF_FREEDOM = 10
 # The noise's variance may be off by this share without a warning. Real pipelines are off by a few per cent.
 _NOISE_TOLERANCE = 0.04
-# Where a forest's noise is correlated, as in BOSS, single bands hold up to half as much again.
+# Single bands may hold this many times the stated noise. Correlated noise, as in BOSS, reaches 1.5 times.
 _MOST_NOISE_IN_BANDS = 2.0
 # The noise is tested in the bins where it is above each of these multiples of the signal.
 _NOISE_DOMINANCE = (0.0, 1.0, 4.0, 16.0)
+# Values with a mean above this are more likely flux than δ.
+_LEAST_MEAN_OF_FLUX = 0.25
 _NOISE_CURE = (
     "Check that IVAR is the inverse variance of δ's noise, and not its σ, its variance or that of the flux; "
     "see `input.columns` and `input.ivar_of`."
@@ -36,175 +36,212 @@ _NOISE_CURE = (
 
 
 @dataclass(frozen=True)
-class _Limit:
-    """When a mean δ is too far from zero."""
+class _MeanLimit:
+    """How far from zero a mean δ may be without a warning."""
 
     offset: float
+    """A smaller mean is harmless, however significant it is."""
     least_scatter: float
-    """Of a healthy forest's mean in one such bin, from its large scales and its continuum."""
+    """How much a healthy forest's mean scatters in one bin, through its large scales and its continuum."""
 
     def exceeded(self, profile: Profile) -> Array:
+        """True for the bins whose mean is both large and significant."""
         size = abs(profile.mean)
         return np.asarray((size > self.offset) & (size > _SIGNIFICANCE * profile.error(self.least_scatter)))
 
 
-_LIMITS = {"all": _Limit(0.04, 0.06), "z": _Limit(0.08, 0.15), "observed": _Limit(0.15, 0.3)}
-_LIMITS["rest"] = _LIMITS["observed"]
+_LIMITS_BY_PROFILE = {
+    "all": _MeanLimit(offset=0.04, least_scatter=0.06),
+    "z": _MeanLimit(offset=0.08, least_scatter=0.15),
+    "observed": _MeanLimit(offset=0.15, least_scatter=0.3),
+    "rest": _MeanLimit(offset=0.15, least_scatter=0.3),
+}
 
 
-def data_warnings(tally: Tally, diagnostics: Diagnostics | None, bins: Bins) -> list[str]:
-    """Those that need no estimate."""
-    doubts = sorted(tally.of_kind(FindingKind.DOUBT), key=lambda doubt: doubt.sentence)
-    warnings = [_sentence(doubt, tally.counts[doubt], tally.examples.get(doubt)) for doubt in doubts]
-    if diagnostics is not None:
-        warnings += _of_the_mean(diagnostics.profiles, bins)
-        warnings += _of_the_rest_frame(diagnostics.profiles["rest"])
-        warnings += _of_the_excess_noise(diagnostics.profiles["noise"])
-    return warnings
-
-
-def all_warnings(result: Result) -> tuple[str, ...]:
+def all_warnings(result: Result) -> tuple[WarningRecord, ...]:
+    """Every warning that the sums and their solution give rise to."""
     sums = result.sums
     return (
-        *data_warnings(sums.tally, sums.diagnostics, result.bins),
-        *mask_warnings(result.settings, sums.tally),
-        *_of_the_noise(result),
-        *_of_the_bins(result),
+        *_check_data(sums.tally, sums.diagnostics, result.bins),
+        *_check_absorber_mask(result.settings, sums.tally),
+        *_check_noise_in_bands(result),
+        *_check_some_bin_is_measured(result),
     )
 
 
-def _sentence(doubt: Finding, count: int, example: str | None) -> str:
+def data_warnings(tally: Tally, diagnostics: Diagnostics | None, bins: Bins) -> list[str]:
+    """The sentences of the warnings that can be given without an estimate, as `qmle inspect` does."""
+    return [warning.sentence for warning in _check_data(tally, diagnostics, bins)]
+
+
+def _check_data(tally: Tally, diagnostics: Diagnostics | None, bins: Bins) -> Iterator[WarningRecord]:
+    for doubt in sorted(tally.of_kind(FindingKind.DOUBT), key=lambda doubt: doubt.sentence):
+        yield _warning_of_doubt(doubt, tally.counts[doubt], tally.examples.get(doubt))
+    if diagnostics is not None:
+        yield from _check_mean_delta(diagnostics.profiles, bins)
+        yield from _check_side_of_lya(diagnostics.profiles["rest"])
+        yield from _check_excess_noise(diagnostics.profiles["noise"])
+
+
+def _warning_of_doubt(doubt: Finding, count: int, example: str | None) -> WarningRecord:
+    what = doubt.what[0].upper() + doubt.what[1:]
     where = f" (first in {example})" if example else ""
-    return f"{doubt.what[0].upper()}{doubt.what[1:]}: {count:,}{where}. {doubt.cure}".rstrip(". ") + "."
+    sentence = f"{what}: {count:,}{where}. {doubt.cure}"
+    # It must end in one full stop, also if the doubt has no cure.
+    return WarningRecord(doubt.code, sentence.rstrip(". ") + ".")
 
 
-def _of_the_mean(profiles: dict[str, Profile], bins: Bins) -> list[str]:
-    """Only the broadest offset is named, since it shows in all the finer profiles too."""
-    off = {name: limit.exceeded(profiles[name]) for name, limit in _LIMITS.items()}
-    if off["all"].any():
-        mean = profiles["all"].mean[0]
+def _check_mean_delta(profiles: dict[str, Profile], bins: Bins) -> Iterator[WarningRecord]:
+    """Warn if the mean of δ is far from zero: overall, in a z bin, or at some wavelength.
+
+    Only the broadest offset is named, since it shows in all the finer profiles too.
+    """
+    is_off = {name: limit.exceeded(profiles[name]) for name, limit in _LIMITS_BY_PROFILE.items()}
+    if is_off["all"].any():
+        yield _warning_of_overall_mean(profiles["all"].mean[0])
+        return
+    if is_off["z"].any():
+        where = _describe_offset(profiles["z"], is_off["z"], bins.z_centres, "z = {:.3g}")
+        yield WarningRecord(
+            "mean_by_z",
+            f"The mean of δ is far from zero {where}. The mean flux evolves otherwise than was assumed, "
+            "which scales the power there. Check `input.mean_flux`, or make the deltas again.",
+        )
+        return
+    if is_off["observed"].any():
+        wavelengths = _centres(observed_edges(bins))
+        where = _describe_offset(profiles["observed"], is_off["observed"], wavelengths, "{:.0f} Å")
+        yield WarningRecord(
+            "mean_in_observed_frame",
+            f"The mean of δ is far from zero {where} in the observed frame. Sky lines or errors of "
+            "calibration add power there. Mask those wavelengths; diagnostics.png shows them.",
+        )
+    if is_off["rest"].any():
+        where = _describe_offset(profiles["rest"], is_off["rest"], _centres(REST_EDGES), "{:.0f} Å")
+        yield WarningRecord(
+            "mean_in_rest_frame",
+            f"The mean of δ is far from zero {where} in the rest frame. The continuum misses a feature of "
+            "the quasars. Narrow `cuts.rest_frame`, or fit it again; diagnostics.png shows where.",
+        )
+
+
+def _warning_of_overall_mean(mean: float) -> WarningRecord:
+    if mean > _LEAST_MEAN_OF_FLUX:
+        cause = "The values are probably flux: name them in `input.columns.flux`, and set `input.mean_flux`"
+    else:
         cause = (
-            "The values are probably flux: name them in `input.columns.flux`, and set `input.mean_flux`"
-            if mean > 0.25
-            else "The mean flux or the continuum is wrong, which scales the power by (1 + mean)². "
+            "The mean flux or the continuum is wrong, which scales the power by (1 + mean)². "
             "Check `input.mean_flux`, or make the deltas again"
         )
-        return [f"The mean of δ is {mean:.3g}, far from zero. {cause}."]
-    if off["z"].any():
-        worst = _describe(profiles["z"], off["z"], bins.z_centres, "z = {:.3g}")
-        return [
-            f"The mean of δ is far from zero {worst}. The mean flux evolves otherwise than was assumed, "
-            "which scales the power there. Check `input.mean_flux`, or make the deltas again."
-        ]
-    warnings = []
-    if off["observed"].any():
-        worst = _describe(profiles["observed"], off["observed"], _centres(observed_edges(bins)), "{:.0f} Å")
-        warnings.append(
-            f"The mean of δ is far from zero {worst} in the observed frame. Sky lines or errors of "
-            "calibration add power there. Mask those wavelengths; diagnostics.png shows them."
-        )
-    if off["rest"].any():
-        worst = _describe(profiles["rest"], off["rest"], _centres(REST_EDGES), "{:.0f} Å")
-        warnings.append(
-            f"The mean of δ is far from zero {worst} in the rest frame. The continuum misses a feature of "
-            "the quasars. Narrow `cuts.rest_frame`, or fit it again; diagnostics.png shows where."
-        )
-    return warnings
+    return WarningRecord("overall_mean", f"The mean of δ is {mean:.3g}, far from zero. {cause}.")
 
 
-def _describe(profile: Profile, off: Array, centres: Array, place: str) -> str:
-    worst = np.argmax(np.where(off, abs(profile.mean), 0))
-    how_many = counted(int(off.sum()), "bin")
-    return f"in {how_many}, and is {profile.mean[worst]:.2g} at {place.format(centres[worst])}"
+def _describe_offset(profile: Profile, is_off: Array, centres: Array, place_format: str) -> str:
+    """Say how many bins are off and which is the worst, as in "in 2 bins, and is 0.3 at 5577 Å"."""
+    worst = np.argmax(np.where(is_off, abs(profile.mean), 0))
+    how_many = counted(int(is_off.sum()), "bin")
+    return f"in {how_many}, and is {profile.mean[worst]:.2g} at {place_format.format(centres[worst])}"
 
 
 def _centres(edges: Array) -> Array:
     return (edges[1:] + edges[:-1]) / 2
 
 
-def _of_the_rest_frame(profile: Profile) -> list[str]:
-    """A side band lies wholly redwards of Lyα, and a forest wholly bluewards."""
+def _check_side_of_lya(rest_profile: Profile) -> Iterator[WarningRecord]:
+    """Warn of pixels on both sides of Lyα. A forest lies wholly bluewards, and a side band redwards."""
     is_red = _centres(REST_EDGES) > LYA_ANGSTROM
-    red, blue = profile.weight[is_red].sum(), profile.weight[~is_red].sum()
+    red = rest_profile.weight[is_red].sum()
+    blue = rest_profile.weight[~is_red].sum()
     if red == 0 or blue == 0:
-        return []
-    return [
+        return
+    yield WarningRecord(
+        "both_sides_of_lya",
         f"The pixels lie on both sides of the quasars' Lyα line, with {100 * red / (red + blue):.2g}% of the "
         "weight beyond it, where there is no forest. Set `cuts.rest_frame`, such as [1050, 1180] for the "
-        "forest or [1268, 1380] for a side band, and check the quasars' redshifts."
-    ]
+        "forest or [1268, 1380] for a side band, and check the quasars' redshifts.",
+    )
 
 
-def _of_the_excess_noise(profile: Profile) -> list[str]:
-    """The excess must be common to the forests, and so stand out from their scatter."""
-    ln_ratio = profile.mean[0]
-    # That scatter is itself measured, so the limit is Student's.
-    degrees = max(profile.weight[0] - 1, _LEAST_DEGREES)
-    significance = -stdtrit(degrees, ndtr(-_SIGNIFICANCE))
-    if not ln_ratio > _NOISE_TOLERANCE + significance * profile.error(least_scatter=0)[0]:
-        return []
-    return [
-        "The stated noise is too low: near the Nyquist frequency, where no signal is left, the data hold at "
-        f"least {np.exp(ln_ratio):.3g} times its power. So P is too high, unless it is measured with "
-        f"`cross_exposure`. {_NOISE_CURE}"
-    ]
+def _check_excess_noise(noise_profile: Profile) -> Iterator[WarningRecord]:
+    """Warn if the data hold more than their stated noise near the Nyquist frequency.
+
+    The excess must be common to the forests, and so stand out from their scatter.
+    """
+    ln_ratio = noise_profile.mean[0]
+    error = noise_profile.error(least_scatter=0)[0]
+    # The error is itself measured from the forests, so the limit comes from Student's t distribution.
+    degrees_of_freedom = max(noise_profile.weight[0] - 1, _LEAST_DEGREES_OF_FREEDOM)
+    significance = -stdtrit(degrees_of_freedom, ndtr(-_SIGNIFICANCE))
+    if ln_ratio > _NOISE_TOLERANCE + significance * error:
+        yield WarningRecord(
+            "noise_too_low",
+            "The stated noise is too low: near the Nyquist frequency, where no signal is left, the data hold "
+            f"at least {np.exp(ln_ratio):.3g} times its power. So P is too high, unless it is measured with "
+            f"`cross_exposure`. {_NOISE_CURE}",
+        )
 
 
-def _of_the_noise(result: Result) -> list[str]:
-    """On average d = b + t. Whatever the true power is, d is at least b, and at most b and a few t."""
+def _check_absorber_mask(settings: Settings, tally: Tally) -> Iterator[WarningRecord]:
+    """Warn if `masks.absorbers` met no forest. `tally` must be the whole sample's, and not one batch's."""
+    absorbers = settings.masks.absorbers
+    if absorbers is None or not absorbers.quasar or tally.counts[findings.FORESTS_WITH_ABSORBERS]:
+        return
+    yield WarningRecord(
+        "no_absorber_masked",
+        f"No forest is of a quasar in masks.absorbers, such as {absorbers.quasar[0]}, so no absorber is "
+        "masked. Name its quasars as the spectra or `input.catalogue` do.",
+    )
+
+
+def _check_noise_in_bands(result: Result) -> Iterator[WarningRecord]:
+    """Warn if the data's d is too small or too large for the stated noise b.
+
+    On average d = b + t. Whatever the true power is, d is at least b, and at most b plus a few times t.
+    """
     sums = result.sums
     diagonal = np.diag(sums.fisher)
     signal = _signal_to_expect(result)
-    # These weights measure the noise's amplitude best.
-    weights = np.divide(sums.b, diagonal, out=np.zeros(len(diagonal)), where=diagonal > 0)
+    # Weighting the bins by b / F measures the noise's amplitude best.
+    best_weights = np.divide(sums.b, diagonal, out=np.zeros(len(diagonal)), where=diagonal > 0)
     for dominance in reversed(_NOISE_DOMINANCE):
-        pool = weights * (sums.b > dominance * signal)
-        seen, noise = pool @ sums.d, pool @ sums.b
+        weights = np.where(sums.b > dominance * signal, best_weights, 0)
+        seen = weights @ sums.d
+        noise = weights @ sums.b
         if not noise > 0:
             continue
         # Var(d) = 4F where C is right, and scales with the square of the data's variance.
-        relative_error = 2 * np.sqrt(abs(pool @ sums.fisher @ pool)) / (noise + pool @ sums.t)
+        relative_error = 2 * np.sqrt(abs(weights @ sums.fisher @ weights)) / (noise + weights @ sums.t)
         allowance = np.exp(_NOISE_TOLERANCE + _SIGNIFICANCE * min(relative_error, 10))
         if seen * allowance < noise:
-            return [
+            yield WarningRecord(
+                "noise_too_high",
                 f"The stated noise is too high for the data, which hold {seen / noise:.2g} of its power. "
-                f"So P is too low or negative. {_NOISE_CURE}"
-            ]
-        if seen > allowance * (_MOST_NOISE_IN_BANDS * noise + MOST_SIGNAL * pool @ signal):
-            return [
-                f"The data hold {seen / (noise + pool @ signal):.3g} times the power of the stated noise and "
-                "the fiducial together. The noise is too low, there are spikes or outliers, the resolution "
-                f"is overstated, or the fiducial is far too low. {_NOISE_CURE}"
-            ]
-    return []
+                f"So P is too low or negative. {_NOISE_CURE}",
+            )
+            return
+        if seen > allowance * (_MOST_NOISE_IN_BANDS * noise + MOST_SIGNAL * weights @ signal):
+            excess = seen / (noise + weights @ signal)
+            yield WarningRecord(
+                "too_much_power",
+                f"The data hold {excess:.3g} times the power of the stated noise and the fiducial together. "
+                "The noise is too low, there are spikes or outliers, the resolution is overstated, or the "
+                f"fiducial is far too low. {_NOISE_CURE}",
+            )
+            return
 
 
 def _signal_to_expect(result: Result) -> Array:
-    """t, or without a fiducial what t would be for the default one."""
+    """The signal's part of d, which is t. Without a fiducial, it is the t of the default fiducial."""
     if result.settings.fiducial.model != "none":
         return np.maximum(result.sums.t, 0)
     power = fiducial_power(Fiducial(), result.bins.k_centres, result.bins.z_centres).ravel()
     return np.asarray(np.maximum(2 * result.fisher @ power, 0))
 
 
-def _of_the_bins(result: Result) -> list[str]:
-    if np.isfinite(result.theta).any():
-        return []
-    return [
-        "No bin has a usable estimate: the forests are too few or too short to tell the bins apart. "
-        "Use wider k_bins or z_bins, or more forests."
-    ]
-
-
-# MERGED: Masks that were asked for, and met nothing.
-
-
-def mask_warnings(settings: Settings, tally: Tally) -> list[str]:
-    """`tally` must be the whole sample's."""
-    absorbers = settings.masks.absorbers
-    if absorbers is None or not absorbers.quasar or tally.counts[findings.FORESTS_WITH_ABSORBERS]:
-        return []
-    return [
-        f"No forest is of a quasar in masks.absorbers, such as {absorbers.quasar[0]}, so no absorber is "
-        "masked. Name its quasars as the spectra or `input.catalogue` do."
-    ]
+def _check_some_bin_is_measured(result: Result) -> Iterator[WarningRecord]:
+    if not np.isfinite(result.theta).any():
+        yield WarningRecord(
+            "no_bin_measured",
+            "No bin has a usable estimate: the forests are too few or too short to tell the bins apart. "
+            "Use wider k_bins or z_bins, or more forests.",
+        )

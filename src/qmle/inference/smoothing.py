@@ -9,12 +9,12 @@ from qmle.units import Array
 
 # The range of ln(stiffness), from a spline through every point to a plane.
 _LOOSEST, _STIFFEST = -35.0, 5.0
-# Of the penalty on slopes, beside that on bends: enough to decide where no data do.
+# The penalty on slopes, as a share of that on bends. It is just enough to fix the spline where no data do.
 _SLOPE_SHARE = 1e-4
 
 
 def smooth_theta(result: Result) -> Array:
-    """The spline's θ, shape (Nz, Nk). It is finite in every bin."""
+    """The smooth power less the fiducial, shape (Nz, Nk). It is finite in every bin."""
     return (smooth_power(result) - result.p_fid).reshape(result.bins.shape)
 
 
@@ -24,7 +24,9 @@ def smooth_power(result: Result) -> Array:
     power = result.p_fid + result.theta
     error = result.error
     in_logs = result.settings.smoothing == "log"
-    usable = np.isfinite(power + error) & ((power > 0) | (not in_logs))
+    usable = np.isfinite(power + error)
+    if in_logs:
+        usable &= power > 0
     if not usable.any():
         return result.p_fid
     power = np.where(usable, power, 1)
@@ -47,26 +49,24 @@ def smoothing_spline(x: Array, z: Array, values: Array, error: Array) -> Array:
     weight = error**-2.0
     scale = weight.mean()
     roughness = sparse.kronsum(_roughness(x), _roughness(z), format="csc")
-    target = np.count_nonzero(weight)
+    target_chi2 = np.count_nonzero(weight)
 
     def fit(ln_stiffness: float) -> Array:
-        return spsolve(
-            sparse.diags(weight / scale, format="csc") + np.exp(ln_stiffness) * roughness,
-            weight / scale * values,
-        )
+        normal_matrix = sparse.diags(weight / scale, format="csc") + np.exp(ln_stiffness) * roughness
+        return spsolve(normal_matrix, weight / scale * values)
 
-    def excess(ln_stiffness: float) -> float:
-        return float(weight @ (values - fit(ln_stiffness)) ** 2 - target)
+    def excess_chi2(ln_stiffness: float) -> float:
+        return float(weight @ (values - fit(ln_stiffness)) ** 2 - target_chi2)
 
-    if excess(_STIFFEST) <= 0:
+    if excess_chi2(_STIFFEST) <= 0:
         return fit(_STIFFEST)
-    if excess(_LOOSEST) >= 0:
+    if excess_chi2(_LOOSEST) >= 0:
         return fit(_LOOSEST)
-    return fit(optimize.brentq(excess, _LOOSEST, _STIFFEST, xtol=1e-9))
+    return fit(optimize.brentq(excess_chi2, _LOOSEST, _STIFFEST, xtol=1e-9))
 
 
 def _roughness(x: Array) -> Array:
-    """The quadratic form of ∫ f″² on a unit interval. A trace of ∫ f′² decides where data do not."""
+    """The matrix R for which fᵀ R f measures ∫ f″², plus a little of ∫ f′², with x scaled to a unit range."""
     if len(x) < 2:
         return np.zeros((1, 1))
     step = np.diff(x) / (x[-1] - x[0])

@@ -10,42 +10,48 @@ from qmle.inference.doubts import all_warnings
 from qmle.records import findings
 from qmle.records.sums import Sums
 from qmle.records.tally import FindingKind, Tally
-from qmle.result import Result, Window
+from qmle.result import EMPTY_INPUT_MESSAGE, FisherInverse, KeptInverse, Result, Window
 from qmle.settings import Settings
 from qmle.theory.fiducial import fiducial_power
 from qmle.units import Array
 
-CONVERGED_BELOW = 0.01
-
-
-@dataclass(frozen=True)
-class _Limits:
-    """On the eigenvalues of the normalised Fisher matrix."""
-
-    rounding: float
-    doubt: float
-    """Below this, an eigenvalue is within the matrix's own error."""
-
-
-_LIMITS = {"fast": _Limits(1e-6, 1e-3), "tridiagonal": _Limits(1e-6, 1e-3), "exact": _Limits(1e-10, 1e-8)}
+_CONVERGED_BELOW = 0.01
 # A bin is lost if directions that cannot be trusted make up more than this share of its variance.
 _MOST_DOUBTFUL_SHARE = 0.1
-# Where a few pixels reach into a z bin, the frame's error there is set by the bins beside it.
+# Where only a few pixels reach into a z bin, the fast modes' error in F is set by the z bins beside it.
+# This share of their diagonal counts towards the bin's own.
 _NEIGHBOURS_SHARE = 1e-5
 
 
+@dataclass(frozen=True)
+class _EigenvalueLimits:
+    """How small an eigenvalue of the normalised Fisher matrix may be."""
+
+    rounding: float
+    """An eigenvalue below this is taken as zero."""
+    doubt: float
+    """An eigenvalue below this is within the matrix's own error."""
+
+
+_LIMITS_BY_FISHER_MODE = {
+    "fast": _EigenvalueLimits(rounding=1e-6, doubt=1e-3),
+    "tridiagonal": _EigenvalueLimits(rounding=1e-6, doubt=1e-3),
+    "exact": _EigenvalueLimits(rounding=1e-10, doubt=1e-8),
+}
+
+
 def solve(sums: Sums, settings: Settings, previous: Result | None = None) -> Result:
-    """The estimate of one iteration. `previous` is the one before it."""
+    """The estimate of one iteration. `previous` is the result of the iteration before, if there was one."""
     if sums.forests == 0:
-        raise QmleError(why_no_forest(sums.tally, settings))
+        raise QmleError(_why_no_forest(sums.tally, settings))
     bins = settings.bins
-    inverse, measured = invert_fisher(sums.fisher, settings)
-    theta = np.where(measured, inverse @ (sums.d - sums.b - sums.t) / 2, np.nan)
-    covariance = np.where(measured & measured[:, None], inverse, np.nan)
+    inverse = invert_fisher(sums.fisher, settings)
+    theta = band_powers(inverse, sums.d - sums.b - sums.t)
+    covariance = np.where(inverse.measured & inverse.measured[:, None], inverse.matrix, np.nan)
     if settings.cross_exposure is not None:
         covariance[:] = np.nan  # The pairs share one signal, so only the bootstrap knows the errors.
     change = theta if previous is None else theta - previous.theta
-    delta_chi, delta_chi_fisher = convergence(change, sums.fisher, np.diag(inverse))
+    delta_chi, delta_chi_fisher = convergence(change, sums.fisher, np.diag(inverse.matrix))
     result = Result(
         settings=settings,
         sums=sums,
@@ -55,14 +61,23 @@ def solve(sums: Sums, settings: Settings, previous: Result | None = None) -> Res
         iteration=1 if previous is None else previous.iteration + 1,
         delta_chi=delta_chi,
         delta_chi_fisher=delta_chi_fisher,
-        converged=min(delta_chi, delta_chi_fisher) < CONVERGED_BELOW,
-        window=_window(sums, settings, inverse, measured),
+        converged=min(delta_chi, delta_chi_fisher) < _CONVERGED_BELOW,
+        window=_window(sums, settings, inverse),
+        kept_inverse=KeptInverse(sums.fisher, settings.fisher, inverse),
     )
-    return replace(result, warnings=all_warnings(result))
+    return replace(result, warning_records=all_warnings(result))
+
+
+def band_powers(inverse: FisherInverse, summed: Array) -> Array:
+    """½ F⁻¹ times a sum such as d, b or d − b − t, in km/s. Bins that are not measured are NaN."""
+    return np.where(inverse.measured, inverse.matrix @ summed / 2, np.nan)
 
 
 def convergence(change: Array, fisher: Array, variance: Array) -> tuple[float, float]:
-    """Δχ and Δχ_F, over the bins that have an estimate."""
+    """Δχ and Δχ_F: the rms change of θ in units of its error, without and with the correlations.
+
+    Only the bins that have an estimate count.
+    """
     known = np.isfinite(change)
     if not known.any():
         return np.nan, np.nan
@@ -72,8 +87,16 @@ def convergence(change: Array, fisher: Array, variance: Array) -> tuple[float, f
     return float(delta_chi), float(delta_chi_fisher)
 
 
-def invert_fisher(fisher: Array, settings: Settings) -> tuple[Array, Array]:
-    """F⁻¹ with zeros for empty bins, shape (bins, bins), and which bins it measures, shape (bins,).
+def fisher_inverse(result: Result) -> FisherInverse:
+    """The inverse of a result's Fisher matrix. It is computed at most once for a result and its copies."""
+    kept = result.kept_inverse
+    if kept.inverse is None:
+        kept.inverse = invert_fisher(result.fisher, result.settings)
+    return kept.inverse
+
+
+def invert_fisher(fisher: Array, settings: Settings) -> FisherInverse:
+    """Compute F⁻¹, and find which bins it measures. For the F of a result, call `fisher_inverse` instead.
 
     Nothing is damped. If F is singular, the bins that take part in its null directions are not measured,
     and the others are marginalised over them.
@@ -81,7 +104,7 @@ def invert_fisher(fisher: Array, settings: Settings) -> tuple[Array, Array]:
     filled = np.diag(fisher) > 0
     scale = _error_scale(fisher, settings)[filled]
     normalised = fisher[np.ix_(filled, filled)] / np.outer(scale, scale)
-    limits = _LIMITS[settings.fisher]
+    limits = _LIMITS_BY_FISHER_MODE[settings.fisher]
     measured = filled.copy()
     try:
         inverse = _inverse_if_sound(normalised, limits)
@@ -90,17 +113,18 @@ def invert_fisher(fisher: Array, settings: Settings) -> tuple[Array, Array]:
         measured &= _in_mostly_measured_z_bin(measured, filled, settings.bins.shape)
     full = np.zeros_like(fisher)
     full[np.ix_(filled, filled)] = (inverse + inverse.T) / 2 / np.outer(scale, scale)
-    return full, measured
+    return FisherInverse(full, measured)
 
 
-def _inverse_if_sound(normalised: Array, limits: _Limits) -> Array:
-    """Raises LinAlgError if an eigenvalue is in doubt, which a factorisation tells at little cost."""
+def _inverse_if_sound(normalised: Array, limits: _EigenvalueLimits) -> Array:
+    """The plain inverse. Raises LinAlgError if an eigenvalue is in doubt."""
     identity = np.eye(len(normalised))
+    # This factorisation fails if an eigenvalue is below the limit, and costs far less than finding them.
     linalg.cholesky(normalised - limits.doubt * identity)
     return linalg.cho_solve(linalg.cho_factor(normalised), identity)
 
 
-def _inverse_of_singular(normalised: Array, limits: _Limits) -> tuple[Array, Array]:
+def _inverse_of_singular(normalised: Array, limits: _EigenvalueLimits) -> tuple[Array, Array]:
     """The pseudo-inverse, and which bins owe little of their variance to directions that are in doubt."""
     values, vectors = linalg.eigh(normalised)
     inverse = (vectors / np.where(values > limits.rounding, values, np.inf)) @ vectors.T
@@ -110,32 +134,37 @@ def _inverse_of_singular(normalised: Array, limits: _Limits) -> tuple[Array, Arr
 
 
 def _in_mostly_measured_z_bin(measured: Array, filled: Array, shape: tuple[int, int]) -> Array:
-    """In a z bin that has lost most of its bands, the errors of the rest come out too small."""
+    """True throughout each z bin that has kept at least half of its filled bands.
+
+    In a z bin that has lost most of its bands, the errors of the rest come out too small.
+    """
     kept = measured.reshape(shape).sum(axis=1)
     had = filled.reshape(shape).sum(axis=1)
     return np.repeat(2 * kept >= had, shape[1])
 
 
 def _error_scale(fisher: Array, settings: Settings) -> Array:
-    """The error of F_ab is proportional to this in bin a times this in bin b."""
+    """A scale s for each bin, such that the numerical error of F_ab is proportional to s_a s_b."""
     diagonal = np.diag(fisher).reshape(settings.bins.shape)
     padded = np.pad(diagonal, ((1, 1), (0, 0)))
     share = 0 if settings.fisher == "exact" else _NEIGHBOURS_SHARE
     return np.sqrt(np.maximum(diagonal + share * (padded[2:] + padded[:-2]), 0)).ravel()
 
 
-def _window(sums: Sums, settings: Settings, inverse: Array, measured: Array) -> Window | None:
+def _window(sums: Sums, settings: Settings, inverse: FisherInverse) -> Window | None:
+    """The window matrix, or None if the settings ask for none."""
     if sums.fine_fisher is None or settings.window_subdivisions is None:
         return None
     fine = settings.bins.subdivided(settings.window_subdivisions)
     p_fid = fiducial_power(settings.fiducial, fine.k_centres, fine.z_centres).ravel()
-    matrix = np.where(measured[:, None], inverse @ sums.fine_fisher, np.nan)
+    matrix = np.where(inverse.measured[:, None], inverse.matrix @ sums.fine_fisher, np.nan)
     return Window(matrix=matrix, k=fine.k, z=fine.z, p_fid=p_fid)
 
 
-def why_no_forest(tally: Tally, settings: Settings) -> str:
+def _why_no_forest(tally: Tally, settings: Settings) -> str:
+    """The message for sums that hold no forest: why the forests were skipped, and what to do about it."""
     if not tally.skipped:
-        return "the input holds no forest. `qmle inspect` shows what is in each file"
+        return EMPTY_INPUT_MESSAGE
     reasons = "; ".join(f"{count} skipped: {reason}" for reason, count in tally.skipped.most_common())
     pair_fault = max(findings.PAIR_FAULTS, key=lambda fault: tally.counts[fault.exposures])
     if tally.counts[pair_fault.exposures]:

@@ -18,7 +18,7 @@ from qmle.records.breakdown import Breakdown, Filled, GroupSums
 from qmle.records.diagnostics import diagnostics_from_json, diagnostics_to_json
 from qmle.records.findings import stored_tally
 from qmle.records.sums import ForestTerms, Sums
-from qmle.result import Result
+from qmle.result import EMPTY_INPUT_MESSAGE, Result
 from qmle.settings import Settings, parse_settings
 from qmle.settings.estimation import Bootstrap
 from qmle.settings.selection import ABRIDGED
@@ -26,35 +26,36 @@ from qmle.settings.systematics import Systematics
 from qmle.units import Array
 from qmle.version import __version__
 
-# MERGED: Accumulation files: one batch's sums, as a NumPy archive without pickle. See docs/file-formats.md.
-
 FORMAT_VERSION = 2
+_CURE = "delete it and run again"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Origin:
-    """What a file's sums were made from, so that the solve can tell a stray file."""
+    """What a file's sums were made from, so that the solve can refuse a file that does not belong."""
 
     batch: int
     spectra: str
     """A digest of the batch's input."""
     weights: str
-    """A digest of the estimate that the last iteration passed on; empty in the first."""
+    """A digest of the estimate that weighted the spectra. It is empty in the first iteration."""
 
 
 def weights_digest(previous: Result | None) -> str:
-    """Marks accumulation files with the estimate that weighted them."""
+    """The `Origin.weights` of sums that were weighted with the estimate `previous`."""
     return "" if previous is None else digest(previous.theta, previous.settings.smoothing)
 
 
 def accumulation_settings(settings: Settings) -> Settings:
-    """The settings with those that only act after the accumulation set aside."""
+    """The settings that the sums depend on. Those that act only afterwards are given fixed values."""
+    # The sums depend on whether there is a bootstrap, which needs each forest's terms, but not on its size.
     bootstrap = Bootstrap(realizations=2 if settings.bootstrap.realizations else 0)
     late = {"iterations": 1, "smoothing": "log", "bootstrap": bootstrap, "systematics": Systematics()}
     return settings.model_copy(update=late)
 
 
 def write_accumulation(path: Path, sums: Sums, settings: Settings, origin: Origin) -> None:
+    """Write one batch's sums. The file appears only once it is whole."""
     header = {
         "format_version": FORMAT_VERSION,
         "code_version": __version__,
@@ -67,33 +68,30 @@ def write_accumulation(path: Path, sums: Sums, settings: Settings, origin: Origi
         **sums.tally.to_json(),
     }
     arrays: dict[str, Any] = {"d": sums.d, "b": sums.b, "t": sums.t, "chunks_by_z": sums.chunks_by_z}
-    for name, matrix in (("fisher", sums.fisher), ("fine_fisher", sums.fine_fisher)):
-        if matrix is not None:
-            arrays[f"{name}_where"], arrays[f"{name}_blocks"] = _filled_blocks(matrix, settings, name)
+    nk = settings.bins.shape[1]
+    arrays |= _block_arrays("fisher", sums.fisher, height=nk, width=nk)
+    if sums.fine_fisher is not None:
+        fine_bands = nk * (settings.window_subdivisions or 1)
+        arrays |= _block_arrays("fine_fisher", sums.fine_fisher, height=nk, width=fine_bands)
     if sums.terms is not None:
         arrays |= vars(sums.terms)
-    arrays |= breakdown_arrays(sums.breakdown)
+    arrays |= _breakdown_arrays(sums.breakdown)
     with atomic_path(path) as partial, partial.open("wb") as file:
-        np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+        np.savez(file, header=_json_array(header), **arrays)
 
 
 def read_accumulation(path: Path) -> tuple[Sums, Settings, Origin]:
-    """Everything but the terms of single forests, which `read_terms` gives."""
+    """Read a file's sums, settings and origin. The terms of single forests are left to `read_terms`."""
     with _opened(path) as (header, archive):
         settings = parse_settings(header["settings"])
-        fisher, fine = (
-            _from_blocks(archive[f"{name}_where"], archive[f"{name}_blocks"])
-            if f"{name}_where" in archive
-            else None
-            for name in ("fisher", "fine_fisher")
-        )
-        if fisher is None:
-            raise KeyError("fisher")
         sums = Sums(
-            **{name: archive[name] for name in ("d", "b", "t", "chunks_by_z")},
-            fisher=fisher,
-            fine_fisher=fine,
-            breakdown=read_breakdown(archive),
+            d=archive["d"],
+            b=archive["b"],
+            t=archive["t"],
+            chunks_by_z=archive["chunks_by_z"],
+            fisher=_read_blocks("fisher", archive),
+            fine_fisher=_read_blocks("fine_fisher", archive) if "fine_fisher_where" in archive else None,
+            breakdown=_read_breakdown(archive),
             forests=header["forests"],
             blinded=header["blinded"],
             blinding=header.get("blinding", ""),
@@ -104,6 +102,7 @@ def read_accumulation(path: Path) -> tuple[Sums, Settings, Origin]:
 
 
 def read_terms(path: Path) -> ForestTerms:
+    """Read each forest's own terms, which the bootstrap resamples."""
     with _opened(path) as (_, archive):
         if "ids" not in archive:
             raise QmleError(f"{path}: it was made without `bootstrap`; set that and accumulate again")
@@ -113,7 +112,7 @@ def read_terms(path: Path) -> ForestTerms:
 def total_of(paths: Sequence[Path], settings: Settings, weights: str, spectra: Sequence[str] = ()) -> Sums:
     """The sum of batches 0, 1, 2 ... in that order. Refuses a file that does not belong, and names it.
 
-    `weights` and, where it is known, each batch's entry in `spectra` are what its `Origin` must hold.
+    Every file's `Origin` must hold `weights`. If `spectra` is given, it has the digest that each must hold.
     """
     total: Sums | None = None
     seen: dict[str, Path] = {}
@@ -133,15 +132,13 @@ def total_of(paths: Sequence[Path], settings: Settings, weights: str, spectra: S
         seen[origin.spectra] = path
         total = sums if total is None else total + sums
     if total is None:
-        raise QmleError("the input holds no forest. `qmle inspect` shows what is in each file")
+        raise QmleError(EMPTY_INPUT_MESSAGE)
     return total
-
-
-_CURE = "delete it and run again"
 
 
 @contextmanager
 def _opened(path: Path) -> Iterator[tuple[dict[str, Any], Any]]:
+    """Yield a file's header and its arrays. A failure to read them, also in the caller, names the file."""
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
             header = json.loads(archive["header"].tobytes())
@@ -160,34 +157,38 @@ def _opened(path: Path) -> Iterator[tuple[dict[str, Any], Any]]:
         raise QmleError(f"{path}: this accumulation file is damaged; {_CURE}") from None
 
 
-def _filled_blocks(matrix: Array, settings: Settings, name: str) -> tuple[Array, Array]:
-    """A matrix as blocks of one z bin by one, without the many that no forest couples."""
-    nz, nk = settings.bins.shape
-    width = nk * (1 if name == "fisher" else settings.window_subdivisions or 1)
-    blocks = matrix.reshape(nz, nk, -1, width).swapaxes(1, 2)
+def _block_arrays(name: str, matrix: Array, *, height: int, width: int) -> dict[str, Array]:
+    """A matrix as its blocks of one z bin by one, without the many that are zero, and a map of the rest."""
+    blocks = matrix.reshape(len(matrix) // height, height, -1, width).swapaxes(1, 2)
     where = np.asarray(blocks.any(axis=(2, 3)))
-    return where, blocks[where]
+    return {f"{name}_where": where, f"{name}_blocks": blocks[where]}
 
 
-def _from_blocks(where: Array, blocks: Array) -> Array:
-    (rows, columns), (_, height, width) = where.shape, blocks.shape
+def _read_blocks(name: str, archive: Mapping[str, Array]) -> Array:
+    """The whole matrix that `_block_arrays` stored."""
+    where = archive[f"{name}_where"]
+    blocks = archive[f"{name}_blocks"]
+    rows, columns = where.shape
+    _, height, width = blocks.shape
     matrix = np.zeros((rows, height, columns, width))
     matrix.swapaxes(1, 2)[where] = blocks
     return matrix.reshape(rows * height, columns * width)
 
 
-# MERGED: A `Breakdown` as the arrays of an accumulation file. See docs/file-formats.md.
+def _json_array(content: Any) -> Array:
+    """JSON text as an array of bytes, since an archive without pickle holds nothing but plain arrays."""
+    return np.frombuffer(json.dumps(content).encode(), np.uint8)
 
 
-def breakdown_arrays(breakdown: Breakdown | None) -> dict[str, Array]:
+def _breakdown_arrays(breakdown: Breakdown | None) -> dict[str, Array]:
+    """The sums by quasar and by split as named arrays. A group's number is its place in `splits`."""
     if breakdown is None:
         return {}
     record = {
         "groups": [[*key, group.forests] for key, group in breakdown.groups.items()],
         "left_out": [[*key, count] for key, count in breakdown.left_out.items()],
     }
-    arrays = {"splits": np.frombuffer(json.dumps(record).encode(), np.uint8)}
-    arrays["pixel_moments"] = breakdown.pixel_moments
+    arrays = {"splits": _json_array(record), "pixel_moments": breakdown.pixel_moments}
     if breakdown.by_quasar is not None:
         arrays |= _filled_arrays("by_quasar", breakdown.by_quasar)
     for number, group in enumerate(breakdown.groups.values()):
@@ -197,7 +198,7 @@ def breakdown_arrays(breakdown: Breakdown | None) -> dict[str, Array]:
     return arrays
 
 
-def read_breakdown(archive: Mapping[str, Array]) -> Breakdown | None:
+def _read_breakdown(archive: Mapping[str, Array]) -> Breakdown | None:
     if "splits" not in archive:
         return None
     record = json.loads(archive["splits"].tobytes())
@@ -206,13 +207,13 @@ def read_breakdown(archive: Mapping[str, Array]) -> Breakdown | None:
             forests=forests,
             residual=archive[f"group{number}_residual"],
             b=archive[f"group{number}_b"],
-            fisher=_filled(f"group{number}_fisher", archive),
-            by_quasar=_filled(f"group{number}_by_quasar", archive),
+            fisher=_read_filled(f"group{number}_fisher", archive),
+            by_quasar=_read_filled(f"group{number}_by_quasar", archive),
         )
         for number, (title, value, forests) in enumerate(record["groups"])
     }
     return Breakdown(
-        by_quasar=_filled("by_quasar", archive) if "by_quasar_index" in archive else None,
+        by_quasar=_read_filled("by_quasar", archive) if "by_quasar_index" in archive else None,
         pixel_moments=archive["pixel_moments"],
         groups=groups,
         left_out=Counter({(title, reason): count for title, reason, count in record["left_out"]}),
@@ -223,5 +224,5 @@ def _filled_arrays(name: str, filled: Filled) -> dict[str, Array]:
     return {f"{name}_index": filled.index, f"{name}_values": filled.values}
 
 
-def _filled(name: str, archive: Mapping[str, Array]) -> Filled:
+def _read_filled(name: str, archive: Mapping[str, Array]) -> Filled:
     return Filled(archive[f"{name}_index"], archive[f"{name}_values"])

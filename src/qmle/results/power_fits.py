@@ -1,12 +1,9 @@
 """power.fits, which holds a whole result. See docs/file-formats.md."""
 
-import gzip
-import io
 import json
 import os
 import warnings
 import zlib
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,33 +11,86 @@ import numpy as np
 from astropy.io import fits
 
 from qmle.errors import QmleError
-from qmle.files.atomic import atomic_path
 from qmle.records.diagnostics import diagnostics_from_json, diagnostics_to_json
 from qmle.records.findings import stored_tally
 from qmle.records.sums import Sums
-from qmle.result import BootstrapErrors, Result, Window
-from qmle.results.power_hdus import (
-    budget_hdus,
+from qmle.result import (
+    BUDGET_WARNING_CODE,
+    BUDGET_WARNING_LABEL,
+    BootstrapErrors,
+    Result,
+    WarningRecord,
+    Window,
+)
+from qmle.results.hdus import (
+    COVARIANCE_UNIT,
+    K_UNIT,
+    POWER_UNIT,
+    HeaderCard,
+    ValuesAndUnit,
+    image_hdu,
     json_hdu,
-    mean_flux_hdus,
     nan_as_null,
+    native_floats,
     null_as_nan,
     read_json,
-    with_budget_hdus,
+    table_hdu,
+    write_hdus,
 )
+from qmle.results.optional_parts import optional_hdus, with_optional_parts
 from qmle.settings import parse_settings
 from qmle.units import Array
 from qmle.version import __version__
 
 FORMAT_VERSION = 2
-POWER_UNIT, K_UNIT = "km s-1", "s km-1"
-Column = tuple[Array, str]
-"""Values, and their unit as FITS writes it."""
+_FISHER_UNIT = "s2 km-2"
 
 
-def power_columns(result: Result) -> dict[str, Column]:
-    """The table POWER."""
-    edges, z_bins = result.bins.k_edges, result.bins.shape[0]
+def write_result(result: Result, path: str | Path) -> None:
+    """Write a result to a file, or as `power.fits` in a folder. The file appears only once it is whole.
+
+    A name that ends in .gz is compressed.
+    """
+    if Path(path).is_dir() or os.fspath(path).endswith(os.sep):
+        path = Path(path) / "power.fits"
+    hdus = [table_hdu("POWER", power_columns(result), _cards(result))]
+    hdus.append(image_hdu("FISHER", result.fisher, _FISHER_UNIT))
+    hdus.append(image_hdu("COVARIANCE", result.covariance, COVARIANCE_UNIT))
+    if result.bootstrap is not None:
+        hdus.append(image_hdu("COVARIANCE_BOOTSTRAP", result.bootstrap.covariance, COVARIANCE_UNIT))
+    if (window := result.window) is not None:
+        grid = {"Z": (window.z, ""), "K": (window.k, K_UNIT), "P_FID": (window.p_fid, POWER_UNIT)}
+        hdus += [image_hdu("WINDOW", window.matrix), table_hdu("WINDOW_GRID", grid)]
+    hdus += optional_hdus(result)
+    hdus.append(json_hdu("SETTINGS", json.loads(result.settings.model_dump_json())))
+    hdus.append(json_hdu("RECORD", _record(result)))
+    # This one stays last, so that the reader can tell a file which was cut between two HDUs.
+    hdus.append(json_hdu("DIAGNOSTICS", diagnostics_to_json(result.sums.diagnostics)))
+    write_hdus(Path(path), hdus)
+
+
+def read_result(path: str | Path) -> Result:
+    """Read a `power.fits`, or the one in a folder."""
+    path = Path(path) / "power.fits" if Path(path).is_dir() else Path(path)
+    try:
+        with warnings.catch_warnings(action="error"), fits.open(path, checksum=True, memmap=False) as file:
+            version = file["POWER"].header["FORMAT"]
+            if version > FORMAT_VERSION:
+                raise QmleError(
+                    f"{path}: format version {version} is newer than this qmle reads ({FORMAT_VERSION}); "
+                    "upgrade qmle"
+                )
+            return with_optional_parts(_read_main_parts(file), file)
+    except FileNotFoundError:
+        raise QmleError(f"{path}: no such file") from None
+    except (OSError, EOFError, zlib.error, KeyError, ValueError, TypeError, Warning, fits.VerifyError):
+        raise QmleError(f"{path}: this is not a qmle result, or it is damaged") from None
+
+
+def power_columns(result: Result) -> dict[str, ValuesAndUnit]:
+    """The columns of the table POWER, by name. The exports take theirs from these too."""
+    edges = result.bins.k_edges
+    z_bins = result.bins.shape[0]
     columns = {
         "Z": (result.z, ""),
         "K": (result.k, K_UNIT),
@@ -66,32 +116,9 @@ def power_columns(result: Result) -> dict[str, Column]:
     return columns
 
 
-def write_result(result: Result, path: str | Path) -> None:
-    """Write a result to a file, or as `power.fits` in a folder. The file appears only once it is whole.
-
-    A name that ends in .gz is compressed.
-    """
-    if Path(path).is_dir() or os.fspath(path).endswith(os.sep):
-        path = Path(path) / "power.fits"
-    hdus = [table_hdu("POWER", power_columns(result), _cards(result))]
-    hdus.append(_matrix_hdu("FISHER", result.fisher, "s2 km-2"))
-    hdus.append(_matrix_hdu("COVARIANCE", result.covariance, "km2 s-2"))
-    if result.bootstrap is not None:
-        hdus.append(_matrix_hdu("COVARIANCE_BOOTSTRAP", result.bootstrap.covariance, "km2 s-2"))
-    if (window := result.window) is not None:
-        grid = {"Z": (window.z, ""), "K": (window.k, K_UNIT), "P_FID": (window.p_fid, POWER_UNIT)}
-        hdus += [fits.ImageHDU(window.matrix, name="WINDOW"), table_hdu("WINDOW_GRID", grid)]
-    hdus += mean_flux_hdus(result.settings)
-    hdus += budget_hdus(result)
-    hdus.append(json_hdu("SETTINGS", json.loads(result.settings.model_dump_json())))
-    hdus.append(json_hdu("RECORD", _record(result)))
-    # This one stays last, so that the reader can tell a file which was cut between two HDUs.
-    hdus.append(json_hdu("DIAGNOSTICS", diagnostics_to_json(result.sums.diagnostics)))
-    write_hdus(Path(path), hdus)
-
-
-def _cards(result: Result) -> list[tuple[str, Any, str]]:
-    cards: list[tuple[str, Any, str]] = [
+def _cards(result: Result) -> list[HeaderCard]:
+    """The header of the table POWER."""
+    cards: list[HeaderCard] = [
         ("FORMAT", FORMAT_VERSION, "format version of this file"),
         ("VERSION", __version__, "version of qmle"),
         ("NSPEC", result.forests, "forests used"),
@@ -112,9 +139,10 @@ def _cards(result: Result) -> list[tuple[str, Any, str]]:
 
 
 def _record(result: Result) -> dict[str, Any]:
-    changes = {"delta_chi": result.delta_chi, "delta_chi_fisher": result.delta_chi_fisher}
+    """The content of the HDU RECORD. Of warnings and counts it keeps the sentences, and not the codes."""
     return {
-        **{name: nan_as_null(change) for name, change in changes.items()},
+        "delta_chi": nan_as_null(result.delta_chi),
+        "delta_chi_fisher": nan_as_null(result.delta_chi_fisher),
         "chunks_by_z": result.sums.chunks_by_z.tolist(),
         "blinding": result.blinding,
         "warnings": result.warnings,
@@ -122,51 +150,12 @@ def _record(result: Result) -> dict[str, Any]:
     }
 
 
-def _matrix_hdu(name: str, matrix: Array, unit: str) -> Any:
-    return fits.ImageHDU(matrix, fits.Header({"BUNIT": unit}), name)
-
-
-def table_hdu(name: str, columns: dict[str, Column], cards: Sequence[tuple[str, Any, str]] = ()) -> Any:
-    fields = [fits.Column(key, "D", unit or None, array=values) for key, (values, unit) in columns.items()]
-    return fits.BinTableHDU.from_columns(fields, fits.Header(list(cards)), name=name)
-
-
-def write_hdus(path: Path, hdus: list[Any]) -> None:
-    with atomic_path(path) as partial, partial.open("wb") as file:
-        whole = fits.HDUList([fits.PrimaryHDU(), *hdus])
-        if path.suffix.lower() != ".gz":
-            whole.writeto(file, checksum=True)
-            return
-        plain = io.BytesIO()
-        whole.writeto(plain, checksum=True)
-        file.write(gzip.compress(plain.getbuffer(), mtime=0))
-
-
-def read_result(path: str | Path) -> Result:
-    """Read a `power.fits`, or the one in a folder."""
-    path = Path(path) / "power.fits" if Path(path).is_dir() else Path(path)
-    try:
-        with warnings.catch_warnings(action="error"), fits.open(path, checksum=True, memmap=False) as file:
-            version = file["POWER"].header["FORMAT"]
-            if version > FORMAT_VERSION:
-                raise QmleError(
-                    f"{path}: format version {version} is newer than this qmle reads ({FORMAT_VERSION}); "
-                    "upgrade qmle"
-                )
-            return with_budget_hdus(_result(file), file)
-    except FileNotFoundError:
-        raise QmleError(f"{path}: no such file") from None
-    except (OSError, EOFError, zlib.error, KeyError, ValueError, TypeError, Warning, fits.VerifyError):
-        raise QmleError(f"{path}: this is not a qmle result, or it is damaged") from None
-
-
-def _result(file: Any) -> Result:
+def _read_main_parts(file: Any) -> Result:
     def data(hdu: str, column: str | None = None) -> Array:
-        return np.array(file[hdu].data[column] if column else file[hdu].data, dtype=float)
+        return native_floats(file[hdu].data[column] if column else file[hdu].data)
 
     header = file["POWER"].header
     record = read_json(file, "RECORD")
-    changes = {name: null_as_nan(record[name]) for name in ("delta_chi", "delta_chi_fisher")}
     if header["FORMAT"] > 1 and "DIAGNOSTICS" not in file:
         raise KeyError("the file was cut between two HDUs")
     bootstrap = window = None
@@ -174,8 +163,12 @@ def _result(file: Any) -> Result:
         raw_error = data("POWER", "ERROR_BOOTSTRAP_RAW")
         bootstrap = BootstrapErrors(covariance=data("COVARIANCE_BOOTSTRAP"), raw_error=raw_error)
     if "WINDOW" in file:
-        k, z, p_fid = (data("WINDOW_GRID", name) for name in ("K", "Z", "P_FID"))
-        window = Window(matrix=data("WINDOW"), k=k, z=z, p_fid=p_fid)
+        window = Window(
+            matrix=data("WINDOW"),
+            k=data("WINDOW_GRID", "K"),
+            z=data("WINDOW_GRID", "Z"),
+            p_fid=data("WINDOW_GRID", "P_FID"),
+        )
     sums = Sums(
         d=data("POWER", "D"),
         b=data("POWER", "B"),
@@ -195,11 +188,20 @@ def _result(file: Any) -> Result:
         theta=data("POWER", "THETA"),
         covariance=data("COVARIANCE"),
         iteration=header["NITER"],
-        delta_chi=changes["delta_chi"],
-        delta_chi_fisher=changes["delta_chi_fisher"],
-        warnings=tuple(record.get("warnings", ())),
+        delta_chi=null_as_nan(record["delta_chi"]),
+        delta_chi_fisher=null_as_nan(record["delta_chi_fisher"]),
+        warning_records=tuple(map(_stored_warning, record.get("warnings", ()))),
         converged=header["CONVERGE"],
         bootstrap=bootstrap,
         window=window,
         sideband_power=data("POWER", "P_SIDEBAND") if "P_SIDEBAND" in file["POWER"].columns.names else None,
     )
+
+
+def _stored_warning(sentence: str) -> WarningRecord:
+    """The record of a stored warning, of which the file holds only the sentence.
+
+    The budget's warnings get their code back from their label, so that a new budget can replace them.
+    """
+    code = BUDGET_WARNING_CODE if BUDGET_WARNING_LABEL in sentence else "stored"
+    return WarningRecord(code, sentence)

@@ -9,8 +9,14 @@ from gaussian_fields import KEYS
 from scipy import stats
 
 import qmle
-from qmle.inference.covariance import bootstrap as weights
-from qmle.inference.covariance.bootstrap import FEW_QUASARS, with_bootstrap
+from qmle.inference.covariance.bootstrap import (
+    FEW_QUASARS,
+    fill_weights,
+    poisson_table,
+    quasar_keys,
+    splitmix,
+    with_bootstrap,
+)
 from qmle.inference.solve import solve
 from qmle.run.accumulate import accumulate
 from qmle.settings import parse_settings
@@ -129,12 +135,10 @@ def test_the_limit_is_the_jackknife_over_quasars(fields):
 
 
 def test_bootstrap_weights_are_independent_poisson_draws():
-    keys, out = weights.quasar_keys(np.arange(400), seed=0), np.empty((400, 1000), np.float32)
-    weights.fill_weights(keys, weights.poisson_table(), out)
-    bits = weights._splitmix(
-        keys[:, None] + np.uint64(0x9E3779B97F4A7C15) * np.arange(1, 251, dtype=np.uint64)
-    )
-    np.testing.assert_array_equal(out, weights.poisson_table()[bits.view(np.uint16)])
+    keys, out = quasar_keys(np.arange(400), seed=0), np.empty((400, 1000), np.float32)
+    fill_weights(keys, poisson_table(), out)
+    bits = splitmix(keys[:, None] + np.uint64(0x9E3779B97F4A7C15) * np.arange(1, 251, dtype=np.uint64))
+    np.testing.assert_array_equal(out, poisson_table()[bits.view(np.uint16)])
     expected = out.size * stats.poisson.pmf(np.arange(6), 1)
     assert (abs(np.bincount(out.astype(int).ravel() + 1)[:6] - expected) < 5 * np.sqrt(expected)).all()
     for product in (out[1:] * out[:-1], out[:, 1:] * out[:, :-1]):

@@ -1,4 +1,11 @@
-"""A Poisson bootstrap over quasars, from their saved terms. See docs/method.md, "The bootstrap"."""
+"""A Poisson bootstrap over quasars, from their saved terms. See docs/method.md, "The bootstrap".
+
+A realisation gives each quasar a weight w of mean 1 and variance 1, and moves the band powers by
+
+    Δθ = ½ F⁻¹ Σ (w − 1) c,    where c = d − b − t − 2 F θ is that quasar's own term.
+
+Each weight is a hash of its quasar's ID, the seed and the realisation, so none has to be stored.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -10,7 +17,7 @@ from scipy.linalg import blas
 
 from qmle.inference.covariance.quasar_terms import whole_quasars
 from qmle.inference.covariance.regularise import Reference, regularised_covariance
-from qmle.inference.solve import invert_fisher
+from qmle.inference.solve import fisher_inverse
 from qmle.numerics.jit import kernel
 from qmle.records.sums import ForestTerms
 from qmle.result import BootstrapErrors, Result
@@ -18,45 +25,93 @@ from qmle.settings.estimation import DEFAULT_REALIZATIONS, MOST_DRAWS, Bootstrap
 from qmle.theory.fiducial import fiducial_power
 from qmle.units import Array
 
-# MERGED: A Poisson bootstrap over quasars, from their saved terms. See docs/method.md, "The bootstrap".
-# MERGED: A realisation gives each quasar a weight w of mean 1 and variance 1, and moves the band powers by
-# MERGED:     Δθ = ½ F⁻¹ Σ (w − 1) c,    where c = d − b − t − 2 F θ is that quasar's own term.
-
 # n quasars give an error to 1 / √(2n) at best. Below this many that is over 16%, and often far more.
 FEW_QUASARS = 20
+_FEW_QUASARS_CODE = "few_quasars"
+# The errors between iterations weight the smoothing spline. Their settings are fixed, so that the next
+# iteration's sums do not depend on the settings of the final bootstrap.
+_INTERIM_BOOTSTRAP = Bootstrap(realizations=DEFAULT_REALIZATIONS)
+
+# One hash of 64 bits gives four weights, of 16 bits each.
+_BITS_PER_WEIGHT = 16
+_WEIGHTS_PER_HASH = 4
+# This many weights take 8 MB, and so stay in the processor's cache until they are used.
+_WEIGHTS_AT_ONCE = 2**21
+# Larger weights are rarer than one in 2¹⁶.
+_LARGEST_WEIGHT = 11
+
+
+def with_bootstrap(result: Result, batches: Iterable[ForestTerms]) -> Result:
+    """The result with the bootstrap's errors, from the terms that the batches kept of each forest.
+
+    No spectrum is read. Pass `LazyBatches` to hold only one batch in memory at a time.
+    """
+    sample = _QuasarSample(result, batches)
+    options = result.settings.bootstrap
+    if options.realizations > MOST_DRAWS:
+        raw = _covariance_in_the_limit(sample)
+    else:
+        raw = _covariance_of_draws(sample, options)
+
+    measured = sample.measured
+    covariance = np.full_like(raw, np.nan)
+    if measured.any():
+        block = np.ix_(measured, measured)
+        reference = sample.reference()
+        covariance[block] = regularised_covariance(_with_unseen_scatter(raw[block], reference), reference)
+    raw_error = np.where(measured, np.sqrt(np.maximum(np.diag(raw), 0)), np.nan)
+
+    result = replace(result, bootstrap=BootstrapErrors(covariance=covariance, raw_error=raw_error))
+    if result.settings.cross_exposure is not None:
+        # Pairs of exposures share their signal, so F⁻¹ is not their covariance.
+        result = replace(result, covariance=covariance)
+    return result.replacing_warnings(_FEW_QUASARS_CODE, _warn_of_few_quasars(sample.quasars, result.forests))
+
+
+def with_interim_errors(result: Result, batches: Iterable[ForestTerms]) -> Result:
+    """The result with the covariance of a default bootstrap.
+
+    A cross-exposure estimate needs this between its iterations, because F⁻¹ gives it no errors.
+    """
+    settings = result.settings.model_copy(update={"bootstrap": _INTERIM_BOOTSTRAP})
+    resampled = with_bootstrap(replace(result, settings=settings), batches)
+    return replace(result, covariance=resampled.best_covariance)
 
 
 @dataclass(frozen=True, eq=False)
 class _CentredTerms:
-    """c of some quasars, shape (quasars, the bins in `bins`)."""
+    """The terms c of some quasars that touch the same bins."""
 
     ids: Array
     bins: slice
     values: Array
+    """Shape (quasars, the bins in `bins`), in units of `_QuasarSample.unit`."""
 
 
-class _Sample:
-    """A result's quasars. One walk through `terms` also counts them."""
+class _QuasarSample:
+    """The quasars behind a result. Walk through `terms` exactly once: that walk also counts them."""
 
     def __init__(self, result: Result, batches: Iterable[ForestTerms]) -> None:
         self.result = result
         self.batches = batches
-        self.inverse, self.measured = invert_fisher(result.fisher, result.settings)
+        self.inverse, self.measured = fisher_inverse(result)
         self.quasars = 0
         self.squared_shares = np.zeros(result.bins.size)
         nz, nk = result.bins.shape
+        # The whole sample's `ForestTerms.response`: F_ab summed over the bins b in a's own k band.
         response = np.einsum("mnpn->mn", result.fisher.reshape(nz, nk, nz, nk)).ravel()
         self.response = np.where(response > 0, response, np.inf)
         # c is kept in this unit, in which it is of order one, so that single precision does not underflow.
         self.unit = np.sqrt(np.where(response > 0, response, 1))
 
     def terms(self) -> Iterator[_CentredTerms]:
-        """A quasar's 2Fθ is taken as its share of the total d − b − t.
+        """Yield each quasar's c, with its 2Fθ taken as its share of the total d − b − t.
 
-        Without it, chance changes in the number of quasars would pass for changes in the power
+        Without the 2Fθ, chance changes in the number of quasars would pass for changes in the power
         whenever the fiducial is off.
         """
-        sums, bands = self.result.sums, self.result.bins.shape[1]
+        sums = self.result.sums
+        bands = self.result.bins.shape[1]
         total = sums.d - sums.b - sums.t
         for group in whole_quasars(self.batches):
             count = len(group.ids)
@@ -69,65 +124,41 @@ class _Sample:
 
     @property
     def to_power(self) -> Array:
-        """½ F⁻¹, for terms in their own unit. Rows of bins that have no power are zero."""
+        """The matrix ½ F⁻¹ that turns terms in `unit` into band powers. Rows of unmeasured bins are zero."""
         return self.measured[:, None] * self.inverse * self.unit / 2
 
-    def reference(self, kept: Array) -> Reference:
-        """For the bins in `kept`, once the quasars are counted."""
-        result = self.result
+    def reference(self) -> Reference:
+        """What the regularisation needs to know of the measured bins. Call it after the walk."""
+        result, measured = self.result, self.measured
         power = result.p_fid
         if not (power > 0).all():
             power = fiducial_power(Fiducial(), result.bins.k_centres, result.bins.z_centres).ravel()
         return Reference(
-            gaussian=self.inverse[np.ix_(kept, kept)],
-            k=result.k[kept],
-            z=result.z[kept],
-            power=power[kept],
-            noise_power=(self.inverse @ result.sums.b / 2)[kept],
-            quasars=1 / np.clip(self.squared_shares[kept], 1 / max(self.quasars, 1), 1),
+            gaussian=self.inverse[np.ix_(measured, measured)],
+            k=result.k[measured],
+            z=result.z[measured],
+            power=power[measured],
+            noise_power=(self.inverse @ result.sums.b / 2)[measured],
+            quasars=1 / np.clip(self.squared_shares[measured], 1 / max(self.quasars, 1), 1),
         )
 
 
-def with_bootstrap(result: Result, batches: Iterable[ForestTerms]) -> Result:
-    """Add the bootstrap's errors. No spectrum is read. `LazyBatches` keeps one batch at a time in memory."""
-    sample, options = _Sample(result, batches), result.settings.bootstrap
-    if options.realizations > MOST_DRAWS:
-        raw = _covariance_in_the_limit(sample)
-    else:
-        raw = _scatter(_drawn_shifts(sample, options))
-
-    measured = sample.measured
-    covariance = np.full_like(raw, np.nan)
-    if measured.any():
-        block, reference = np.ix_(measured, measured), sample.reference(measured)
-        covariance[block] = regularised_covariance(_with_unseen_scatter(raw[block], reference), reference)
-    raw_error = np.where(measured, np.sqrt(np.maximum(np.diag(raw), 0)), np.nan)
-
-    warnings = dict.fromkeys([*result.warnings, *_doubts(sample.quasars, result.forests)])
-    # Pairs of exposures share their signal, so there F⁻¹ is no covariance at all.
-    crossed = result.settings.cross_exposure is not None
-    return replace(
-        result,
-        covariance=covariance if crossed else result.covariance,
-        bootstrap=BootstrapErrors(covariance=covariance, raw_error=raw_error),
-        warnings=tuple(warnings),
-    )
-
-
-def _drawn_shifts(sample: _Sample, options: Bootstrap) -> Array:
-    draws = min(options.realizations, MOST_DRAWS)
+def _covariance_of_draws(sample: _QuasarSample, options: Bootstrap) -> Array:
+    """The covariance of Δθ over realisations that are drawn one by one."""
+    draws = options.realizations
     totals = np.zeros((draws, sample.result.bins.size), order="F")
     for terms in sample.terms():
-        totals[:, terms.bins] += weighted_sums(terms.values, quasar_keys(terms.ids, options.seed), draws)
-    return totals @ sample.to_power.T
-
-
-def _scatter(shifts: Array) -> Array:
+        keys = quasar_keys(terms.ids, options.seed)
+        totals[:, terms.bins] += _weighted_sums(terms.values, keys, draws)
+    shifts = totals @ sample.to_power.T
     return np.atleast_2d(np.cov(shifts, rowvar=False))
 
 
-def _covariance_in_the_limit(sample: _Sample) -> Array:
-    """What endless realisations give. Weights are independent, so Σ (w − 1) c has the covariance Σ c cᵀ."""
+def _covariance_in_the_limit(sample: _QuasarSample) -> Array:
+    """The covariance of Δθ over infinitely many realisations.
+
+    The weights are independent and of variance 1, so Σ (w − 1) c has the covariance Σ c cᵀ.
+    """
     size = sample.result.bins.size
     products = np.zeros((size, size))
     for terms in sample.terms():
@@ -136,16 +167,17 @@ def _covariance_in_the_limit(sample: _Sample) -> Array:
 
 
 def _with_unseen_scatter(raw: Array, reference: Reference) -> Array:
-    """n quasars scatter about their own mean by 1/n of the true variance too little.
+    """Add the 1/n of the true variance that is missing from the scatter of n quasars about their own mean.
 
-    That variance is taken as the Gaussian one, or as the measured one where that is larger.
+    The true variance is taken as the Gaussian one, or as the measured one where that is larger.
     """
     ratio = np.maximum(np.diag(raw) / np.diag(reference.gaussian), 1)
     unseen = np.sqrt(ratio / reference.quasars)
     return raw + reference.gaussian * np.outer(unseen, unseen)
 
 
-def _doubts(quasars: int, forests: int) -> list[str]:
+def _warn_of_few_quasars(quasars: int, forests: int) -> list[str]:
+    """The sentence that warns of too few quasars to resample, or nothing if there are enough."""
     if quasars >= FEW_QUASARS:
         return []
     found = "one quasar" if quasars == 1 else f"only {quasars} quasars"
@@ -158,32 +190,22 @@ def _doubts(quasars: int, forests: int) -> list[str]:
     ]
 
 
-# MERGED: The bootstrap's weights. Each is a hash of its quasar, the seed and the draw, and so needs no memory.
-
-# One hash of 64 bits gives four weights, of 16 bits each.
-_BITS = 16
-_WEIGHTS_A_HASH = 4
-# 8 MB, which stay in the processor's cache until they are used.
-_WEIGHTS_AT_ONCE = 2**21
-# Larger weights are rarer than one in 2¹⁶.
-_LARGEST_WEIGHT = 11
-
-
 def quasar_keys(ids: Array, seed: int) -> Array:
-    """64 random bits for each ID."""
-    return _splitmix(_splitmix(ids.view(np.uint64)) + np.uint64(seed % 2**64))
+    """A key of 64 random bits for each quasar's ID, from which all its weights follow."""
+    return splitmix(splitmix(ids.view(np.uint64)) + np.uint64(seed % 2**64))
 
 
-def weighted_sums(values: Array, keys: Array, draws: int) -> Array:
+def _weighted_sums(values: Array, keys: Array, draws: int) -> Array:
     """Σ (w − 1) × values over quasars, shape (draws, columns), for `values` of shape (quasars, columns)."""
-    width = draws + -draws % _WEIGHTS_A_HASH
-    step = max(_WEIGHTS_AT_ONCE // width, 1)
+    width = draws + -draws % _WEIGHTS_PER_HASH  # Rounded up to whole hashes.
+    quasars_at_once = max(_WEIGHTS_AT_ONCE // width, 1)
     values = values.astype(np.float32)
     total = np.zeros((width, values.shape[1]), np.float32, order="F")
-    for start in range(0, len(keys), step):
-        some = slice(start, start + step)
+    for start in range(0, len(keys), quasars_at_once):
+        some = slice(start, start + quasars_at_once)
         weights = np.empty((len(keys[some]), width), np.float32)
         fill_weights(keys[some], poisson_table(), weights)
+        # total += weightsᵀ values, in place.
         total = blas.sgemm(1.0, weights.T, values[some].T, beta=1.0, c=total, trans_b=1, overwrite_c=1)
     return total[:draws]
 
@@ -192,43 +214,30 @@ def weighted_sums(values: Array, keys: Array, draws: int) -> Array:
 def poisson_table() -> Array:
     """w − 1 at 2¹⁶ evenly spaced quantiles of a Poisson distribution of mean 1."""
     cumulative = np.cumsum([np.exp(-1) / factorial(w) for w in range(_LARGEST_WEIGHT + 1)])
-    quantiles = (np.arange(2**_BITS) + 0.5) / 2**_BITS
+    quantiles = (np.arange(2**_BITS_PER_WEIGHT) + 0.5) / 2**_BITS_PER_WEIGHT
     return (np.searchsorted(cumulative, quantiles) - 1).astype(np.int8)
 
 
 @kernel
 def fill_weights(keys: Array, table: Array, out: Array) -> None:
     """Fill `out`, shape (quasars, draws), with w − 1. Each key starts a SplitMix64 sequence."""
-    mask = np.uint64(2**_BITS - 1)
+    mask = np.uint64(2**_BITS_PER_WEIGHT - 1)
     for quasar in range(len(keys)):
         row = out[quasar]
         state = keys[quasar]
-        for i in range(len(row) // _WEIGHTS_A_HASH):
+        for i in range(len(row) // _WEIGHTS_PER_HASH):
             state += np.uint64(0x9E3779B97F4A7C15)
-            bits = _mix(state)
-            for part in range(_WEIGHTS_A_HASH):
-                row[np.uintp(_WEIGHTS_A_HASH * i + part)] = table[(bits >> np.uint64(_BITS * part)) & mask]
+            bits = _compiled_splitmix(state)
+            for part in range(_WEIGHTS_PER_HASH):
+                quantile = (bits >> np.uint64(_BITS_PER_WEIGHT * part)) & mask
+                row[np.uintp(_WEIGHTS_PER_HASH * i + part)] = table[quantile]
 
 
-def _splitmix(x: Array) -> Array:
+def splitmix(x: Array) -> Array:
     """The output function of SplitMix64 (Steele, Lea & Flood 2014)."""
     x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return x ^ (x >> np.uint64(31))
 
 
-_mix = kernel(_splitmix)
-
-
-# MERGED: Errors between the iterations of a cross-exposure estimate, where F⁻¹ gives none.
-
-# These errors weight the smoothing spline. They are fixed, so that the next iteration's sums do not depend
-# on the settings of the final bootstrap.
-_INTERIM = Bootstrap(realizations=DEFAULT_REALIZATIONS)
-
-
-def with_interim_errors(result: Result, batches: Iterable[ForestTerms]) -> Result:
-    """Fill in the covariance from a bootstrap with the default settings."""
-    settings = result.settings.model_copy(update={"bootstrap": _INTERIM})
-    resampled = with_bootstrap(replace(result, settings=settings), batches)
-    return replace(result, covariance=resampled.best_covariance)
+_compiled_splitmix = kernel(splitmix)

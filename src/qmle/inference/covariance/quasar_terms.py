@@ -11,7 +11,7 @@ from scipy import sparse
 from qmle.records.sums import ForestTerms
 from qmle.units import Array
 
-# Enough for matrix products to run at full speed, and a few tens of megabytes.
+# This many forests let matrix products run at full speed, and take only a few tens of megabytes.
 _FORESTS_AT_ONCE = 8192
 
 
@@ -20,6 +20,7 @@ class LazyBatches:
     """Batches that are read anew on each walk through them, so that only one is in memory."""
 
     read: Callable[[Any], ForestTerms]
+    """Reads one batch from an entry of `sources`, such as a file's path."""
     sources: Sequence[Any]
 
     def __iter__(self) -> Iterator[ForestTerms]:
@@ -37,13 +38,15 @@ class QuasarTerms:
 
 
 def whole_quasars(batches: Iterable[ForestTerms]) -> Iterator[QuasarTerms]:
-    """Each quasar once, with the terms of its arms and exposures added, wherever they lie.
+    """Yield each quasar once, with the terms of its arms and exposures added, in whichever batches they lie.
 
-    The batches are walked twice, so those of a generator are kept in memory: see `LazyBatches`.
+    The batches are walked twice, so those of a generator are all kept in memory. `LazyBatches` avoids that.
     """
+    if isinstance(batches, Iterator):
+        batches = list(batches)
     ready: list[ForestTerms] = []
     forests = 0
-    for terms in _regrouped(list(batches) if isinstance(batches, Iterator) else batches):
+    for terms in _regrouped(batches):
         ready.append(terms)
         forests += len(terms.ids)
         if forests >= _FORESTS_AT_ONCE:
@@ -51,18 +54,6 @@ def whole_quasars(batches: Iterable[ForestTerms]) -> Iterator[QuasarTerms]:
             ready, forests = [], 0
     if forests:
         yield from _by_z_bins(_added_by_id(_joined(ready)))
-
-
-def _selected(terms: ForestTerms, wanted: Array) -> ForestTerms:
-    """The terms of the forests for which `wanted` is true."""
-    rows = np.repeat(wanted, terms.z_count)
-    return ForestTerms(
-        ids=terms.ids[wanted],
-        z_first=terms.z_first[wanted],
-        z_count=terms.z_count[wanted],
-        residual=terms.residual[rows],
-        response=terms.response[rows],
-    )
 
 
 def _regrouped(batches: Iterable[ForestTerms]) -> Iterator[ForestTerms]:
@@ -82,9 +73,22 @@ def _last_batches(ids: list[Array]) -> list[Array]:
         return []
     sizes = [len(batch) for batch in ids]
     distinct, quasar = np.unique(np.concatenate(ids), return_inverse=True)
-    last = np.zeros(len(distinct), int)
-    np.maximum.at(last, quasar, np.repeat(np.arange(len(ids)), sizes))
-    return np.split(last[quasar], np.cumsum(sizes)[:-1])
+    batch_of_forest = np.repeat(np.arange(len(ids)), sizes)
+    last_of_quasar = np.zeros(len(distinct), int)
+    np.maximum.at(last_of_quasar, quasar, batch_of_forest)
+    return np.split(last_of_quasar[quasar], np.cumsum(sizes)[:-1])
+
+
+def _selected(terms: ForestTerms, wanted: Array) -> ForestTerms:
+    """The terms of the forests for which `wanted` is true."""
+    rows = np.repeat(wanted, terms.z_count)
+    return ForestTerms(
+        ids=terms.ids[wanted],
+        z_first=terms.z_first[wanted],
+        z_count=terms.z_count[wanted],
+        residual=terms.residual[rows],
+        response=terms.response[rows],
+    )
 
 
 def _joined(parts: list[ForestTerms]) -> ForestTerms:
@@ -92,11 +96,12 @@ def _joined(parts: list[ForestTerms]) -> ForestTerms:
 
 
 def _first_rows(z_count: Array) -> Array:
+    """The row at which each forest's terms start, given how many rows each forest has."""
     return np.cumsum(z_count) - z_count
 
 
 def _added_by_id(terms: ForestTerms) -> ForestTerms:
-    """One entry a quasar, which spans the z bins of all its forests."""
+    """Add up the forests that share an ID. Each quasar's entry spans the z bins of all its forests."""
     ids, quasar = np.unique(terms.ids, return_inverse=True)
     if len(ids) == len(terms.ids):
         return terms
@@ -115,6 +120,7 @@ def _added_by_id(terms: ForestTerms) -> ForestTerms:
 
 
 def _by_z_bins(terms: ForestTerms) -> Iterator[QuasarTerms]:
+    """Group the quasars by the z bins that they touch, so that each group's terms form one array."""
     first_rows = _first_rows(terms.z_count)
     for first in np.unique(terms.z_first).tolist():
         starts_here = terms.z_first == first
