@@ -1,4 +1,4 @@
-"""What `qmle inspect` learns about one file, and how it says so."""
+"""What `qmle inspect` finds in each file, and the lines in which it says so."""
 
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -19,53 +19,53 @@ from qmle.settings import Settings
 from qmle.settings.estimation import Resolution
 from qmle.spectra.conversion import to_forest
 from qmle.spectra.reading import read_stored_spectra
-from qmle.units import redshift, velocity
+from qmle.units import Array, redshift, velocity
 from qmle.wording import counted
+
+# A grid is even if its steps typically depart from their median by no more than this share, as by rounding.
+_MOST_SCATTER_OF_EVEN_STEPS = 0.005
 
 
 @dataclass
 class Inspection:
+    """What was found in one file."""
+
     forests: int = 0
     used: int = 0
+    """How many of the forests an estimate would use."""
     blinded: int = 0
     refusal: str | None = None
+    """The first error at which an estimate would stop, if there is one."""
     tally: Tally = field(default_factory=Tally)
     layouts: set[str] = field(default_factory=set)
     values: dict[str, list[float]] = field(default_factory=lambda: defaultdict(list))
     """For each quantity, its value in every forest that has it."""
 
     def lines(self) -> list[str]:
-        if self.refusal is not None:
-            verdict = "none would be used, because the file is refused"
-        else:
-            verdict = f"of which {self.used} would be used"
-        pixels = self._spans(pixels="{} unmasked pixels a forest")
+        """The lines to print under the file's name. A fact that is not known gets no line."""
+        length = self._spans(pixels="{} unmasked pixels a forest")
+        resolution = self._spans(
+            matrix="matrix of {} diagonals", header="σ = {} km/s in the file", fixed="σ = {} km/s, fixed"
+        )
+        if length and not resolution:
+            resolution = "none"
         facts = {
             "layout": ", ".join(sorted(self.layouts)),
-            "forests": f"{self.forests}, {verdict}" if self.forests or self.refusal is None else "",
+            "forests": self._forests_and_use(),
             "blinded": counted(self.blinded, "forest") if self.blinded else "",
             "grid": self._spans(linear="linear, {} Å", log="logarithmic, {} km/s", uneven="uneven, {} km/s"),
-            "length": pixels,
+            "length": length,
             "z range": self._spans(z="{}"),
             "noise": self._spans(noise="median σ of δ {} a pixel"),
-            "resolution": self._spans(
-                matrix="matrix of {} diagonals", header="σ = {} km/s in the file", fixed="σ = {} km/s, fixed"
-            )
-            or ("none" if pixels else ""),
+            "resolution": resolution,
             "refused": self.refusal,
         }
         return [_line(name, text) for name, text in facts.items() if text] + count_lines(self.tally)
 
-    def _spans(self, **forms: str) -> str:
-        """Each quantity's least and greatest value, in its form."""
-        found = {form: self.values[name] for name, form in forms.items() if self.values[name]}
-        return "; ".join(
-            form.format(" to ".join(dict.fromkeys(_figure(f(values)) for f in (min, max))))
-            for form, values in found.items()
-        )
-
     def measure(self, forest: Forest, resolution: Resolution) -> None:
-        self.blinded += forest.blinded
+        """Add one forest's length, resolution, redshifts, noise and grid to `values`."""
+        if forest.blinded:
+            self.blinded += 1
         good = (forest.ivar > 0) & np.isfinite(forest.ivar + forest.delta) & (forest.wavelength > 0)
         self.values["pixels"].append(int(good.sum()))
         if forest.resolution_matrix is not None:
@@ -79,14 +79,22 @@ class Inspection:
             return
         self.values["z"] += redshift(wavelength[[0, -1]]).tolist()
         self.values["noise"].append(float(np.median(forest.ivar[good]) ** -0.5))
-        # A grid is even if its steps, but for gaps, scatter by rounding only.
-        steps = {"linear": np.diff(wavelength), "log": np.diff(velocity(wavelength))}
-        scatter = {kind: np.median(abs(step / np.median(step) - 1)) for kind, step in steps.items()}
-        kind = min(scatter, key=scatter.__getitem__)
-        if scatter[kind] > 0.005:
-            self.values["uneven"].append(float(np.median(steps["log"])))
-        else:
-            self.values[kind].append(float(np.median(steps[kind])))
+        kind, step = _kind_of_grid(wavelength)
+        self.values[kind].append(step)
+
+    def _forests_and_use(self) -> str:
+        if self.refusal is None:
+            return f"{self.forests}, of which {self.used} would be used"
+        if self.forests:
+            return f"{self.forests}, none would be used, because the file is refused"
+        return ""
+
+    def _spans(self, **templates: str) -> str:
+        """Fill each quantity's template with the span of its values, and join those that have any."""
+        filled = [
+            text.format(_span(self.values[name])) for name, text in templates.items() if self.values[name]
+        ]
+        return "; ".join(filled)
 
 
 class Inspector:
@@ -99,6 +107,7 @@ class Inspector:
         self._checks = DataChecks(settings, self._checked)
 
     def inspect(self, path: Path) -> Inspection:
+        """Read and check one file. An error becomes the inspection's `refusal`, and is not raised."""
         found = Inspection()
         try:
             for record in read_stored_spectra(path, self._settings, found.tally):
@@ -110,16 +119,18 @@ class Inspector:
                     found.refusal = found.refusal or str(error)
         except QmleError as error:
             found.refusal = found.refusal or str(error)
+        # A file is also refused if it gives no forest, and a fault such as a missing resolution is to blame.
         faults = [reason for reason in found.tally.counts if reason in findings.WARNING_OF_SKIP]
         if faults and not found.used and found.refusal is None:
             found.refusal = f"{found.tally.examples[faults[0]]}: {faults[0].sentence}"
         return found
 
     def across_files(self) -> Tally:
-        """The counts that belong to no one file."""
+        """The counts that belong to no single file, such as those of copies and of the checks on the data."""
         return self._census.tally() + self._checked
 
     def warnings(self, total: Tally) -> list[str]:
+        """The warnings about all the files that were inspected, whose counts add up to `total`."""
         return data_warnings(total, self._checks.diagnostics(), self._settings.bins)
 
     def _add(self, forest: Forest, found: Inspection) -> None:
@@ -133,15 +144,32 @@ class Inspector:
 
 
 def count_lines(tally: Tally) -> list[str]:
-    kinds = (("skipped", tally.skipped), ("note", tally.notes))
-    return [
-        _line(kind, f"{reason}: {n}") for kind, counts in kinds for reason, n in counts.most_common() if n
-    ]
+    """A line for each reason why forests were skipped, and then for each note, the commonest first."""
+    skipped = [_line("skipped", f"{reason}: {count}") for reason, count in tally.skipped.most_common()]
+    notes = [_line("note", f"{note}: {count}") for note, count in tally.notes.most_common()]
+    return skipped + notes
+
+
+def _kind_of_grid(wavelength: Array) -> tuple[str, float]:
+    """Whether a grid is "linear", "log" or "uneven", and its median step: in Å if linear, else in km/s."""
+    steps = {"linear": np.diff(wavelength), "log": np.diff(velocity(wavelength))}
+    # Medians pass over the long steps across masked pixels.
+    scatter = {kind: np.median(abs(step / np.median(step) - 1)) for kind, step in steps.items()}
+    kind = min(scatter, key=lambda kind: scatter[kind])
+    if scatter[kind] > _MOST_SCATTER_OF_EVEN_STEPS:
+        return "uneven", float(np.median(steps["log"]))
+    return kind, float(np.median(steps[kind]))
 
 
 def _line(name: str, text: str) -> str:
     return f"  {name:<11} {text}"
 
 
-def _figure(value: float) -> str:
+def _span(values: list[float]) -> str:
+    """The least and the greatest value, as in "2.1 to 3.4", or one number if they print alike."""
+    least, greatest = _rounded(min(values)), _rounded(max(values))
+    return least if least == greatest else f"{least} to {greatest}"
+
+
+def _rounded(value: float) -> str:
     return f"{value:.0f}" if value >= 1000 else f"{value:.3g}"
