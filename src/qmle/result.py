@@ -1,6 +1,6 @@
 """A measured power spectrum, with its errors and its warnings."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
@@ -15,8 +15,6 @@ from qmle.settings import Settings
 from qmle.settings.input import MeanFluxCurve
 from qmle.units import Array
 
-EMPTY_INPUT_MESSAGE = "the input holds no forest. `qmle inspect` shows what is in each file"
-"""What a user is told in place of a result, when nothing was read and nothing was skipped."""
 BUDGET_WARNING_CODE = "error_budget"
 BUDGET_WARNING_LABEL = "Error budget: "
 """Starts the sentence of each warning with that code. Stored results rely on it: it must never change."""
@@ -94,7 +92,10 @@ class Result:
     """How far each group of quasars moves the power. With these a comparison allows for shared quasars."""
     pixel_widths: Array | None = None
     """The width Δv of the spectra's pixels, in km/s, at the centre of each z bin."""
-    warning_records: tuple[WarningRecord, ...] = ()
+    warnings: tuple[str, ...] = ()
+    """A sentence for each doubt about the data or the errors, with its likely cause and its cure."""
+    warning_codes: Mapping[str, str] = field(default_factory=dict, repr=False)
+    """The code of each of those sentences, where it is known. `with_warnings` sets both fields."""
     kept_inverse: KeptInverse = field(default_factory=KeptInverse, repr=False)
 
     def __post_init__(self) -> None:
@@ -104,15 +105,19 @@ class Result:
             object.__setattr__(self, "kept_inverse", KeptInverse(self.fisher, self.settings.fisher))
 
     @property
-    def warnings(self) -> tuple[str, ...]:
-        """A sentence for each doubt about the data or the errors, with its likely cause and its cure."""
-        return tuple(record.sentence for record in self.warning_records)
+    def warning_records(self) -> tuple[WarningRecord, ...]:
+        return tuple(WarningRecord(self.warning_codes.get(text, ""), text) for text in self.warnings)
+
+    def with_warnings(self, records: Sequence[WarningRecord]) -> Self:
+        """A copy that has these warnings and no others."""
+        codes = {record.sentence: record.code for record in records}
+        return replace(self, warnings=tuple(record.sentence for record in records), warning_codes=codes)
 
     def replacing_warnings(self, code: str, sentences: Iterable[str]) -> Self:
         """A copy in which these sentences come last, in place of any earlier warnings with this code."""
         others = [record for record in self.warning_records if record.code != code]
         new = [WarningRecord(code, sentence) for sentence in sentences]
-        return replace(self, warning_records=(*others, *new))
+        return self.with_warnings([*others, *new])
 
     @property
     def bins(self) -> Bins:

@@ -8,7 +8,6 @@ import small_survey
 import qmle
 from qmle.inference.covariance.bootstrap import with_bootstrap
 from qmle.inference.solve import solve
-from qmle.result import WarningRecord
 from qmle.run.accumulate import accumulate
 from qmle.settings import parse_settings
 
@@ -26,7 +25,7 @@ def budget_warning(variant):
 
 
 def with_only_warning(result, sentence):
-    return replace(result, warning_records=(WarningRecord("odd", sentence),))
+    return replace(result, warnings=(sentence,))
 
 
 def stored(result, path):

@@ -90,7 +90,7 @@ def test_a_result_comes_back_whole(tmp_path):
     assert read.sums.tally.to_json() == result.sums.tally.to_json()
     with_parts = {"settings", "sums", "bootstrap", "window", "quasar_shifts"}
     # The file keeps F and the warnings' sentences, but neither the inverse nor the codes.
-    plain = vars(result).keys() - with_parts - {"kept_inverse", "warning_records"}
+    plain = vars(result).keys() - with_parts - {"kept_inverse", "warning_codes"}
     for name in plain | {"fisher", "blinded", "forests", "warnings"}:
         np.testing.assert_array_equal(getattr(read, name), getattr(result, name))
     for name in ("bootstrap", "window", "quasar_shifts"):

@@ -19,7 +19,7 @@ import qmle
 from qmle.inference.comparison import compare_powers
 from qmle.inference.error_budget import with_error_budget
 from qmle.mocks.delta_files import write_picca
-from qmle.report.outputs import comparison_summary
+from qmle.report.summary import comparison_summary
 
 ODD = "my [deltas] 'a' \"b\" $(touch hacked)"
 

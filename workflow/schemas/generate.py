@@ -18,7 +18,7 @@ from qmle.mocks.delta_settings import MockSurvey
 from qmle.paper.paper_config import Paper, RunEntry
 from qmle.settings import Settings
 from qmle.settings.input import Input
-from qmle.settings.section import BOOLEAN_WORDS
+from qmle.settings.section import SWITCH_WORDS
 from qmle.survey.survey_config import Changes, Survey, Variant, WorkflowConfig
 
 Schema = dict[str, Any]
@@ -27,7 +27,7 @@ FOLDER = Path(__file__).parent
 # To some YAML parsers 1e-3 is text. So is 1d-3 to all.
 NUMBER_AS_TEXT = r"^\s*[+-]?((\d[\d_]*\.?\d*|\.\d+)([eEdD][+-]?\d+)?|\.?[iI][nN][fF])\s*$"
 ANY_TEXT = "some_file.txt"
-WORDS = ("none", *BOOLEAN_WORDS, "BR", "BRZ")
+WORDS = ("none", *SWITCH_WORDS, "BR", "BRZ")
 SAMPLES = {
     "null": [None],
     "boolean": [True, False],

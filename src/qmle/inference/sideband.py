@@ -36,8 +36,7 @@ def subtract_sideband(forest: Result, sideband: Result) -> Result:
         bootstrap=_bootstrap_of_difference(forest, sideband),
         quasar_shifts=_shifts_of_difference(forest, sideband),
         splits=(*forest.splits, *sideband_splits),
-        warning_records=(*forest.warning_records, *sideband_warnings),
-    )
+    ).with_warnings([*forest.warning_records, *sideband_warnings])
     # The budget is made anew: its smooth power is weighted by errors that have grown, and may have lost bins.
     return with_error_budget(difference)
 

@@ -1,16 +1,16 @@
 """From the sums to band powers: θ = ½ F⁻¹ (d − b − t), and the test of convergence (paper, section 3.3)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
 
-from qmle.errors import QmleError
+from qmle.errors import EMPTY_INPUT_MESSAGE, QmleError
 from qmle.inference.doubts import all_warnings
 from qmle.records import findings
 from qmle.records.sums import Sums
 from qmle.records.tally import FindingKind, Tally
-from qmle.result import EMPTY_INPUT_MESSAGE, FisherInverse, KeptInverse, Result, Window
+from qmle.result import FisherInverse, KeptInverse, Result, Window
 from qmle.settings import Settings
 from qmle.theory.fiducial import fiducial_power
 from qmle.units import Array
@@ -65,7 +65,7 @@ def solve(sums: Sums, settings: Settings, previous: Result | None = None) -> Res
         window=_window(sums, settings, inverse),
         kept_inverse=KeptInverse(sums.fisher, settings.fisher, inverse),
     )
-    return replace(result, warning_records=all_warnings(result))
+    return result.with_warnings(all_warnings(result))
 
 
 def band_powers(inverse: FisherInverse, summed: Array) -> Array:

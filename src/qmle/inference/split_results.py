@@ -47,8 +47,7 @@ def with_breakdown(result: Result) -> Result:
         quasar_shifts=shifts,
         pixel_widths=np.sqrt(weighted_squares / np.where(weight > 0, weight, np.nan)),
         splits=splits,
-        warning_records=(*result.warning_records, *split_warnings),
-    )
+    ).with_warnings([*result.warning_records, *split_warnings])
 
 
 def _quasar_shifts(by_quasar: Filled, inverse_fisher: Array, bins: Bins) -> QuasarShifts:

@@ -1,13 +1,13 @@
 """Finding the group that a forest belongs to, in each of the `splits` of the sample."""
 
 from bisect import bisect_right
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from qmle.errors import QmleError
 from qmle.forest import ForestStack
-from qmle.records.breakdown import GroupKey, check_group_count, hashed_group
+from qmle.records.breakdown import GroupKey, hashed_group
 from qmle.settings import Settings
 from qmle.settings.splits import FOREST_FIELDS, Split
 from qmle.units import Array
@@ -55,18 +55,6 @@ def groups_by_value(stack: ForestStack, settings: Settings) -> set[GroupKey]:
         if value is not None:
             groups.add((split.title, value))
     return groups
-
-
-def with_groups_counted(
-    batches: Iterable[list[ForestStack]], settings: Settings
-) -> Iterator[list[ForestStack]]:
-    """Pass the batches on, and refuse a card with too many values as soon as they have been read."""
-    seen: set[GroupKey] = set()
-    for batch in batches:
-        for stack in batch:
-            seen |= groups_by_value(stack, settings)
-        check_group_count(seen, settings.bins.size)
-        yield batch
 
 
 def _group(split: Split, value: float | str | None, source: str) -> float | str:

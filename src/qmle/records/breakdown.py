@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from qmle.digest import splitmix
 from qmle.errors import QmleError
 from qmle.settings.splits import most_groups
 from qmle.units import Array
@@ -19,14 +20,12 @@ GroupKey = tuple[str, float | str]
 
 
 def hashed_group(ids: Array, groups: int, salt: int) -> Array:
-    """A group for each quasar, from its ID alone, by SplitMix64 (Steele, Lea & Flood 2014).
+    """A group for each quasar, from its ID alone.
 
     Stored results rely on this function: it must never change.
     """
     bits = np.asarray(ids, np.int64).view(np.uint64) + np.uint64((salt + 1) * 0x9E3779B97F4A7C15 % 2**64)
-    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return ((bits ^ (bits >> np.uint64(31))) % np.uint64(groups)).astype(int)
+    return (splitmix(bits) % np.uint64(groups)).astype(int)
 
 
 @dataclass(frozen=True, eq=False)

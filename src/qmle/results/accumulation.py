@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from qmle.digest import digest
-from qmle.errors import QmleError
+from qmle.errors import EMPTY_INPUT_MESSAGE, QmleError
 from qmle.files.atomic import atomic_path
 from qmle.records.breakdown import Breakdown, Filled, GroupSums
 from qmle.records.diagnostics import diagnostics_from_json, diagnostics_to_json
 from qmle.records.findings import stored_tally
 from qmle.records.sums import ForestTerms, Sums
-from qmle.result import EMPTY_INPUT_MESSAGE, Result
+from qmle.result import Result
 from qmle.settings import Settings, parse_settings
 from qmle.settings.estimation import Bootstrap
 from qmle.settings.selection import ABRIDGED

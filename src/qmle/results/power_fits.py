@@ -190,12 +190,11 @@ def _read_main_parts(file: Any) -> Result:
         iteration=header["NITER"],
         delta_chi=null_as_nan(record["delta_chi"]),
         delta_chi_fisher=null_as_nan(record["delta_chi_fisher"]),
-        warning_records=tuple(map(_stored_warning, record.get("warnings", ()))),
         converged=header["CONVERGE"],
         bootstrap=bootstrap,
         window=window,
         sideband_power=data("POWER", "P_SIDEBAND") if "P_SIDEBAND" in file["POWER"].columns.names else None,
-    )
+    ).with_warnings([_stored_warning(sentence) for sentence in record.get("warnings", ())])
 
 
 def _stored_warning(sentence: str) -> WarningRecord:

@@ -59,29 +59,29 @@ def plan_run(
     """
     settings = accumulation_settings(settings)
     settings_json = settings.model_dump_json()
-    sample = _Sample(index, settings)
+    used_forests = _UsedForests(index, settings)
     kept: dict[int, Array] = {}
     for number, old_digest, members in _earlier_batches(path, digest(settings_json), is_kept):
-        rows = sample.rows_of(members)
-        if rows is not None and sample.digest_of(rows) == old_digest:
+        rows = used_forests.rows_of(members)
+        if rows is not None and used_forests.digest_of(rows) == old_digest:
             kept[number] = rows
 
-    is_free = np.ones(len(sample.members), bool)
+    is_free = np.ones(len(used_forests.members), bool)
     for rows in kept.values():
         is_free[rows] = False
-    new = list(sample.cut(np.flatnonzero(is_free), size))
+    new = list(used_forests.cut(np.flatnonzero(is_free), size))
 
     # The solve needs the numbers 0, 1, 2 ... If batches have gone, the last ones move into the gaps.
     count = len(kept) + len(new)
     unnumbered = iter([*new, *(rows for number, rows in kept.items() if number >= count)])
     ordered = [kept[number] if number in kept else next(unnumbered) for number in range(count)]
     # Without forests there is still one batch, so that the solve can say what became of them.
-    batches = [sample.batch_of(rows, size.cores) for rows in ordered or [np.zeros(0, int)]]
-    write_plan(path, batches, sample.tally, settings_json)
+    batches = [used_forests.batch_of(rows, size.cores) for rows in ordered or [np.zeros(0, int)]]
+    write_plan(path, batches, used_forests.tally, settings_json)
     return [batch for batch, _ in batches]
 
 
-class _Sample:
+class _UsedForests:
     """The forests that a run uses, in the order in which it reads them. A row is a place in that order."""
 
     def __init__(self, index: Index, settings: Settings) -> None:

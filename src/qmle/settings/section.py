@@ -15,7 +15,7 @@ FILE_NOT_READ = "a file is not read here; pass the settings through `load_settin
 """The message for a file's name that is left in the settings. The schema itself opens no file."""
 
 _NULL_WORDS = ("null", "none", "~", "")
-_SWITCH_WORDS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+SWITCH_WORDS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 # The d in a Fortran number such as 1.5d-3.
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])d(?=[+-]?\d)")
 
@@ -63,7 +63,7 @@ def as_switch(value: Any) -> bool | None:
     """True or False for a value that turns something on or off, however it is typed. None for any other."""
     if not isinstance(value, bool | np.bool_ | str):
         return None
-    return _SWITCH_WORDS.get(str(value).strip().lower())
+    return SWITCH_WORDS.get(str(value).strip().lower())
 
 
 def to_number(value: Any) -> Any:

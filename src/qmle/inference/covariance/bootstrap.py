@@ -15,6 +15,7 @@ from math import factorial
 import numpy as np
 from scipy.linalg import blas
 
+from qmle.digest import splitmix
 from qmle.inference.covariance.quasar_terms import whole_quasars
 from qmle.inference.covariance.regularise import Reference, regularised_covariance
 from qmle.inference.solve import fisher_inverse
@@ -231,13 +232,6 @@ def fill_weights(keys: Array, table: Array, out: Array) -> None:
             for part in range(_WEIGHTS_PER_HASH):
                 quantile = (bits >> np.uint64(_BITS_PER_WEIGHT * part)) & mask
                 row[np.uintp(_WEIGHTS_PER_HASH * i + part)] = table[quantile]
-
-
-def splitmix(x: Array) -> Array:
-    """The output function of SplitMix64 (Steele, Lea & Flood 2014)."""
-    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return x ^ (x >> np.uint64(31))
 
 
 _compiled_splitmix = kernel(splitmix)
