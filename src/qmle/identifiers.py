@@ -21,6 +21,11 @@ def quasar_id(value: object) -> int:
 
     Raises `QmleError` for a number that has lost digits or does not fit.
     """
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        # Beyond this size, floats of this precision no longer tell neighbouring whole numbers apart.
+        if abs(float(value)) >= 2.0 ** (np.finfo(type(value)).nmant + 1):
+            raise QmleError(f"the ID {value} has lost digits as a float; store it as an integer")
+        value = int(value)
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, bytes):

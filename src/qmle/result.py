@@ -92,6 +92,8 @@ class Result:
     """How far each group of quasars moves the power. With these a comparison allows for shared quasars."""
     pixel_widths: Array | None = None
     """The width Δv of the spectra's pixels, in km/s, at the centre of each z bin."""
+    resolution_widths: Array | None = None
+    """The spectrograph's Gaussian σ in km/s in each z bin. For DESI it is Δv, as in DESI's error budget."""
     warnings: tuple[str, ...] = ()
     """A sentence for each doubt about the data or the errors, with its likely cause and its cure."""
     warning_codes: Mapping[str, str] = field(default_factory=dict, repr=False)

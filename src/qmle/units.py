@@ -10,6 +10,7 @@ Array = NDArray[Any]
 C_KMS = 299792.458
 LYA_ANGSTROM = 1215.67
 FWHM_PER_SIGMA = 2.3548200450309493
+DESI_PIXEL_ANGSTROM = 0.8
 
 
 def redshift(wavelength: Array) -> Array:
@@ -47,3 +48,9 @@ def resolution_sigma(resolving_power: float) -> float:
 def spectrograph_window(k: Array, sigma: float, pixel_width: float) -> Array:
     """W(k) = exp(−k²σ²/2) sinc(kΔv/2), with k in s/km and both widths in km/s."""
     return np.exp(-0.5 * (k * sigma) ** 2) * np.sinc(k * pixel_width / (2 * np.pi))
+
+
+def is_desi_pixel(pixel_widths: Array, z: Array) -> bool:
+    """Whether pixels that are so many km/s wide at these redshifts are DESI's. NaN widths are passed over."""
+    in_angstrom = pixel_widths / C_KMS * LYA_ANGSTROM * (1 + z)
+    return not (abs(in_angstrom / DESI_PIXEL_ANGSTROM - 1) > 0.002).any()

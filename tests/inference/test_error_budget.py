@@ -36,13 +36,60 @@ def values(result, column):
 def test_the_closed_forms(grid):
     rng = np.random.default_rng(0)
     forests = [dense.random_forest(rng, grid=grid, start=rng.uniform(3880, 3950)) for _ in range(12)]
+    forests = [replace(forest, resolution_sigma=35) for forest in forests]
     found = qmle.estimate(forests, small_survey.KEYS | {"systematics": CLOSED_FORMS})
     known = np.isfinite(found.power)
     noise = np.linalg.solve(found.fisher[np.ix_(known, known)], found.sums.b[known]) / 2
     np.testing.assert_allclose(values(found, "E_NOISE_SCALE")[known], 0.02 * noise, rtol=1e-6)
-    pixel = dense.C * 0.8 / (dense.LYA * (1 + found.z)) if grid == "linear" else 60
-    expected = 2 * 0.015 * (found.k * pixel) ** 2 * smooth_power(found)
+    # The linear grid is DESI's, whose formula takes the pixel for the resolution.
+    width = dense.C * 0.8 / (dense.LYA * (1 + found.z)) if grid == "linear" else 35
+    expected = 2 * 0.015 * (found.k * width) ** 2 * smooth_power(found)
     np.testing.assert_allclose(values(found, "E_RESOLUTION"), np.where(known, expected, np.nan), rtol=1e-5)
+
+
+@pytest.mark.parametrize("kind", ["rebinned", "matrix"])
+def test_the_resolutions_term_is_what_a_wrong_resolution_does(kind):
+    """The spectra are white and nearly free of noise, so P is their variance over the window."""
+    wavelength = 4000 * np.exp(2.0 * np.arange(900) / dense.C)
+    rng = np.random.default_rng(0)
+    deltas = 0.3 * rng.normal(size=(20, len(wavelength)))
+    keys = {"k_bins": [0.02, 0.05, 0.06, 0.07, 0.08, 0.1], "z_bins": {"first": 2.3, "width": 0.2, "count": 1}}
+    keys |= {"fiducial": "none", "systematics": {"resolution": 0.02}}
+
+    def power(sigma):
+        if kind == "rebinned":
+            resolution, rebin = {"resolution_sigma": sigma}, {"rebin": 8}
+        else:
+            kernel = np.exp(-0.5 * (2.0 * np.arange(-8, 9) / sigma) ** 2)
+            resolution, rebin = {"resolution_matrix": np.tile(kernel / kernel.sum(), (900, 1))}, {}
+        ivar = np.full(len(wavelength), 1e3)
+        forests = [qmle.Forest(wavelength=wavelength, delta=d, ivar=ivar, **resolution) for d in deltas]
+        return qmle.estimate(forests, keys | rebin)
+
+    found, wrong = power(3.0), power(3.0 * 1.02)
+    term = values(found, "E_RESOLUTION") / smooth_power(found)
+    # The inner bands are narrow enough for k² at their centre to stand for the band, to a few per cent.
+    np.testing.assert_allclose(term[1:4], (wrong.power / found.power - 1)[1:4], rtol=0.1)
+
+
+def test_a_result_of_format_version_2_infers_its_resolution_or_warns():
+    old = qmle.read_result(Path(__file__).parents[1] / "formats/v2")
+    again = qmle.apply_systematics(old)
+    np.testing.assert_allclose(values(again, "E_RESOLUTION"), values(old, "E_RESOLUTION"), rtol=1e-6)
+    assert again.warnings == old.warnings
+
+    not_desi = replace(old, pixel_widths=np.full(3, 10.0))
+    assert "may be far too large" in qmle.apply_systematics(not_desi).warnings[-1]
+    fixed = parse_settings(dict(old.settings) | {"resolution": {"source": "fixed", "sigma": 3}})
+    found = qmle.apply_systematics(replace(not_desi, settings=fixed))
+    expected = 0.03 * (3 * old.k) ** 2 * smooth_power(old)
+    np.testing.assert_allclose(values(found, "E_RESOLUTION"), np.where(np.isnan(old.power), np.nan, expected))
+
+
+def test_an_extra_term_called_correction_is_an_error_and_leaves_the_power(result):
+    found = qmle.apply_systematics(result, {"extra": [{"name": "correction", "fraction": 0.1}]})
+    np.testing.assert_array_equal(found.power, result.power)
+    assert list(found.systematics.terms) == ["E_CORRECTION"]
 
 
 def test_desis_columns_rebuild_the_covariance_and_power_fits_keeps_it_all(result, tmp_path):

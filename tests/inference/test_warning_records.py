@@ -1,13 +1,12 @@
 """Later steps replace their own warnings by code, also in a stored result, and leave the others alone."""
 
-from dataclasses import replace
-
 import pytest
 import small_survey
 
 import qmle
 from qmle.inference.covariance.bootstrap import with_bootstrap
 from qmle.inference.solve import solve
+from qmle.result import WarningRecord
 from qmle.run.accumulate import accumulate
 from qmle.settings import parse_settings
 
@@ -25,7 +24,7 @@ def budget_warning(variant):
 
 
 def with_only_warning(result, sentence):
-    return replace(result, warnings=(sentence,))
+    return result.with_warnings([WarningRecord("odd", sentence)])
 
 
 def stored(result, path):

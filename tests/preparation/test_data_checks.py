@@ -233,3 +233,37 @@ def test_what_cannot_be_converted_is_refused(fields, message):
 def test_a_piece_across_too_many_z_bins_is_refused():
     with pytest.raises(QmleError, match=r"crosses 19\d z bins"):
         qmle.estimate(HEALTHY, KEYS | {"z_bins": {"first": 2.3, "width": 0.001, "count": 400}})
+
+
+@pytest.mark.parametrize("id_", [float(2**53), 39627890123456789.0, np.float32(2**24)])
+def test_an_id_that_may_have_lost_digits_as_a_float_is_refused(id_):
+    with pytest.raises(QmleError, match="lost digits"):
+        qmle.estimate([replace(HEALTHY[0], id=id_)], KEYS)
+    with pytest.raises(QmleError, match="lost digits"):
+        qmle.estimate(HEALTHY[:1], KEYS | {"cuts": {"exclude_ids": [id_]}})
+
+
+def test_an_id_that_a_float_holds_exactly_is_that_number():
+    forests = [replace(HEALTHY[0], id=float(2**53 - 1)), HEALTHY[1]]
+    assert qmle.estimate(forests, KEYS | {"cuts": {"exclude_ids": [2**53 - 1]}}).forests == 1
+
+
+def test_several_labels_of_blinding_give_a_label_of_their_own_in_any_order():
+    forests = [replace(forest, blinding=f"desi_y{1 + 2 * (n % 2)}") for n, forest in enumerate(HEALTHY[:6])]
+    for sample in (forests, forests[::-1]):
+        result = qmle.estimate(sample, KEYS)
+        assert result.blinding == "desi_y1 + desi_y3"
+        assert "several labels of blinding" in result.warnings[-1]
+    assert warnings_of([*forests[::2], *HEALTHY[6:]]) == ""
+
+
+@pytest.mark.parametrize(("z", "warns"), [(2.4, True), (4.7, False)])
+def test_a_clear_stretch_of_one_forest_is_ordinary_at_high_redshift(z, warns):
+    """There the mean flux is 0.2, so δ reaches 4 wherever nothing absorbs."""
+    wavelength = 1215.67 * (1 + z) * np.exp(np.arange(-400, 400) * 30 / 299_792.458)
+    delta = np.random.default_rng(0).normal(0, 0.5, len(wavelength))
+    delta[380:440] += 2.8
+    forest = qmle.Forest(wavelength=wavelength, delta=delta - delta.mean(), ivar=np.full(800, 4.0))
+    keys = {"k_bins": [0, 0.01, 0.02], "z_bins": {"first": z, "width": 0.6, "count": 1}}
+    keys["resolution"] = {"source": "fixed", "sigma": 10}
+    assert ("The mean of δ" in " ".join(qmle.estimate([forest], keys).warnings)) == warns

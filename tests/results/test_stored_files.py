@@ -22,6 +22,7 @@ from qmle.run.iteration import solve_files
 from qmle.settings import parse_settings
 
 SETTINGS = parse_settings(KEYS)
+VERSION_3 = Path(__file__).parents[1] / "formats/v3"
 VERSION_2 = Path(__file__).parents[1] / "formats/v2"
 VERSION_1 = Path(__file__).parents[1] / "formats/v1"
 
@@ -172,6 +173,25 @@ def test_files_of_version_2_still_open():
     np.testing.assert_allclose(again.theta, result.theta, rtol=1e-8)
     for found, stored in zip(again.splits[0].groups, result.splits[0].groups, strict=True):
         np.testing.assert_allclose(found.power, stored.power, rtol=1e-6)
+
+
+def test_files_of_version_3_still_open():
+    """Never write these anew either."""
+    result = qmle.read_result(VERSION_3)
+    with fits.open(VERSION_3 / "power.fits") as file:
+        assert file["POWER"].header["FORMAT"] == 3
+        np.testing.assert_array_equal(result.power, file["POWER"].data["P"])
+        np.testing.assert_array_equal(result.systematics.covariance, file["COVARIANCE_SYST"].data)
+        assert_within(
+            json.loads(file["SETTINGS"].data["JSON"][0]), json.loads(result.settings.model_dump_json())
+        )
+    # The forests were on a logarithmic grid of 60 km/s, with σ = 35 km/s.
+    np.testing.assert_allclose([result.pixel_widths[0], result.resolution_widths[0]], [60, 35])
+    assert qmle.estimate(small_survey.forests(), VERSION_3 / "settings.yaml").settings == result.settings
+
+    again = solve_files([VERSION_3 / "batch0.npz"], result.settings, None, Tally())
+    np.testing.assert_allclose(again.theta, result.theta, rtol=1e-8)
+    np.testing.assert_allclose(again.resolution_widths, result.resolution_widths)
 
 
 def test_a_failed_write_keeps_the_old_file_and_the_next_clears_what_a_kill_left(tmp_path):

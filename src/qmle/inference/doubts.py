@@ -9,12 +9,13 @@ from scipy.special import ndtr, stdtrit
 from qmle.bins import Bins
 from qmle.records import findings
 from qmle.records.diagnostics import MOST_SIGNAL, REST_EDGES, Diagnostics, Profile, observed_edges
+from qmle.records.sums import BLINDING_JOINT
 from qmle.records.tally import Finding, FindingKind, Tally
 from qmle.result import Result, WarningRecord
 from qmle.settings import Settings
 from qmle.settings.estimation import Fiducial
 from qmle.theory.fiducial import fiducial_power
-from qmle.units import LYA_ANGSTROM, Array
+from qmle.units import LYA_ANGSTROM, Array, redshift
 from qmle.wording import counted
 
 # A departure must be this many σ to become a warning, because thousands of bins are tested.
@@ -29,6 +30,11 @@ _MOST_NOISE_IN_BANDS = 2.0
 _NOISE_DOMINANCE = (0.0, 1.0, 4.0, 16.0)
 # Values with a mean above this are more likely flux than δ.
 _LEAST_MEAN_OF_FLUX = 0.25
+# The forest's power on large scales in km/s is about this at the pivot, and grows as this power of 1 + z.
+_LARGE_SCALE_POWER = 50.0
+_PIVOT_REDSHIFT = 2.4
+_POWER_GROWTH_EXPONENT = 5.0
+_MIXED_BLINDING_CODE = "mixed_blinding"
 _NOISE_CURE = (
     "Check that IVAR is the inverse variance of δ's noise, and not its σ, its variance or that of the flux; "
     "see `input.columns` and `input.ivar_of`."
@@ -42,19 +48,24 @@ class _MeanLimit:
     offset: float
     """A smaller mean is harmless, however significant it is."""
     least_scatter: float
-    """How much a healthy forest's mean scatters in one bin, through its large scales and its continuum."""
+    """How much a healthy forest's mean scatters in one bin at low z, through its power and its continuum."""
+    length: float
+    """How many km/s of a forest one bin typically holds."""
 
-    def exceeded(self, profile: Profile) -> Array:
-        """True for the bins whose mean is both large and significant."""
+    def exceeded(self, profile: Profile, z: Array | float) -> Array:
+        """True for the bins whose mean is both large and significant. `z` is where the bins lie."""
+        # At z = 5 a clear stretch of one forest has δ = 3, so the scatter to expect must grow with z.
+        power = _LARGE_SCALE_POWER * ((1 + z) / (1 + _PIVOT_REDSHIFT)) ** _POWER_GROWTH_EXPONENT
+        scatter = np.maximum(self.least_scatter, np.sqrt(power / self.length))
         size = abs(profile.mean)
-        return np.asarray((size > self.offset) & (size > _SIGNIFICANCE * profile.error(self.least_scatter)))
+        return np.asarray((size > self.offset) & (size > _SIGNIFICANCE * profile.error(scatter)))
 
 
 _LIMITS_BY_PROFILE = {
-    "all": _MeanLimit(offset=0.04, least_scatter=0.06),
-    "z": _MeanLimit(offset=0.08, least_scatter=0.15),
-    "observed": _MeanLimit(offset=0.15, least_scatter=0.3),
-    "rest": _MeanLimit(offset=0.15, least_scatter=0.3),
+    "all": _MeanLimit(offset=0.04, least_scatter=0.06, length=35_000),
+    "z": _MeanLimit(offset=0.08, least_scatter=0.15, length=12_000),
+    "observed": _MeanLimit(offset=0.15, least_scatter=0.3, length=750),
+    "rest": _MeanLimit(offset=0.15, least_scatter=0.3, length=1100),
 }
 
 
@@ -66,7 +77,14 @@ def all_warnings(result: Result) -> tuple[WarningRecord, ...]:
         *_check_absorber_mask(result.settings, sums.tally),
         *_check_noise_in_bands(result),
         *_check_some_bin_is_measured(result),
+        *_check_one_blinding(result),
     )
+
+
+def with_blinding_checked(result: Result) -> Result:
+    """The result with a warning if its data have several labels of blinding, in place of an earlier one."""
+    sentences = [warning.sentence for warning in _check_one_blinding(result)]
+    return result.replacing_warnings(_MIXED_BLINDING_CODE, sentences)
 
 
 def data_warnings(tally: Tally, diagnostics: Diagnostics | None, bins: Bins) -> list[str]:
@@ -96,7 +114,17 @@ def _check_mean_delta(profiles: dict[str, Profile], bins: Bins) -> Iterator[Warn
 
     Only the broadest offset is named, since it shows in all the finer profiles too.
     """
-    is_off = {name: limit.exceeded(profiles[name]) for name, limit in _LIMITS_BY_PROFILE.items()}
+    weight_by_z = profiles["z"].weight
+    if not weight_by_z.any():
+        return
+    mean_z = np.average(bins.z_centres, weights=weight_by_z)
+    z = {
+        "all": mean_z,
+        "z": bins.z_centres,
+        "observed": redshift(_centres(observed_edges(bins))),
+        "rest": mean_z,
+    }
+    is_off = {name: limit.exceeded(profiles[name], z[name]) for name, limit in _LIMITS_BY_PROFILE.items()}
     if is_off["all"].any():
         yield _warning_of_overall_mean(profiles["all"].mean[0])
         return
@@ -244,4 +272,13 @@ def _check_some_bin_is_measured(result: Result) -> Iterator[WarningRecord]:
             "no_bin_measured",
             "No bin has a usable estimate: the forests are too few or too short to tell the bins apart. "
             "Use wider k_bins or z_bins, or more forests.",
+        )
+
+
+def _check_one_blinding(result: Result) -> Iterator[WarningRecord]:
+    if BLINDING_JOINT in result.blinding:
+        yield WarningRecord(
+            _MIXED_BLINDING_CODE,
+            f"The spectra have several labels of blinding, so the result has the label {result.blinding!r}. "
+            "Likelihood codes will blind it unlike any of them. Give all spectra the label of this analysis.",
         )

@@ -14,7 +14,7 @@ from qmle.inference.solve import fisher_inverse
 from qmle.records.budget import Budget, BudgetTerm, column_name
 from qmle.result import BUDGET_WARNING_CODE, BUDGET_WARNING_LABEL, Result
 from qmle.settings.systematics import DESI_TERMS, ExtraTerm, Systematics, Term, TermTable
-from qmle.units import C_KMS, LYA_ANGSTROM, Array
+from qmle.units import C_KMS, LYA_ANGSTROM, Array, is_desi_pixel
 
 _UNCORRELATED_TERMS = ("continuum_add", "noise_add")
 _CORRECTION = "correction"
@@ -54,7 +54,10 @@ def with_error_budget(
 def _asked_terms(systematics: Systematics) -> dict[str, float | Term]:
     """The settings of the terms that are asked for, by name. The two closed forms are plain numbers."""
     terms = {name: getattr(systematics, name) for name in (*DESI_TERMS, _CORRECTION)}
-    terms |= {term.name: term for term in systematics.extra}
+    # An extra term may be called "correction" too, so its name is set apart by its case.
+    terms |= {
+        term.name.upper() if term.name == _CORRECTION else term.name: term for term in systematics.extra
+    }
     return {name: term for name, term in terms.items() if term is not None}
 
 
@@ -98,24 +101,45 @@ class _TermMaker:
     def _resolution(self, scale: float) -> BudgetTerm:
         """The error from a resolution that is wrong by the fraction `scale`.
 
-        P is divided by W² ≈ exp(−k²Δv²), so it changes by the fraction 2 scale (kΔv)².
+        P is divided by W² = exp(−k²R²), so it changes by the fraction 2 scale (kR)². R is the spectrograph's
+        Gaussian σ, for which DESI's formula takes the width of its pixel.
         """
         result = self.result
         angstrom = result.settings.systematics.pixel_angstrom
         if angstrom is not None:
-            width = C_KMS * angstrom / (LYA_ANGSTROM * (1 + result.z))
-        elif result.pixel_widths is not None:
-            width = np.repeat(result.pixel_widths, result.bins.shape[1])
+            widths = C_KMS * angstrom / (LYA_ANGSTROM * (1 + result.bins.z_centres))
         else:
+            widths = self._resolution_widths()
+        if angstrom is not None:
+            meaning = f"{angstrom:g} Angstrom"
+        elif result.pixel_widths is not None and np.allclose(widths, result.pixel_widths, equal_nan=True):
+            meaning = "the spectra's pixel"
+        else:
+            meaning = "the spectrograph's sigma"
+        return BudgetTerm(
+            values=2 * scale * (result.k * np.repeat(widths, result.bins.shape[1])) ** 2 * self.smooth,
+            recipe=f"2 x {scale:g} x (k dv)^2 x PSMOOTH, with dv {meaning}",
+        )
+
+    def _resolution_widths(self) -> Array:
+        """R in each z bin. Results before format version 3 do not hold it, and it is then inferred."""
+        result = self.result
+        if result.resolution_widths is not None:
+            return result.resolution_widths
+        if result.pixel_widths is None:
             raise QmleError(
                 "setting systematics.resolution: this result is from an earlier qmle, and does not hold its "
                 "pixels' width. Give it as `pixel_angstrom`, which is 0.8 for DESI"
             )
-        pixel = "the spectra's pixel" if angstrom is None else f"{angstrom:g} Angstrom"
-        return BudgetTerm(
-            values=2 * scale * (result.k * width) ** 2 * self.smooth,
-            recipe=f"2 x {scale:g} x (k dv)^2 x PSMOOTH, with dv {pixel}",
+        if is_desi_pixel(result.pixel_widths, result.bins.z_centres):
+            return result.pixel_widths
+        if result.settings.resolution.source == "fixed":
+            return np.full(result.bins.shape[0], result.settings.resolution.fixed_sigma)
+        self.warnings.append(
+            "this result is from an earlier qmle, and does not hold the spectrograph's σ. The term "
+            "`resolution` takes the pixel's width for it, and may be far too large. Estimate it again."
         )
+        return result.pixel_widths
 
     def _general_term(self, name: str, term: Term) -> BudgetTerm:
         """A term that is given as a fraction of the smooth power, by a table, or by a variant."""

@@ -28,7 +28,7 @@ _MOST_SHARE = 0.9
 
 
 def with_breakdown(result: Result) -> Result:
-    """The result with the quasars' shifts, the pixel widths and the splits.
+    """The result with the quasars' shifts, the widths of pixels and resolution, and the splits.
 
     They come from `sums.breakdown`, which is large and is dropped from the result.
     """
@@ -39,13 +39,16 @@ def with_breakdown(result: Result) -> Result:
     if breakdown.by_quasar is not None:
         shifts = _quasar_shifts(breakdown.by_quasar, fisher_inverse(result).matrix, result.bins)
     weight, weighted_squares = breakdown.pixel_moments
+    weight = np.where(weight > 0, weight, np.nan)
+    of_resolution = breakdown.resolution_moments
     splits = tuple(_split_results(result, breakdown))
     split_warnings = [warning for split in splits for warning in _check_split(split)]
     return replace(
         result,
         sums=replace(result.sums, breakdown=None),
         quasar_shifts=shifts,
-        pixel_widths=np.sqrt(weighted_squares / np.where(weight > 0, weight, np.nan)),
+        pixel_widths=np.sqrt(weighted_squares / weight),
+        resolution_widths=None if of_resolution is None else np.sqrt(of_resolution / weight),
         splits=splits,
     ).with_warnings([*result.warning_records, *split_warnings])
 

@@ -144,9 +144,7 @@ def _checked_stack(forest: Forest, source: str) -> ForestStack:
 
 
 def _given_id(value: Any) -> int:
-    """The signed 64-bit ID of an integer, of a float that is a whole number, or of a name."""
-    if isinstance(value, float | np.floating) and float(value).is_integer():
-        value = int(value)
+    """The signed 64-bit ID of an integer, of a float that holds one exactly, or of a name."""
     if isinstance(value, int | np.integer):
         return signed_id(int(value) % 2**64)
     return quasar_id(value)

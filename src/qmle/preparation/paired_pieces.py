@@ -99,11 +99,6 @@ class PairedQuasars:
     def ids(self) -> Array:
         return self.exposures[0].ids
 
-    @property
-    def most_blinded(self) -> ForestStack:
-        """The exposure whose blinding the result must carry."""
-        return max(self.exposures, key=lambda stack: (stack.blinded, stack.blinding))
-
 
 @dataclass(frozen=True, eq=False)
 class _MaskedExposure:

@@ -83,7 +83,7 @@ def with_checked_resolution(stack: ForestStack, tally: Tally) -> ForestStack:
     sigma_pixels = (stack.resolution_sigma or 0) / pixel_width
     # A σ outside these limits is in another unit, and says nothing about the matrix.
     if _NARROWEST_SIGMA_PIXELS < sigma_pixels < _WIDEST_SIGMA_PIXELS:
-        width = _gaussian_width(rows.mean(axis=0))
+        width = gaussian_width(rows.mean(axis=0))
         if _is_far_wider(width, sigma_pixels):
             tally.add(findings.MATRIX_TOO_WIDE, len(stack), stack.source)
             return replace(stack, resolution_matrix=None)
@@ -111,7 +111,7 @@ def _is_far_wider(sigma: float, other: float) -> bool:
     return sigma > _MOST_WIDTH_RATIO * other and sigma**2 > other**2 + _SAMPLING_VARIANCE
 
 
-def _gaussian_width(kernel: Array) -> float:
+def gaussian_width(kernel: Array) -> float:
     """The σ in pixels of the Gaussian that damps a wave of one radian per pixel as much as `kernel` does.
 
     Unlike the kernel's second moment, this is barely moved by noise in its wings.

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -84,6 +84,8 @@ class Breakdown:
     pixel_moments: Array
     """Σ w and Σ w Δv² in each z bin, shape (2, Nz). w is a chunk's Fisher weight in that bin, and Δv the
     width of its pixels at the bin's centre."""
+    resolution_moments: Array | None
+    """Σ w R² in each z bin, for the R of `Result.resolution_widths`. Files of format version 2 have none."""
     groups: Mapping[GroupKey, GroupSums]
     left_out: Counter[tuple[str, str]]
     """The number of forests that are in no group, by the split's title and the reason."""
@@ -93,12 +95,10 @@ class Breakdown:
         for key, sums in other.groups.items():
             groups[key] = groups[key] + sums if key in groups else sums
             check_group_count(groups, len(sums.b))
-        by_quasar = None
-        if self.by_quasar is not None and other.by_quasar is not None:
-            by_quasar = self.by_quasar + other.by_quasar
         return Breakdown(
-            by_quasar=by_quasar,
+            by_quasar=sum_if_both(self.by_quasar, other.by_quasar),
             pixel_moments=self.pixel_moments + other.pixel_moments,
+            resolution_moments=sum_if_both(self.resolution_moments, other.resolution_moments),
             groups=groups,
             left_out=self.left_out + other.left_out,
         )
@@ -113,3 +113,8 @@ def check_group_count(keys: Collection[GroupKey], bins: int) -> None:
         f"setting splits: {title} takes {count} values or more, and all splits together may have "
         f"{most_groups(bins)} groups. Give it `edges`, as in `{{by: {title}, edges: [1, 2]}}`, or remove it"
     )
+
+
+def sum_if_both(one: Any, other: Any) -> Any:
+    """The sum of two optional parts, or None if either is missing: it would cover only some forests."""
+    return None if one is None or other is None else one + other

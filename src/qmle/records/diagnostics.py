@@ -54,7 +54,7 @@ class Profile:
         """The weighted mean in each bin, or NaN where the bin is empty."""
         return np.asarray(self.moments[1] / self._divisor)
 
-    def error(self, least_scatter: float) -> Array:
+    def error(self, least_scatter: Array | float) -> Array:
         """The error of the mean in each bin, from the scatter between forests.
 
         A few forests may agree by chance. So each is taken to scatter by at least its noise and

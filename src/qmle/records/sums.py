@@ -1,14 +1,17 @@
 """What the estimator accumulates over forests."""
 
 from dataclasses import dataclass, fields
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
-from qmle.records.breakdown import Breakdown
+from qmle.records.breakdown import Breakdown, sum_if_both
 from qmle.records.diagnostics import Diagnostics
 from qmle.records.tally import Tally
 from qmle.units import Array
+
+BLINDING_JOINT = " + "
+"""Stands between the labels of data that were blinded in different ways."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,13 +81,19 @@ class Sums:
             chunks_by_z=self.chunks_by_z + other.chunks_by_z,
             tally=self.tally + other.tally,
             blinded=self.blinded or other.blinded,
-            blinding=self.blinding or other.blinding,
-            breakdown=_sum_if_both(self.breakdown, other.breakdown),
-            fine_fisher=_sum_if_both(self.fine_fisher, other.fine_fisher),
-            diagnostics=_sum_if_both(self.diagnostics, other.diagnostics),
+            blinding=joined_blinding(self.blinding, other.blinding),
+            breakdown=sum_if_both(self.breakdown, other.breakdown),
+            fine_fisher=sum_if_both(self.fine_fisher, other.fine_fisher),
+            diagnostics=sum_if_both(self.diagnostics, other.diagnostics),
         )
 
 
-def _sum_if_both(one: Any, other: Any) -> Any:
-    """The sum of two optional parts, or None if either is missing: it would cover only some forests."""
-    return None if one is None or other is None else one + other
+def joined_blinding(*labels: str) -> str:
+    """The blinding's label of data that have these labels. It does not depend on their order.
+
+    Likelihood codes seed their offsets with the label. Data with several labels get a label of their own,
+    so that they are never given offsets which an earlier analysis has made known.
+    """
+    return BLINDING_JOINT.join(
+        sorted({part for label in labels for part in label.split(BLINDING_JOINT)} - {""})
+    )

@@ -26,7 +26,7 @@ from qmle.settings.systematics import Systematics
 from qmle.units import Array
 from qmle.version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _CURE = "delete it and run again"
 
 
@@ -189,6 +189,8 @@ def _breakdown_arrays(breakdown: Breakdown | None) -> dict[str, Array]:
         "left_out": [[*key, count] for key, count in breakdown.left_out.items()],
     }
     arrays = {"splits": _json_array(record), "pixel_moments": breakdown.pixel_moments}
+    if breakdown.resolution_moments is not None:
+        arrays["resolution_moments"] = breakdown.resolution_moments
     if breakdown.by_quasar is not None:
         arrays |= _filled_arrays("by_quasar", breakdown.by_quasar)
     for number, group in enumerate(breakdown.groups.values()):
@@ -215,6 +217,7 @@ def _read_breakdown(archive: Mapping[str, Array]) -> Breakdown | None:
     return Breakdown(
         by_quasar=_read_filled("by_quasar", archive) if "by_quasar_index" in archive else None,
         pixel_moments=archive["pixel_moments"],
+        resolution_moments=archive.get("resolution_moments"),
         groups=groups,
         left_out=Counter({(title, reason): count for title, reason, count in record["left_out"]}),
     )

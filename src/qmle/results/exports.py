@@ -22,16 +22,15 @@ from qmle.results.hdus import (
 )
 from qmle.results.optional_parts import budget_cards
 from qmle.results.power_fits import power_columns
-from qmle.units import C_KMS, LYA_ANGSTROM, Array
+from qmle.units import C_KMS, DESI_PIXEL_ANGSTROM, LYA_ANGSTROM, Array
 from qmle.version import __version__
 
 # The label of a blinded result whose spectra gave none, or that was stored without theirs.
 _UNLABELLED = "blinded"
 
-# cup1d's reader keeps the bands from this k, in s/km, to half the Nyquist frequency of such a pixel, if their
+# cup1d's reader keeps the bands from this k, in s/km, to half the Nyquist frequency of DESI's pixel, if their
 # variance is below this limit, in (km/s)².
 _CUP1D_LOWEST_K = 1e-3
-_CUP1D_PIXEL_ANGSTROM = 0.8
 _CUP1D_LARGEST_VARIANCE = 1e3
 # cup1d fails on a z bin in which it keeps no band, and misreads a first z bin in which it keeps only one.
 _CUP1D_FEWEST_BANDS = 2
@@ -245,7 +244,7 @@ def _rows_for_cup1d(result: Result, systematic_error: Array) -> _Cup1dRows:
     cup1d takes the covariance of the bands that pass as one unbroken block. So a gap among them would pair
     the later bands with the wrong errors.
     """
-    nyquist = np.pi * LYA_ANGSTROM * (1 + result.z) / (_CUP1D_PIXEL_ANGSTROM * C_KMS)
+    nyquist = np.pi * LYA_ANGSTROM * (1 + result.z) / (DESI_PIXEL_ANGSTROM * C_KMS)
     known = np.isfinite(result.power)
     in_range = known & (result.k > _CUP1D_LOWEST_K) & (result.k < nyquist / 2)
     variance = np.diag(result.best_covariance)

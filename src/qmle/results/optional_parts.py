@@ -1,4 +1,4 @@
-"""The optional parts of power.fits: the mean flux, pixel widths, quasars' shifts, splits and error budget."""
+"""The optional parts of power.fits: the mean flux, widths, quasars' shifts, splits and error budget."""
 
 from dataclasses import asdict, replace
 from typing import Any
@@ -36,6 +36,8 @@ def optional_hdus(result: Result) -> list[Any]:
         hdus.append(_mean_flux_hdu(result.mean_flux))
     if result.pixel_widths is not None:
         hdus.append(image_hdu("PIXEL_WIDTHS", result.pixel_widths, POWER_UNIT))
+    if result.resolution_widths is not None:
+        hdus.append(image_hdu("RESOLUTION_WIDTHS", result.resolution_widths, POWER_UNIT))
     if result.quasar_shifts is not None:
         hdus.append(image_hdu("QUASAR_SHIFTS", result.quasar_shifts.shifts, POWER_UNIT))
         hdus.append(image_hdu("QUASAR_COUNTS", result.quasar_shifts.quasars))
@@ -48,9 +50,14 @@ def optional_hdus(result: Result) -> list[Any]:
 
 def with_optional_parts(result: Result, file: Any) -> Result:
     """The result with those optional parts that an open power.fits holds."""
+
+    def image(name: str) -> Array | None:
+        return native_floats(file[name].data) if name in file else None
+
     return replace(
         result,
-        pixel_widths=native_floats(file["PIXEL_WIDTHS"].data) if "PIXEL_WIDTHS" in file else None,
+        pixel_widths=image("PIXEL_WIDTHS"),
+        resolution_widths=image("RESOLUTION_WIDTHS"),
         quasar_shifts=_read_quasar_shifts(file) if "QUASAR_SHIFTS" in file else None,
         splits=_read_splits(file, result.bins.size) if "SPLITS" in file else (),
         systematics=_read_systematics(file, result.z) if "SYSTEMATICS" in file else None,

@@ -42,7 +42,7 @@ from qmle.settings import parse_settings
 from qmle.units import Array
 from qmle.version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _FISHER_UNIT = "s2 km-2"
 
 

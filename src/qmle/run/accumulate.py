@@ -21,7 +21,7 @@ from qmle.preparation.intake import stack_equal_geometries
 from qmle.preparation.paired_pieces import PairedQuasars, count_lost, count_used, prepare_quasars
 from qmle.preparation.prepare import prepare_groups
 from qmle.records import findings
-from qmle.records.sums import Sums
+from qmle.records.sums import Sums, joined_blinding
 from qmle.records.tally import Tally
 from qmle.run.totals import BreakdownTotals, Totals
 from qmle.settings import Settings
@@ -98,7 +98,7 @@ class Accumulator:
             return
         with self.watch.step("checks"):
             self.checks.add(stack, pieces, inverses)
-        self.add_chunks(ids, chunks, stack)
+        self.add_chunks(ids, chunks, [stack])
 
     def add_quasars(self, quasars: ExposureGroup) -> None:
         """Add the pairs of exposures of some quasars that were observed alike."""
@@ -117,21 +117,15 @@ class Accumulator:
             for each in exposures:
                 self.checks.add(each.stack, each.pieces, each.inverses, repeats=len(exposures))
         count_used(quasars, self.tally)
-        self.add_chunks(quasars.ids, chunks, quasars.most_blinded, quasars.exposures)
+        self.add_chunks(quasars.ids, chunks, quasars.exposures)
 
-    def add_chunks(
-        self,
-        ids: Array,
-        chunks: Sequence[Contribution],
-        stack: ForestStack,
-        exposures: Sequence[ForestStack] = (),
-    ) -> None:
-        """Add what the forests `ids` of `stack` contribute. For pairs, a split looks at all `exposures`."""
+    def add_chunks(self, ids: Array, chunks: Sequence[Contribution], tables: Sequence[ForestStack]) -> None:
+        """Add what the forests `ids` contribute. `tables` holds their stack, or one for each exposure."""
         with self.watch.step("totals"):
             self.totals.add(ids, chunks)
-            self.breakdown.add(ids, chunks, exposures or [stack])
-        self.blinded |= stack.blinded
-        self.blinding = self.blinding or stack.blinding
+            self.breakdown.add(ids, chunks, tables)
+        self.blinded |= any(table.blinded for table in tables)
+        self.blinding = joined_blinding(self.blinding, *(table.blinding for table in tables))
         if any(chunk.eased for chunk in chunks):
             self.tally.add(findings.THETA_EASED, len(ids))
         if self.settings.chunks > 1 or self.settings.chunk_length:

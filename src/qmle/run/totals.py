@@ -9,6 +9,7 @@ import numpy as np
 from qmle.estimator.piece_sums import Contribution
 from qmle.forest import ForestStack
 from qmle.preparation.geometry import Geometry
+from qmle.preparation.resolution_checks import gaussian_width
 from qmle.preparation.split_groups import NoGroup, members_by_group
 from qmle.records.breakdown import (
     QUASAR_GROUPS,
@@ -22,7 +23,7 @@ from qmle.records.breakdown import (
 from qmle.records.sums import ForestTerms, Sums
 from qmle.records.tally import Tally
 from qmle.settings import Settings
-from qmle.units import C_KMS, Array
+from qmle.units import C_KMS, Array, is_desi_pixel
 
 # A step of more than this many pixels spans a mask.
 _LONGEST_SINGLE_STEP = 1.5
@@ -112,13 +113,14 @@ class BreakdownTotals:
         self.bins = settings.bins
         self.by_quasar = _ByQuasar(self.bins.shape) if settings.keep_quasar_groups else None
         self.pixel_moments = np.zeros((2, self.bins.shape[0]))
+        self.resolution_moments = np.zeros(self.bins.shape[0])
         self.groups: dict[GroupKey, _GroupTotals] = {}
         self.left_out: Counter[tuple[str, str]] = Counter()
 
     def add(self, ids: Array, chunks: Sequence[Contribution], tables: Sequence[ForestStack]) -> None:
         """Add the chunks of some forests. `tables` holds their stack, or one stack for each exposure."""
         for chunk in chunks:
-            self._add_pixel_widths(chunk, len(ids))
+            self._add_widths(chunk, len(ids))
         if self.by_quasar is None and not self.settings.splits:
             return
         quasar_groups = hashed_group(ids, QUASAR_GROUPS, salt=0)
@@ -140,22 +142,25 @@ class BreakdownTotals:
             self.groups[key] = _GroupTotals(self.bins.shape)
         return self.groups[key]
 
-    def _add_pixel_widths(self, chunk: Contribution, forests: int) -> None:
+    def _add_widths(self, chunk: Contribution, forests: int) -> None:
         z, _ = chunk.bands.region
         weight = forests * np.einsum("mnmn->m", chunk.sums.fisher, dtype=float)
-        width = pixel_width_at(self.bins.z_centres[z], chunk.bands.geometry)
+        width = _pixel_width_at(self.bins.z_centres[z], chunk.bands.geometry)
         self.pixel_moments[:, z] += weight, weight * width**2
+        resolution = _resolution_width_at(self.bins.z_centres[z], width, chunk.bands.geometry)
+        self.resolution_moments[z] += weight * resolution**2
 
     def sums(self) -> Breakdown:
         return Breakdown(
             by_quasar=None if self.by_quasar is None else self.by_quasar.sums(),
             pixel_moments=self.pixel_moments,
+            resolution_moments=self.resolution_moments,
             groups={key: totals.sums() for key, totals in self.groups.items()},
             left_out=self.left_out,
         )
 
 
-def pixel_width_at(z: Array, geometry: Geometry) -> Array:
+def _pixel_width_at(z: Array, geometry: Geometry) -> Array:
     """The pixel width Δv in km/s that a piece's grid has, or would have, at each redshift.
 
     Δv is fitted as a power of 1 + z, which is −1 on a grid that is even in λ and 0 on one even in ln λ.
@@ -170,6 +175,19 @@ def pixel_width_at(z: Array, geometry: Geometry) -> Array:
     offset = ln_scale - middle
     exponent = min(max(offset @ ln_width / (offset @ offset), -1), 0)
     return np.exp(ln_width.mean() + exponent * (np.log1p(z) - middle))
+
+
+def _resolution_width_at(z: Array, pixel_widths: Array, geometry: Geometry) -> Array:
+    """The width in km/s whose error `systematics.resolution` describes, at each redshift.
+
+    It is the spectrograph's Gaussian σ. On DESI's grid it is the pixel's width, as in DESI's own formula.
+    """
+    if is_desi_pixel(pixel_widths, z):
+        return pixel_widths
+    if geometry.matrix is None:
+        return np.full(len(z), geometry.sigma)
+    mean_kernel = geometry.matrix @ geometry.good
+    return pixel_widths * gaussian_width(mean_kernel)
 
 
 @dataclass(frozen=True, eq=False)
