@@ -20,6 +20,7 @@ FIXED = {"source": "fixed", "sigma": 30}
 
 
 def table(columns=COLUMNS, units=(), **cards):
+    """A binary table of these columns, with `units` by column and `cards` in its header."""
     data = np.rec.fromarrays(
         list(columns.values()), dtype=[(name, v.dtype, v.shape[1:]) for name, v in columns.items()]
     )
@@ -31,6 +32,7 @@ def table(columns=COLUMNS, units=(), **cards):
 
 
 def forest_table(id_=1, columns=COLUMNS):
+    """A table with the ID, the resolution and the redshift that picca writes for P1D."""
     return table(columns, TARGETID=id_, MEANRESO=50.0, Z=2.6)
 
 
@@ -40,16 +42,19 @@ def write_fits(path, *hdus):
 
 
 def write_forests(path, *ids):
+    """Write a FITS file with one table per ID."""
     return write_fits(path, *map(forest_table, ids))
 
 
 def write_text(path, columns, preamble=""):
+    """Write a CSV file, with `preamble` above its header."""
     rows = (",".join(map(str, row)) for row in zip(*columns.values(), strict=True))
     path.write_text("\n".join([preamble + ",".join(columns), *rows]))
     return path
 
 
 def write_binary(path, error=IVAR**-0.5):
+    """Write a spectrum in lyspeq's binary format."""
     header = struct.pack("idddidddddd", PIXELS, 2.6, 0, 0, 3200, 1, 60, 0, 0, 0, 0)
     path.write_bytes(header + np.r_[WAVELENGTH, DELTA, error].tobytes())
     return path
@@ -60,6 +65,7 @@ def read(path, tally=None, **settings):
 
 
 def assert_clean(forest, rtol=1e-12):
+    """Check that a forest has the wavelengths, δ and inverse variance of `COLUMNS`, as native floats."""
     for array, expected in ((forest.wavelength, WAVELENGTH), (forest.delta, DELTA), (forest.ivar, IVAR)):
         assert array.dtype == np.dtype(float)
         np.testing.assert_allclose(array, expected, rtol=rtol, atol=1e-14)

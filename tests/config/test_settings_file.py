@@ -149,6 +149,13 @@ def test_doubtful_ids_are_refused(save, tmp_path, content):
         load_settings({"cuts": {"exclude_ids": save(content, "ids.txt")}}, tmp_path)
 
 
+def test_only_a_missing_file_of_ids_may_be_the_name_of_a_quasar(save, tmp_path):
+    with pytest.raises(QmleError, match="no such file or folder; names of quasars go in brackets"):
+        load_settings({"cuts": {"exclude_ids": "J0100+2802"}}, tmp_path)
+    with pytest.raises(QmleError, match=r"where plain text is needed$"):
+        load_settings({"cuts": {"exclude_ids": save(np.arange(9.0).tobytes(), "ids.dat")}}, tmp_path)
+
+
 def test_text_that_is_a_value_is_not_taken_for_a_file(tmp_path):
     settings = load_settings({"cuts": {"exclude_ids": "[1, 2]"}, "input": {"mean_flux": "8e-1"}}, tmp_path)
     assert (settings.cuts.exclude_ids, settings.input.mean_flux) == ((1, 2), 0.8)

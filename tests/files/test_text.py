@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from qmle.errors import QmleError
-from qmle.files.text import read_text
+from qmle.files.text import MissingFile, read_text
 from qmle.tables.text_table import parse_table
 
 TEXT = "# Å\nz flux\n2.0 -0.5\n"
@@ -37,7 +37,7 @@ def test_binary_and_missing_files_are_named(tmp_path):
     (tmp_path / "blob").write_bytes(np.arange(9.0).tobytes())
     with pytest.raises(QmleError, match=r"blob: .*binary"):
         read_text(tmp_path / "blob")
-    with pytest.raises(QmleError, match="absent: no such file"):
+    with pytest.raises(MissingFile, match="absent: no such file"):
         read_text(tmp_path / "absent")
 
 

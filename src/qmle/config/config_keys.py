@@ -1,4 +1,4 @@
-"""What the paper's and a survey's parts of the workflow's config share."""
+"""Merging and checking the keys of the workflow's config, for both the paper and a survey."""
 
 from collections.abc import Collection, Mapping
 from pathlib import Path
@@ -15,7 +15,7 @@ from qmle.settings.section import Section, is_null
 Model = TypeVar("Model", bound=Section)
 
 Keys = Annotated[dict[str, Any], BeforeValidator(lambda value: {} if is_null(value) else value)]
-"""Keys that are checked later, once they have been merged with others."""
+"""The type of a group of keys that is checked later, once it has been merged with others."""
 
 # The parts of these groups are independent of each other, so a change to one keeps the rest.
 _MERGED_SETTINGS = ("cuts", "input", "masks")
@@ -24,7 +24,11 @@ _MERGED_SETTINGS = ("cuts", "input", "masks")
 def changed(
     base: Mapping[str, Any], changes: Mapping[str, Any], merged: Collection[str] = _MERGED_SETTINGS
 ) -> dict[str, Any]:
-    """A key replaces the whole of the base's, but for the groups in `merged`."""
+    """The keys of `base`, with `changes` applied.
+
+    A changed group of keys replaces the whole of the base's group, unless it is named in `merged`. Then it
+    replaces only the keys that it gives.
+    """
     keys = {**base, **changes}
     for group in merged:
         if isinstance(base.get(group), Mapping | Section) and isinstance(changes.get(group), Mapping):
@@ -33,7 +37,7 @@ def changed(
 
 
 def checked(model: type[Model], keys: Any) -> Model:
-    """A fault raises `QmleError`, which names the key."""
+    """Check keys against a model, and build it. A fault raises `QmleError`, which names the key."""
     try:
         return model.model_validate(keys)
     except ValidationError as error:
@@ -41,7 +45,10 @@ def checked(model: type[Model], keys: Any) -> Model:
 
 
 def settings_at(where: str, keys: Any) -> Settings:
-    """The settings that stand at this place in the config. File names start from the working folder."""
+    """Load settings from keys in the config. `where` is their place in it, with which any message begins.
+
+    Relative file names start from the working folder.
+    """
     try:
         return load_settings(keys, Path())
     except QmleError as error:

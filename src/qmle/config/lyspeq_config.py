@@ -1,4 +1,7 @@
-"""Converting a lyspeq config to settings, and naming what does not carry over. See docs/other-tools.md."""
+"""Converting a lyspeq config to settings, and naming what does not carry over. See docs/other-tools.md.
+
+Such a config has lines of `Key value`. Its switches are numbers, and a number above 0 means on.
+"""
 
 import difflib
 import math
@@ -14,10 +17,8 @@ from qmle.settings import parse_settings
 from qmle.settings.section import to_number
 from qmle.spectra.file_lists import exists, read_file_list
 
-# MERGED: lyspeq's config files: their keys and defaults, and their lines of `Key value`.
-
 # What lyspeq 6.1.0 takes when a key is absent.
-DEFAULTS = {
+_DEFAULTS = {
     "K0": 0,
     "NumberOfLinearBins": 0,
     "LinearKBinWidth": 0,
@@ -60,124 +61,60 @@ DEFAULTS = {
     "MinXWaveOverlapRatio": 0.6,
 }
 _PATH_KEYS = (
-    *("FileNameList", "FileInputDir", "FiducialPowerFile", "MeanFluxFile", "Targetids2Ignore"),
+    "FileNameList",
+    "FileInputDir",
+    "FiducialPowerFile",
+    "MeanFluxFile",
+    "Targetids2Ignore",
     "PrecomputedFisher",
 )
-# Keys for lyspeq's own files, memory and look-up tables.
-WITHOUT_EFFECT = (
-    *("OutputDir", "OutputFileBase", "TemporaryFolder", "AllocatedMemoryMB", "InputIsPicca"),
-    *("SaveEachProcessResult", "SaveEachChunkResult", "SaveEachSpectrumResult", "SaveBootstrapRealizations"),
-    *("FileNameRList", "LookUpTableDir", "SignalLookUpTableBase", "DerivativeSLookUpTableBase"),
-    *("CacheAllSQTables", "NumberVPoints", "NumberZPoints", "VelocityLength"),
+# Keys for lyspeq's own files, memory and look-up tables, which do not change the answer.
+_WITHOUT_EFFECT = (
+    "OutputDir",
+    "OutputFileBase",
+    "TemporaryFolder",
+    "AllocatedMemoryMB",
+    "InputIsPicca",
+    "SaveEachProcessResult",
+    "SaveEachChunkResult",
+    "SaveEachSpectrumResult",
+    "SaveBootstrapRealizations",
+    "FileNameRList",
+    "LookUpTableDir",
+    "SignalLookUpTableBase",
+    "DerivativeSLookUpTableBase",
+    "CacheAllSQTables",
+    "NumberVPoints",
+    "NumberZPoints",
+    "VelocityLength",
 )
-_KNOWN = {key.lower(): key for key in (*DEFAULTS, *_PATH_KEYS, *WITHOUT_EFFECT)}
+_KNOWN_KEYS = {key.lower(): key for key in (*_DEFAULTS, *_PATH_KEYS, *_WITHOUT_EFFECT)}
+# A key and its value. An = or a : may stand between them, and a comment after them.
 _LINE = re.compile(r"([^\s=:]*)\s*[=:]?\s*(.*?)(?:\s+[#%;].*)?")
-# An unknown key this like a known one is a misspelling.
+# An unknown key that is at least this similar to a known one, by difflib's ratio, is taken for a misspelling.
 _LIKENESS = 0.85
 
-
-def is_lyspeq_config(text: str) -> bool:
-    """No key of ours is one of lyspeq's, so one such line, not followed by YAML's colon, settles it."""
-    return any(re.split(r"[\s=]", line)[0].lower() in _KNOWN for _, line in content_lines(text))
-
-
-class LyspeqConfig:
-    """A config's values under lyspeq's own spelling of the keys, and the notices so far."""
-
-    def __init__(self, text: str, path: Path) -> None:
-        self.path = path
-        self.values: dict[str, str] = {}
-        self.notices: list[str] = []
-        for number, line in content_lines(text):
-            if not line.startswith(";"):
-                self._add(number, line)
-
-    def _add(self, number: int, line: str) -> None:
-        match = _LINE.fullmatch(line)
-        assert match is not None  # Every part of the pattern may be empty.
-        word, value = match[1] or line, match[2]
-        key = _KNOWN.get(word.lower())
-        if key is None:
-            if nearest := difflib.get_close_matches(word.lower(), _KNOWN, 1, _LIKENESS):
-                raise QmleError(
-                    f"{self.path}, line {number}: unknown key {word}; did you mean {_KNOWN[nearest[0]]}?"
-                )
-            self.unsupported(word, "it is ignored")
-        elif value.strip("\"'") and not value.startswith(("#", "%", ";")):
-            value = self._first_word(key, value)
-            if self.values.get(key, value) != value:
-                self.notices.append(f"{key} is set twice; the last value, {value}, holds as in lyspeq")
-            self.values[key] = value
-        elif key in DEFAULTS:
-            self.notices.append(f"{key} on line {number} has no value, and is ignored as in lyspeq")
-
-    def _first_word(self, key: str, text: str) -> str:
-        """lyspeq reads no further. The name of a file that exists may hold spaces all the same."""
-        if quoted := re.match(r"""(["'])(.+?)\1""", text):
-            return quoted[2]
-        if key in _PATH_KEYS and any(map(exists, self._places(text))):
-            return text
-        first, *rest = text.split()
-        if key in DEFAULTS and rest and rest[0][0].isdigit():
-            self.notices.append(f"{key} {text} is read as {first}: lyspeq reads only a value's first word")
-        return re.split("[#;]", first)[0] if key in DEFAULTS else first
-
-    def number(self, key: str) -> Any:
-        if key not in self.values:
-            return DEFAULTS[key]
-        try:
-            value = to_number(self.values[key])
-        except ValueError as error:
-            raise QmleError(f"{self.path}: {key} {error}") from None
-        if not math.isfinite(value):
-            raise QmleError(f"{self.path}: {key} must be a finite number, not {value}")
-        return value
-
-    def is_on(self, key: str) -> bool:
-        return bool(self.number(key) > 0)
-
-    def positive(self, key: str) -> Any:
-        if not self.is_on(key):
-            raise QmleError(f"{self.path}: {key} must be given, and above 0")
-        return self.number(key)
-
-    def places(self, key: str) -> list[Path]:
-        """Where a path may point. lyspeq starts from the working folder; the config's own comes second."""
-        return self._places(self.values[key])
-
-    def _places(self, name: str) -> list[Path]:
-        return [Path(name).absolute(), (self.path.parent / name).absolute()]
-
-    def file(self, key: str) -> Path:
-        places = self.places(key)
-        return next(filter(exists, places), places[0])
-
-    def unsupported(self, what: str, instead: str) -> None:
-        self.notices.append(f"{what} is not supported, and the answer may differ from lyspeq's: {instead}")
-
-
-# MERGED: Convert a lyspeq config to settings, and name whatever does not carry over. See docs/other-tools.md.
-
-# Keys with no counterpart: when a value changes the answer, and what happens here.
+# Keys that qmle has no setting for. Each has a test of whether its value matters, and what qmle does instead.
 _UNSUPPORTED: dict[str, tuple[Callable[[float], bool], str]] = {
-    "RedshiftBinningMethod": (lambda v: v == 0, "z bins are triangles, not top hats"),
-    "RedshiftGrowthOn": (lambda v: v > 0, "band powers are not scaled by the fiducial's growth in z"),
-    "OversampleRmat": (lambda v: v > 0, "the resolution matrix is used on the pixels' own grid"),
-    "ResoMatDeconvolutionM": (lambda v: v > 0, "the resolution matrix is not deconvolved"),
-    "SmoothResolutionMatrix": (lambda v: v > 0, "the resolution matrix is not smoothed"),
-    "ChiSqConvergence": (lambda v: v > 0 and v != 0.01, "iterations stop at a change of 0.01"),
-    "FastBootstrap": (lambda v: v <= 0, "the bootstrap does not resample the whole Fisher matrix"),
+    "RedshiftBinningMethod": (lambda value: value == 0, "z bins are triangles, not top hats"),
+    "RedshiftGrowthOn": (lambda value: value > 0, "band powers are not scaled by the fiducial's growth in z"),
+    "OversampleRmat": (lambda value: value > 0, "the resolution matrix is used on the pixels' own grid"),
+    "ResoMatDeconvolutionM": (lambda value: value > 0, "the resolution matrix is not deconvolved"),
+    "SmoothResolutionMatrix": (lambda value: value > 0, "the resolution matrix is not smoothed"),
+    "ChiSqConvergence": (lambda value: value > 0 and value != 0.01, "iterations stop at a change of 0.01"),
+    "FastBootstrap": (lambda value: value <= 0, "the bootstrap does not resample the whole Fisher matrix"),
 }
+# The keys by which two exposures must differ, and their names in `cross_exposure.differ_in`.
 _CARD_OF_KEY = {"DifferentNight": "night", "DifferentFiber": "fiber", "DifferentPetal": "petal"}
-# A cut this far below zero is how lyspeq's is turned off.
+# A MinimumSnrCut this far below zero is how a config turns that cut off.
 _NO_SNR_CUT = -100
 
-# See "How near the answer is" in docs/other-tools.md.
+# Notices for the user. For the figures, see "How near the answer is" in docs/other-tools.md.
 _WHAT_REMAINS_WITH_A_MATRIX = (
     "outliers are masked and chunks are cut as in lyspeq 6.1.0. What remains: on 26 real DESI forests with "
     "DESI's config, band powers differ from lyspeq's by 0.006 of their errors (rms), and by 0.09 at most"
 )
-_WHAT_REMAINS_WITHOUT = (
+_WHAT_REMAINS_WITHOUT_A_MATRIX = (
     "outliers are masked and chunks are cut as in lyspeq 6.1.0. What remains: lyspeq rounds the resolving "
     "power of picca's files to 100, and qmle does not. On 54 real BOSS forests that moves band powers by "
     "up to 0.75 of their errors"
@@ -190,6 +127,102 @@ _LOST_PIXELS = (
     "lyspeq's way to smooth the noise gives no weight to the last 25 pixels of most chunks, and is copied; "
     "remove as_lyspeq.noise to use them"
 )
+
+
+class LyspeqConfig:
+    """A config's values as text, under lyspeq's own spelling of the keys. It also gathers the notices."""
+
+    def __init__(self, text: str, path: Path) -> None:
+        self.path = path
+        self.values: dict[str, str] = {}
+        self.notices: list[str] = []
+        for number, line in content_lines(text):
+            if not line.startswith(";"):
+                self._read_line(number, line)
+
+    def _read_line(self, number: int, line: str) -> None:
+        match = _LINE.fullmatch(line)
+        assert match is not None  # Every part of the pattern may be empty.
+        word = match[1] or line
+        value = match[2]
+        key = _KNOWN_KEYS.get(word.lower())
+        if key is None:
+            if nearest := difflib.get_close_matches(word.lower(), _KNOWN_KEYS, n=1, cutoff=_LIKENESS):
+                meant = _KNOWN_KEYS[nearest[0]]
+                raise QmleError(f"{self.path}, line {number}: unknown key {word}; did you mean {meant}?")
+            self.note_unsupported(word, "it is ignored")
+        elif value.strip("\"'") and not value.startswith(("#", "%", ";")):
+            value = self._first_word(key, value)
+            if self.values.get(key, value) != value:
+                self.notices.append(f"{key} is set twice; the last value, {value}, holds as in lyspeq")
+            self.values[key] = value
+        elif key in _DEFAULTS:
+            self.notices.append(f"{key} on line {number} has no value, and is ignored as in lyspeq")
+
+    def _first_word(self, key: str, text: str) -> str:
+        """The first word of a value, which is all that lyspeq reads.
+
+        A text in quotes, or the name of a file that exists, is kept whole even if it holds spaces.
+        """
+        if quoted := re.match(r"""(["'])(.+?)\1""", text):
+            return quoted[2]
+        if key in _PATH_KEYS and any(map(exists, self._places(text))):
+            return text
+        first, *rest = text.split()
+        if key in _DEFAULTS and rest and rest[0][0].isdigit():
+            self.notices.append(f"{key} {text} is read as {first}: lyspeq reads only a value's first word")
+        return re.split("[#;]", first)[0] if key in _DEFAULTS else first
+
+    def number(self, key: str) -> Any:
+        """A key's value as an int or a float, or lyspeq's default if the config lacks the key."""
+        if key not in self.values:
+            return _DEFAULTS[key]
+        try:
+            value = to_number(self.values[key])
+        except ValueError as error:
+            raise QmleError(f"{self.path}: {key} {error}") from None
+        if not math.isfinite(value):
+            raise QmleError(f"{self.path}: {key} must be a finite number, not {value}")
+        return value
+
+    def is_on(self, key: str) -> bool:
+        """Whether a key's number is above 0, which is how lyspeq turns a feature on."""
+        return bool(self.number(key) > 0)
+
+    def number_if_on(self, key: str) -> float | None:
+        """A key's number, or None if that turns its feature off."""
+        return self.number(key) if self.is_on(key) else None
+
+    def positive(self, key: str) -> Any:
+        """The number of a key that must be above 0."""
+        if not self.is_on(key):
+            raise QmleError(f"{self.path}: {key} must be given, and above 0")
+        return self.number(key)
+
+    def places(self, key: str) -> list[Path]:
+        """Where a key's path may point: from the working folder, as in lyspeq, or else from the config's."""
+        return self._places(self.values[key])
+
+    def _places(self, name: str) -> list[Path]:
+        return [Path(name).absolute(), (self.path.parent / name).absolute()]
+
+    def file(self, key: str) -> Path:
+        """The first of a key's `places` that exists. If none does, it is the one that lyspeq would try."""
+        places = self.places(key)
+        return next(filter(exists, places), places[0])
+
+    def note_unsupported(self, what: str, instead: str) -> None:
+        """Add a notice that a key does not carry over, and say what qmle does `instead`."""
+        self.notices.append(f"{what} is not supported, and the answer may differ from lyspeq's: {instead}")
+
+
+def is_lyspeq_config(text: str) -> bool:
+    """Whether a text is a lyspeq config, and not YAML.
+
+    No setting shares its name with a key of lyspeq's. So one line that begins with such a key, without YAML's
+    colon after it, settles the question.
+    """
+    return any(re.split(r"[\s=]", line)[0].lower() in _KNOWN_KEYS for _, line in content_lines(text))
 
 
 def convert_lyspeq_config(text: str, path: Path) -> tuple[dict[str, Any], list[Path], list[str]]:
@@ -210,7 +243,7 @@ def convert_lyspeq_config(text: str, path: Path) -> tuple[dict[str, Any], list[P
         "iterations": config.number("NumberOfIterations"),
         "smoothing": "log" if config.is_on("SmoothLnkLnP") else "linear",
         "chunks": max(config.number("DynamicChunkNumber"), 1),
-        "noise_smoothing_pixels": _if_on(config, "SmoothNoiseWeights"),
+        "noise_smoothing_pixels": config.number_if_on("SmoothNoiseWeights"),
         "cuts": _cuts(config),
         "as_lyspeq": _as_lyspeq(config),
         "input": _flux_conversion(config),
@@ -223,21 +256,19 @@ def convert_lyspeq_config(text: str, path: Path) -> tuple[dict[str, Any], list[P
 
 
 def _note_differences(config: LyspeqConfig) -> None:
+    """Add a notice for each way in which the answer may differ from lyspeq's, and for unused keys."""
     for key, (matters, instead) in _UNSUPPORTED.items():
-        if matters(value := config.number(key)):
-            config.unsupported(f"{key} {value:g}", instead)
+        value = config.number(key)
+        if matters(value):
+            config.note_unsupported(f"{key} {value:g}", instead)
     if "PrecomputedFisher" in config.values:
-        config.unsupported("PrecomputedFisher", "the Fisher matrix is computed from the spectra")
+        config.note_unsupported("PrecomputedFisher", "the Fisher matrix is computed from the spectra")
     if config.is_on("SmoothNoiseWeights"):
         config.notices.append(_LOST_PIXELS)
     has_matrix = config.is_on("UseResoMatrix")
-    config.notices.append(_WHAT_REMAINS_WITH_A_MATRIX if has_matrix else _WHAT_REMAINS_WITHOUT)
-    if unused := [key for key in config.values if key in WITHOUT_EFFECT]:
+    config.notices.append(_WHAT_REMAINS_WITH_A_MATRIX if has_matrix else _WHAT_REMAINS_WITHOUT_A_MATRIX)
+    if unused := [key for key in config.values if key in _WITHOUT_EFFECT]:
         config.notices.append(f"not needed, and without effect on the answer: {', '.join(unused)}")
-
-
-def _if_on(config: LyspeqConfig, key: str) -> float | None:
-    return config.number(key) if config.is_on(key) else None
 
 
 def _k_bins(config: LyspeqConfig) -> dict[str, Any]:
@@ -255,6 +286,7 @@ def _k_bins(config: LyspeqConfig) -> dict[str, Any]:
         edges = parse_settings({"k_bins": bins, "z_bins": {"count": 1}}).k_bins.all_edges.tolist()
     except QmleError as error:
         raise QmleError(f"{config.path}: {error}") from None
+    # LastKEdge adds one more band, which counts and widths cannot describe.
     last = config.number("LastKEdge")
     return {"edges": [*edges, last]} if last > edges[-1] else bins
 
@@ -289,42 +321,45 @@ def _resolution(config: LyspeqConfig) -> dict[str, Any]:
 
 
 def _marginalize(config: LyspeqConfig) -> dict[str, Any]:
-    """The polynomials in ln λ and in λ share their constant, which either of them turns on."""
-    in_log, in_wavelength = (
-        config.number("ContinuumLogLambdaMargOrder"),
-        config.number("ContinuumLambdaMargOrder"),
-    )
-    if max(in_log, in_wavelength) < 0:
+    """The orders of the polynomials in ln λ and in λ. They share their constant, which either turns on."""
+    log_order = config.number("ContinuumLogLambdaMargOrder")
+    linear_order = config.number("ContinuumLambdaMargOrder")
+    if log_order < 0 and linear_order < 0:
         return {"log_wavelength_order": None}
     return {
-        "log_wavelength_order": max(in_log, 0),
-        "wavelength_order": _if_on(config, "ContinuumLambdaMargOrder"),
+        "log_wavelength_order": max(log_order, 0),
+        "wavelength_order": config.number_if_on("ContinuumLambdaMargOrder"),
     }
 
 
 def _cuts(config: LyspeqConfig) -> dict[str, Any]:
-    least = config.number("MinimumSnrCut")
-    cuts = {"min_snr": least if least > _NO_SNR_CUT else None}
+    min_snr = config.number("MinimumSnrCut")
+    cuts = {"min_snr": min_snr if min_snr > _NO_SNR_CUT else None}
     if "Targetids2Ignore" in config.values:
         cuts["exclude_ids"] = config.file("Targetids2Ignore")
     return cuts
 
 
 def _as_lyspeq(config: LyspeqConfig) -> dict[str, Any]:
-    noise = None
-    if config.number("SmoothNoiseWeights") >= 0:
-        noise = "smoothed" if config.is_on("SmoothNoiseWeights") else "mean"
+    """The settings that make qmle prepare the forests by lyspeq's own rules."""
+    smoothing_width = config.number("SmoothNoiseWeights")
+    if smoothing_width > 0:
+        noise = "smoothed"
+    elif smoothing_width == 0:
+        noise = "mean"
+    else:
+        noise = None
     return {
         "outliers": True,
         "noise": noise,
-        "max_forest_length": _if_on(config, "MaximumForestLength"),
-        "max_pixel_spacing": _if_on(config, "MaximumMeanPixelSize"),
+        "max_forest_length": config.number_if_on("MaximumForestLength"),
+        "max_pixel_spacing": config.number_if_on("MaximumMeanPixelSize"),
         "header_snr": True,
     }
 
 
 def _cross_exposure(config: LyspeqConfig) -> dict[str, Any] | None:
-    """lyspeq has a program of its own for this, which alone takes these keys."""
+    """The setting `cross_exposure`, which is on if the config has a key of lyspeq's program for it."""
     given = [key for key in (*_CARD_OF_KEY, "MinXWaveOverlapRatio") if key in config.values]
     if not given:
         return None
@@ -338,19 +373,33 @@ def _cross_exposure(config: LyspeqConfig) -> dict[str, Any] | None:
 
 
 def _flux_conversion(config: LyspeqConfig) -> dict[str, Any]:
-    """In lyspeq, InputIsDeltaFlux overrides UseChunksMeanFlux, which overrides MeanFluxFile."""
-    asked = ["UseChunksMeanFlux"] * config.is_on("UseChunksMeanFlux")
-    asked += ["MeanFluxFile"] * ("MeanFluxFile" in config.values)
-    chosen = "InputIsDeltaFlux" if config.is_on("InputIsDeltaFlux") or not asked else asked.pop(0)
-    config.notices += [f"{key} is overridden by {chosen}, as in lyspeq" for key in asked]
+    """The settings under `input` that turn flux into δ. They are empty if the files hold δ already.
+
+    In lyspeq, InputIsDeltaFlux overrides UseChunksMeanFlux, which overrides MeanFluxFile.
+    """
+    asked = []
+    if config.is_on("UseChunksMeanFlux"):
+        asked.append("UseChunksMeanFlux")
+    if "MeanFluxFile" in config.values:
+        asked.append("MeanFluxFile")
+    if config.is_on("InputIsDeltaFlux"):
+        asked.insert(0, "InputIsDeltaFlux")
+    if not asked:
+        return {}
+    chosen, *overridden = asked
+    config.notices += [f"{key} is overridden by {chosen}, as in lyspeq" for key in overridden]
     if chosen == "InputIsDeltaFlux":
         return {}
     mean_flux = "measured" if chosen == "UseChunksMeanFlux" else config.file("MeanFluxFile")
+    # lyspeq takes the column of δ for the flux, and does not divide it by a continuum.
     return {"mean_flux": mean_flux, "columns": {"flux": "delta", "ignore": ["cont"]}}
 
 
 def _input_files(config: LyspeqConfig) -> list[Path]:
-    """A config from another machine still gives its settings, for files that are named some other way."""
+    """The files that FileNameList names. A list that cannot be read gives a notice, and no files.
+
+    So a config from another machine still gives its settings, and the user can name the files another way.
+    """
     if "FileNameList" not in config.values:
         return []
     listing = config.file("FileNameList")

@@ -1,4 +1,8 @@
-"""Read settings, and fold the files that they point to into values, so that `Settings` needs no file."""
+"""Reading and writing settings files.
+
+A setting may name a file, such as a table of the fiducial power. Its values are read here and put in the
+place of its name, so that the schema of `Settings` never opens a file.
+"""
 
 import os
 import warnings
@@ -11,7 +15,7 @@ import yaml
 from qmle.config.lyspeq_config import convert_lyspeq_config, is_lyspeq_config
 from qmle.config.yaml_text import parse_yaml
 from qmle.errors import QmleError
-from qmle.files.text import read_text
+from qmle.files.text import MissingFile, read_text
 from qmle.settings import Settings, parse_settings
 from qmle.settings.input import MEAN_FLUX_WORDS
 from qmle.settings.section import Section, as_switch, is_null, to_list, to_number
@@ -22,7 +26,10 @@ from qmle.tables.power_tables import with_tables_read
 
 
 def read_config(path: Path) -> tuple[Settings, list[Path], list[str]]:
-    """The settings in a YAML file or a lyspeq config; for the latter, also its input files and notices."""
+    """The settings in a YAML file or a lyspeq config, the input files, and notices for the user.
+
+    Only a lyspeq config has input files and notices.
+    """
     path = Path(path)
     text = read_text(path)
     files: list[Path] = []
@@ -38,7 +45,7 @@ def read_config(path: Path) -> tuple[Settings, list[Path], list[str]]:
 
 
 def read_settings(path: Path) -> Settings:
-    """The settings alone. A lyspeq config's notices become warnings."""
+    """The settings in a YAML file or a lyspeq config. A lyspeq config's notices become warnings."""
     settings, _, notices = read_config(path)
     for notice in notices:
         warnings.warn(f"{path}: {notice}", stacklevel=2)
@@ -46,9 +53,10 @@ def read_settings(path: Path) -> Settings:
 
 
 def load_settings(mapping: Any, base: Path) -> Settings:
-    """Check a mapping whose values may be text. Relative file names start from the folder `base`."""
+    """Settings from a mapping, with the files that it names read. Relative names start from `base`."""
     if not isinstance(mapping, Mapping):
         return parse_settings(mapping)
+    # Each group is copied, so that the caller's mapping stays as it was.
     resolved = {key: dict(value) if isinstance(value, Mapping) else value for key, value in mapping.items()}
 
     fiducial = resolved.get("fiducial")
@@ -59,34 +67,33 @@ def load_settings(mapping: Any, base: Path) -> Settings:
             )
         if not all(is_null(fiducial.get(key)) for key in ("z", "k", "power")):
             raise QmleError("setting fiducial: give either `file`, or `z`, `k` and `power`, not both")
-        fiducial |= _read(read_fiducial, "fiducial.file", fiducial.pop("file"), base)
+        fiducial |= _read_named_file(read_fiducial, "fiducial.file", fiducial.pop("file"), base)
 
     for section, key, reader in (("input", "mean_flux", read_mean_flux), ("cuts", "exclude_ids", read_ids)):
         values = resolved.get(section)
         if isinstance(values, dict) and _is_file_name(values.get(key)):
-            values[key] = _read(reader, f"{section}.{key}", values[key], base)
+            values[key] = _read_named_file(reader, f"{section}.{key}", values[key], base)
     if "systematics" in resolved:
         resolved["systematics"] = with_tables_read(resolved["systematics"], base)
     return parse_settings(with_masks_and_catalogue(resolved, base))
 
 
 def settings_to_yaml(settings: Settings) -> str:
-    """YAML that reads back to the same settings. It spells out every key that has an effect."""
+    """The settings as YAML that reads back the same. It spells out every key that has an effect."""
     mapping = settings.model_dump()
-    k_bins, fiducial = mapping["k_bins"], mapping["fiducial"]
     if settings.k_bins.edges is not None:
-        mapping["k_bins"] = {"edges": k_bins["edges"]}
+        mapping["k_bins"] = {"edges": mapping["k_bins"]["edges"]}
     if settings.resolution.source in ("header", "fixed"):
         del mapping["resolution"]["fold_above_nyquist"]
     if settings.fiducial.model != "pd13":
-        mapping["fiducial"] = {key: fiducial[key] for key in ("model", "z", "k", "power")}
+        mapping["fiducial"] = {key: mapping["fiducial"][key] for key in ("model", "z", "k", "power")}
     return yaml.safe_dump(
         _without_unset(mapping, settings), sort_keys=False, default_flow_style=None, width=110
     )
 
 
 def _without_unset(mapping: dict[str, Any], section: Section) -> dict[str, Any]:
-    """Leave out what is empty, unless that turns a default off."""
+    """A section's dump without its empty values. An empty value stays if it turns a default off."""
     kept = {}
     for key, value in mapping.items():
         if isinstance(value, dict):
@@ -98,7 +105,7 @@ def _without_unset(mapping: dict[str, Any], section: Section) -> dict[str, Any]:
 
 
 def _is_file_name(value: Any) -> bool:
-    """Text that is none of the words and numbers which these keys take."""
+    """Whether the value of `mean_flux` or `exclude_ids` names a file, and is not a word, number or list."""
     if not isinstance(value, str):
         return isinstance(value, os.PathLike)
     is_word = is_null(value) or as_switch(value) is not None or value.strip().lower() in MEAN_FLUX_WORDS
@@ -112,10 +119,12 @@ def _is_file_name(value: Any) -> bool:
     return False
 
 
-def _read(reader: Callable[[Path], Any], key: str, name: Any, base: Path) -> Any:
+def _read_named_file(reader: Callable[[Path], Any], key: str, name: Any, base: Path) -> Any:
+    """Read the file that the setting `key` names. A fault raises `QmleError`, which names the setting."""
     try:
-        return reader(Path(base) / os.path.expanduser(str(name)))  # noqa: PTH111 - Path's raises on ~typo
+        # `Path.expanduser` would raise on a name such as ~typo.
+        return reader(Path(base) / os.path.expanduser(str(name)))  # noqa: PTH111
     except QmleError as error:
-        may_be_names = reader is read_ids and str(error).endswith("no such file or folder")
+        may_be_names = reader is read_ids and isinstance(error, MissingFile)
         hint = "; names of quasars go in brackets, as in [J0100+2802]" if may_be_names else ""
         raise QmleError(f"setting {key}: {error}{hint}") from None

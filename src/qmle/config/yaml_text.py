@@ -8,11 +8,12 @@ import yaml
 
 from qmle.errors import QmleError
 
-# MERGED: Parse YAML without the surprises that PyYAML holds for numbers and repeated keys.
-
 
 class _Loader(yaml.SafeLoader):
-    """Leaves numbers as text for the schema. PyYAML takes 010 for 8, 1:30 for 90, and 1e-3 for a word."""
+    """A loader that refuses a repeated key, and leaves numbers as text for the schema to read.
+
+    PyYAML itself takes 010 for 8, 1:30 for 90, and 1e-3 for a word.
+    """
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
         lines: dict[str, int] = {}
@@ -32,7 +33,8 @@ for _kind in ("int", "float", "timestamp"):
 def parse_yaml(text: str, path: Path) -> Any:
     """The one document in the text, or None if it is empty. Tabs count as spaces."""
     try:
-        documents = [d for d in yaml.load_all(text.expandtabs(4), _Loader) if d is not None]
+        loaded = yaml.load_all(text.expandtabs(4), _Loader)
+        documents = [document for document in loaded if document is not None]
     except yaml.MarkedYAMLError as error:
         # An open bracket or quote is noticed lines later. The context is where it was opened.
         lines = sorted({mark.line + 1 for mark in (error.context_mark, error.problem_mark) if mark})
@@ -46,10 +48,8 @@ def parse_yaml(text: str, path: Path) -> Any:
     return documents[0] if documents else None
 
 
-# MERGED: The workflow's config as text, before any key is checked.
-
-
 def parse_config(text: str, file: Path) -> Mapping[str, Any]:
+    """The keys of the workflow's config, from its text. None of them is checked yet."""
     keys = parse_yaml(text, file)
     if not isinstance(keys, Mapping):
         raise QmleError(f"{file}: a config needs lines of `key: value`; see config/survey.yaml")
@@ -57,6 +57,7 @@ def parse_config(text: str, file: Path) -> Mapping[str, Any]:
 
 
 def merged_deeply(base: Any, changes: Mapping[str, Any]) -> dict[str, Any]:
+    """The keys of `base` with `changes` merged in at every depth, as Snakemake merges its configs."""
     keys = dict(base) if isinstance(base, Mapping) else {}
     for key, value in changes.items():
         keys[key] = merged_deeply(keys.get(key), value) if isinstance(value, Mapping) else value

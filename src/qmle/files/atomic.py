@@ -12,7 +12,10 @@ from qmle.errors import QmleError
 
 @contextmanager
 def atomic_path(path: Path) -> Iterator[Path]:
-    """Yield a hidden path beside `path`, with the same suffix. It replaces `path` once it is whole."""
+    """Yield a hidden path to write to, which replaces `path` if the block ends without an error.
+
+    It lies beside `path` and has the same suffix, since some writers choose the format by the suffix.
+    """
     partial = path.with_name(f".partial-{secrets.token_hex(4)}-{path.name}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

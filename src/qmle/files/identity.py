@@ -1,13 +1,13 @@
-"""Telling, without reading a file, that it is no longer the file that it was."""
+"""Telling whether a file has changed, without reading it."""
 
 from pathlib import Path
 
 
 def file_identity(path: Path | str) -> str:
-    """Changes whenever the file, or the target of a link, is replaced or written to.
+    """A text that changes whenever the file, or the target of a link, is replaced or written to.
 
     `cp -p` and `rsync -a` keep the time of modification, and can keep the size and the inode too.
-    No program can keep the time of the last change of status.
+    So the text includes the time of the last change of status, which no program can keep.
     """
     try:
         status = Path(path).stat()
@@ -17,7 +17,10 @@ def file_identity(path: Path | str) -> str:
 
 
 def file_stamp(path: Path | str) -> str:
-    """The size and the second of modification: the part of the identity on which all nodes agree."""
+    """A file's size and the second in which it was modified.
+
+    This is the part of `file_identity` on which all nodes of a cluster agree.
+    """
     try:
         status = Path(path).stat()
     except OSError:

@@ -13,6 +13,7 @@ from typing import IO, Any
 
 from qmle.errors import QmleError
 
+# The first bytes of gzip, bzip2 and xz files, and the function that opens each.
 _DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b\x08": gzip.open,
     b"BZh9": bz2.open,
@@ -32,45 +33,41 @@ _LOOKALIKES = (
     | {"\u2212": "-", "\u201c": '"', "\u201d": '"', "\u2018": "'", "\u2019": "'"}
 )
 _FORMAT_SUFFIXES = re.compile(r"(\.(fits?|fts|dat|txt|e?csv|tsv|ascii|spec|gz|bz2|xz))+$", re.IGNORECASE)
-# A spreadsheet's failed cell, such as #N/A or #DIV/0!, is no comment.
+# A spreadsheet's failed cell, such as #N/A or #DIV/0!, begins with # but is not a comment.
 _COMMENT = re.compile(r'\s*"?(%|//|!|#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?))')
 
 
-def printable(text: str) -> str:
-    """Text that can be printed and stored, though it holds a file's name with bytes that are not UTF-8."""
-    if text.isprintable():
-        return text
-    escaped = re.sub(r"[\udc80-\udcff]", lambda match: f"\\x{ord(match[0]) - 0xDC00:02x}", text)
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in escaped)
+class MissingFile(QmleError):
+    """A file that was to be read does not exist."""
 
 
-@contextmanager
-def printable_refusals() -> Iterator[None]:
-    try:
-        yield
-    except QmleError as error:
-        raise QmleError(printable(str(error))) from None
+def read_text(path: Path) -> str:
+    """The text of a file, whatever its compression, encoding and line ends."""
+    text = decode(read_bytes(path))
+    if text is None:
+        raise QmleError(f"{path}: this is a binary file, where plain text is needed")
+    return text
 
 
-def bare_name(path: Path) -> str:
-    """A file's name without the suffixes of its format. `Path.stem` would cut J0100.5+2802 at its point."""
-    return _FORMAT_SUFFIXES.sub("", path.name)
+def read_bytes(path: Path, most: int = -1) -> bytes:
+    """The decompressed content of a file, or its first `most` bytes."""
+    with open_bytes(path) as file:
+        return file.read(most)
 
 
 @contextmanager
 def open_bytes(path: Path) -> Iterator[IO[bytes]]:
-    """Open a file, decompressing it if its content says so. A fault in reading becomes `QmleError`."""
+    """Open a file, and decompress it if its first bytes say so. A fault in reading raises `QmleError`."""
     try:
         with path.open("rb") as file:
-            start = file.peek(8)
-            opener = next((f for magic, f in _DECOMPRESSORS.items() if start.startswith(magic)), None)
-            if opener is None:
+            decompressor = _decompressor(file.peek(8))
+            if decompressor is None:
                 yield file
             else:
-                with opener(file) as stream:
+                with decompressor(file) as stream:
                     yield stream
     except FileNotFoundError:
-        raise QmleError(f"{path}: no such file or folder") from None
+        raise MissingFile(f"{path}: no such file or folder") from None
     except EOFError:
         raise QmleError(f"{path}: the compressed file is truncated; copy or make it again") from None
     except (gzip.BadGzipFile, zlib.error, lzma.LZMAError) as error:
@@ -79,15 +76,16 @@ def open_bytes(path: Path) -> Iterator[IO[bytes]]:
         raise QmleError(f"{path}: cannot read it: {error.strerror or error}") from None
 
 
-def read_bytes(path: Path, most: int = -1) -> bytes:
-    """The decompressed content, or its first `most` bytes."""
-    with open_bytes(path) as file:
-        return file.read(most)
+def _decompressor(first_bytes: bytes) -> Callable[..., Any] | None:
+    for signature, decompressor in _DECOMPRESSORS.items():
+        if first_bytes.startswith(signature):
+            return decompressor
+    return None
 
 
 def decode(content: bytes) -> str | None:
-    """The text with plain line ends, spaces and signs, or None if the content is binary."""
-    text = _decode(content)
+    """The text in some bytes, with plain line ends, spaces and signs. Binary content gives None."""
+    text = _decode_any_encoding(content)
     if "\0" in text:
         return None
     if not text.isascii() or "\x1a" in text:
@@ -96,11 +94,11 @@ def decode(content: bytes) -> str | None:
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _decode(content: bytes) -> str:
+def _decode_any_encoding(content: bytes) -> str:
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if content.startswith(mark):
             return content.decode(encoding, errors="replace")
-    # UTF-16 without its mark: nearly every second byte is zero, and none of the others.
+    # In UTF-16 without a byte-order mark, nearly every second byte is zero, and none of the others is.
     even, odd = content[0:400:2], content[1:400:2]
     for low, high, encoding in ((even, odd, "utf-16-le"), (odd, even, "utf-16-be")):
         if 0 not in low and high.count(0) > 0.8 * len(high):
@@ -112,19 +110,35 @@ def _decode(content: bytes) -> str:
         return content.decode("cp1252", errors="replace")
 
 
-def read_text(path: Path) -> str:
-    """The text of a file, however it was saved."""
-    text = decode(read_bytes(path))
-    if text is None:
-        raise QmleError(f"{path}: this is a binary file, where plain text is needed")
-    return text
+def content_lines(text: str) -> list[tuple[int, str]]:
+    """The lines that are neither blank nor comments, stripped, each after its line number from 1."""
+    stripped = ((number, line.strip()) for number, line in enumerate(text.split("\n"), 1))
+    return [(number, line) for number, line in stripped if line and not is_comment(line)]
 
 
 def is_comment(line: str) -> bool:
+    """Whether a line begins with #, %, // or !, perhaps inside a spreadsheet's quotes."""
     return _COMMENT.match(line) is not None
 
 
-def content_lines(text: str) -> list[tuple[int, str]]:
-    """The lines that are neither blank nor comments, stripped, with their numbers."""
-    stripped = ((number, line.strip()) for number, line in enumerate(text.split("\n"), 1))
-    return [(number, line) for number, line in stripped if line and not is_comment(line)]
+def bare_name(path: Path) -> str:
+    """A file's name without the suffixes of its format. `Path.stem` would cut J0100.5+2802 at its point."""
+    return _FORMAT_SUFFIXES.sub("", path.name)
+
+
+def printable(text: str) -> str:
+    """The text with escapes for whatever cannot be printed or stored, such as a name that is not UTF-8."""
+    if text.isprintable():
+        return text
+    # Python holds each undecodable byte of a file's name as the code point 0xDC00 + byte.
+    escaped = re.sub(r"[\udc80-\udcff]", lambda match: f"\\x{ord(match[0]) - 0xDC00:02x}", text)
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in escaped)
+
+
+@contextmanager
+def printable_refusals() -> Iterator[None]:
+    """Pass the message of any `QmleError` that the block raises through `printable`."""
+    try:
+        yield
+    except QmleError as error:
+        raise QmleError(printable(str(error))) from None
