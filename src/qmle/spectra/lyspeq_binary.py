@@ -10,34 +10,44 @@ from qmle.files.text import bare_name
 from qmle.spectra.stored_spectrum import StoredSpectrum
 from qmle.units import resolution_sigma
 
-# Pixels, z_qso, (dec, RA), resolving power, (S/N, pixel width, four wavelength limits).
+# The header holds the number of pixels, z_qso, dec, RA, the resolving power, S/N, the pixel width and four
+# limits in wavelength. Only the number of pixels, z_qso and the resolving power are unpacked.
 _HEADER = struct.Struct("<i4xd16xi4x48x")
+HEADER_BYTES = _HEADER.size
+_BYTES_PER_PIXEL = 24
 _MOST_PIXELS = 10**8
 
 
 def is_lyspeq_binary(head: bytes) -> bool:
-    """The format has no mark, so ask whether the header's values are possible."""
-    if len(head) < _HEADER.size:
+    """Whether a file that begins with these bytes is a lyspeq spectrum.
+
+    The format has no signature, so this asks whether the header's values are possible.
+    """
+    if len(head) < HEADER_BYTES:
         return False
     pixels, z_qso, resolving_power = _HEADER.unpack_from(head)
     if not (0 <= pixels < _MOST_PIXELS and -1 <= z_qso < 20 and resolving_power >= -1):
         return False
     if pixels == 0:
-        return len(head) == _HEADER.size
-    # The size settles it; else the start of the wavelengths does, which tells it from a binary fiducial.
-    wavelength = np.frombuffer(head, "<f8", min(pixels, (len(head) - _HEADER.size) // 8, 8), _HEADER.size)
-    return len(head) == _HEADER.size + 24 * pixels or bool(np.all((wavelength > 100) & (wavelength < 1e5)))
+        return len(head) == HEADER_BYTES
+    if len(head) == HEADER_BYTES + _BYTES_PER_PIXEL * pixels:
+        return True
+    # The file is longer than `head`, or truncated. Its first wavelengths tell it from a binary fiducial.
+    doubles_in_head = (len(head) - HEADER_BYTES) // 8
+    wavelength = np.frombuffer(head, "<f8", count=min(pixels, doubles_in_head, 8), offset=HEADER_BYTES)
+    return bool(np.all((wavelength > 100) & (wavelength < 1e5)))
 
 
 def read_lyspeq_binary(content: bytes, path: Path) -> StoredSpectrum:
+    """The spectrum in the whole `content` of the file at `path`."""
     pixels, z_qso, resolving_power = _HEADER.unpack_from(content)
-    expected = _HEADER.size + 24 * pixels
+    expected = HEADER_BYTES + _BYTES_PER_PIXEL * pixels
     if len(content) != expected:
         raise QmleError(
             f"{path}: the lyspeq spectrum is truncated or damaged: its {pixels} pixels need {expected} "
             f"bytes, and it has {len(content)}; copy or make it again"
         )
-    wavelength, delta, error = np.frombuffer(content, "<f8", offset=_HEADER.size).reshape(3, pixels)
+    wavelength, delta, error = np.frombuffer(content, "<f8", offset=HEADER_BYTES).reshape(3, pixels)
     return StoredSpectrum(
         source=str(path),
         layout="lyspeq binary",

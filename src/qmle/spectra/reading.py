@@ -15,10 +15,10 @@ from qmle.spectra import reader_findings
 from qmle.spectra.columns import holds_spectrum, known_names
 from qmle.spectra.conversion import to_forest
 from qmle.spectra.file_lists import split_selection
-from qmle.spectra.finding import HEAD_BYTES, Kind, kind_of
+from qmle.spectra.finding import HEAD_BYTES, FileKind, kind_of
 from qmle.spectra.fits_layouts import read_fits
 from qmle.spectra.lyspeq_binary import read_lyspeq_binary
-from qmle.spectra.stored_spectrum import SpectrumLoader, StoredSpectrum, loaded, split_by_id, wanted_cards
+from qmle.spectra.stored_spectrum import SpectrumLoader, StoredSpectrum, loader_of, split_by_id
 from qmle.tables.keywords import KEYWORDS
 from qmle.tables.text_table import NumericColumns, parse_table
 
@@ -29,19 +29,24 @@ _READ_SECTIONS = ("input", "z_bins", "resolution", "masks", "splits", "cross_exp
 def read_forests(
     path: Path, settings: Settings, tally: Tally, positions: Collection[int] | None = None
 ) -> Iterator[Forest]:
-    """The forests in the file's own rows, masked ones included. A truncated file yields none, and raises.
+    """The forests of one file, with their pixels as the file orders them, and masked pixels included.
 
-    `positions` chooses forests by their place in the file, from 0. The others are not read where each has
-    a table of its own, and what is counted once a file is then not counted.
+    A truncated file raises `QmleError` before it yields any forest.
+
+    `positions` chooses forests by their place in the file, from 0. Where each forest has a table of its own,
+    the others are not read at all. Findings about the whole file are then left out of `tally`.
     """
-    for record in read_stored_spectra(path, settings, tally, positions):
-        yield to_forest(record, settings, tally)
+    for spectrum in read_stored_spectra(path, settings, tally, positions):
+        yield to_forest(spectrum, settings, tally)
 
 
 def reading_settings(settings: Settings) -> Settings:
-    """Settings that read every file as these do, with all else at its default."""
+    """Settings that read every file as these do, but keep nothing that only the estimate needs.
+
+    An index depends on these alone, so it stays valid when any other setting changes.
+    """
     kept = {name: getattr(settings, name) for name in _READ_SECTIONS}
-    # Of the cuts, only this one acts in reading. The others may be large, and are what variants change.
+    # Of the cuts, only this one acts in reading. The others may be large, and a survey's variants vary them.
     kept["cuts"] = Cuts(rest_frame=settings.cuts.rest_frame)
     return Settings().model_copy(update=kept)
 
@@ -49,18 +54,20 @@ def reading_settings(settings: Settings) -> Settings:
 def read_stored_spectra(
     path: Path, settings: Settings, tally: Tally, positions: Collection[int] | None = None
 ) -> Iterator[StoredSpectrum]:
+    """The spectra of one file as they are stored. The arguments are those of `read_forests`."""
     with printable_refusals():
         if positions is None:
             loaders = _counting_empty_files(_loaders(Path(path), settings, tally), tally)
         else:
             loaders = _chosen(_loaders(Path(path), settings, Tally()), frozenset(positions))
         for load in loaders:
-            record = load()
-            source = printable(record.source)
-            yield record if source == record.source else replace(record, source=source)
+            spectrum = load()
+            source = printable(spectrum.source)
+            yield spectrum if source == spectrum.source else replace(spectrum, source=source)
 
 
 def _counting_empty_files(loaders: Iterator[SpectrumLoader], tally: Tally) -> Iterator[SpectrumLoader]:
+    """Pass the loaders on, and count the file as empty if there is none."""
     empty = True
     for load in loaders:
         empty = False
@@ -70,37 +77,40 @@ def _counting_empty_files(loaders: Iterator[SpectrumLoader], tally: Tally) -> It
 
 
 def _chosen(loaders: Iterator[SpectrumLoader], positions: frozenset[int]) -> Iterator[SpectrumLoader]:
+    """The loaders at these positions. The file is not read beyond the last of them."""
     up_to_last = islice(loaders, max(positions, default=-1) + 1)
     return (load for position, load in enumerate(up_to_last) if position in positions)
 
 
 def _loaders(path: Path, settings: Settings, tally: Tally) -> Iterator[SpectrumLoader]:
+    """A loader for each spectrum in a file, from the reader for its kind."""
     file, hdus = split_selection(path)
     head = read_bytes(file, HEAD_BYTES)
     kind = kind_of(head)
-    keys = KEYWORDS | wanted_cards(settings)
-    if kind is Kind.FITS:
+    keys = KEYWORDS.union(settings.cards_needed)
+    if kind is FileKind.FITS:
         return read_fits(file, head, hdus, settings.input.columns, keys, tally)
-    if kind is Kind.UNKNOWN:
+    if kind is FileKind.UNKNOWN:
         problem = "is truncated, or is" if head else "has no bytes, so it is truncated or"
         raise QmleError(
             f"{file}: it {problem} not a FITS file, lyspeq spectrum or text table; check the file"
         )
     if hdus is not None:
         raise QmleError(f"{path}: only a FITS file has HDUs to select")
-    if kind is Kind.FILE_LIST:
+    if kind is FileKind.FILE_LIST:
         raise QmleError(f"{file}: this is a list of files, where a file of spectra is needed")
-    if kind is Kind.LYSPEQ_BINARY:
-        return iter([loaded(read_lyspeq_binary(read_bytes(file), file))])
-    return map(loaded, _read_text_table(file, settings, keys))
+    if kind is FileKind.LYSPEQ_BINARY:
+        return iter([loader_of(read_lyspeq_binary(read_bytes(file), file))])
+    return map(loader_of, _read_text_table(file, settings, keys))
 
 
 def _read_text_table(path: Path, settings: Settings, keys: frozenset[str]) -> Iterator[StoredSpectrum]:
+    """The spectra in a text table. A spectrum's header without rows gives none, and prose is refused."""
     text = read_text(path)
     table = parse_table(text, path, known_names(settings.input.columns))
     if table.lines:
         layout = "ECSV table" if text.lstrip().startswith("# %ECSV") else "text table"
-        record = StoredSpectrum(
+        spectrum = StoredSpectrum(
             source=str(path),
             layout=layout,
             columns=NumericColumns(table),
@@ -108,7 +118,7 @@ def _read_text_table(path: Path, settings: Settings, keys: frozenset[str]) -> It
             keywords=table.keywords,
             file_name=bare_name(path),
         )
-        yield from split_by_id(record, table.cells, keys)
+        yield from split_by_id(spectrum, table.cells, keys)
     elif len(content_lines(text)) > 1 or not holds_spectrum(tuple(table.cells), settings.input.columns):
         raise QmleError(
             f"{path}: this text has no rows of wavelength, flux or delta, and error; leave it out"

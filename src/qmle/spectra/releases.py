@@ -1,4 +1,12 @@
-"""The released high-resolution spectra of KODIAQ, UVES SQUAD and XQ-100."""
+"""The released high-resolution spectra of KODIAQ, UVES SQUAD and XQ-100. They come in three layouts.
+
+- KODIAQ has a pair of images per spectrum: NAME_f.fits holds the flux, and NAME_e.fits its errors.
+- UVES SQUAD has an image of nine rows, which begin with the flux, its error, the expected fluctuation, the
+  continuum and each pixel's status.
+- ESO's archive has XQ-100 and UVES SQUAD as tables of one row, whose cells are whole arrays.
+
+Some of their headers break the FITS standard, so the images and irregular tables are opened with astropy.
+"""
 
 import io
 import re
@@ -14,56 +22,89 @@ import numpy as np
 from qmle.errors import QmleError
 from qmle.files.text import bare_name, read_bytes
 from qmle.spectra.stored_spectrum import StoredSpectrum
-from qmle.tables.fits_file import read_header
+from qmle.tables.fits_file import CARD_BYTES, read_header
 from qmle.tables.keywords import as_number, as_text
 from qmle.tables.text_table import plain_name
 from qmle.units import Array
 
-# MERGED: High-resolution spectra that are released as images: KODIAQ's pairs, and UVES SQUAD's nine rows.
+ROW_PER_SPECTRUM_LAYOUT = "FITS table with a spectrum a row"
+"""What users are told of a table whose cells are whole arrays, unless it is known to be of a release."""
 
 _PAIR_NAME = re.compile(r"(.+_)([fe])(\.(?:fits?|fts))(\.\w+)?", re.IGNORECASE)
 _PARTNER_LETTER = {"f": "e", "e": "f", "F": "E", "E": "F"}
 _SHAPE_KEYS = frozenset(("NAXIS", "NAXIS1", "NAXIS2"))
 _GRID_KEYS = frozenset(("CRVAL1", "CDELT1", "CD1_1", "CRPIX1", "DC-FLAG", "CTYPE1", "CUNIT1", "WAT1_001"))
-_CARD_BYTES = 80
 _SQUAD_ROWS = 9
 _SQUAD_GOOD_STATUS = 1
 # No wavelength in Å or nm is this small, and no log₁₀ λ is larger.
 _LARGEST_LOGARITHM = 5.0
-# The two images of a pair must agree to this share of a pixel.
+# The wavelengths of the two images of a pair must agree to this fraction of a pixel.
 _GRID_TOLERANCE = 0.05
+
+# The two releases of tables are told apart by the name of their column of errors.
+_LAYOUT_BY_ERROR = {"err_flux": "XQ-100 table", "err": "UVES SQUAD table"}
+# The 90th percentile of a normalised flux lies in this range, even in a thick forest.
+_NORMALISED_LEVELS = (0.4, 1.6)
+# A table of one spectrum is far smaller than this. A larger file is a survey's, and is not read leniently.
+_LARGEST_FILE_BYTES = 64 * 2**20
 
 
 @dataclass(frozen=True, eq=False)
 class _Image:
+    """The primary image of a file, with the wavelengths that its header describes."""
+
     rows: Array
-    """Shape (rows, pixels)."""
+    """The image's values, of shape (rows, pixels)."""
     wavelength: Array
     wavelength_unit: str
     keywords: dict[str, str]
 
 
-def has_spectral_image(head: bytes) -> bool:
-    """Whether the primary HDU holds one row, or SQUAD's nine."""
-    return _primary_rows(head) in (1, _SQUAD_ROWS)
+class _LenientFits:
+    """A FITS file that astropy has opened, with its bytes."""
+
+    def __init__(self, hdus: Any, content: bytes) -> None:
+        self.hdus = hdus
+        self._content = content
+
+    def keywords(self, number: int, wanted: frozenset[str]) -> dict[str, str]:
+        """An HDU's wanted cards as text. astropy would raise for a value such as `3,1`."""
+        place = self.hdus[number].fileinfo()
+        return read_header(self._content[place["hdrLoc"] : place["datLoc"]], wanted).keywords
+
+
+def read_release_image(path: Path, keys: frozenset[str]) -> StoredSpectrum:
+    """The spectrum in a SQUAD image, or in the pair of which `path` is one half, with the cards in `keys`."""
+    image = _read_image(path, keys)
+    if len(image.rows) == _SQUAD_ROWS:
+        return _squad_spectrum(path, image)
+    return _pair_spectrum(path, image, keys)
 
 
 def is_release_image(path: Path, head: bytes) -> bool:
-    rows = _primary_rows(head)
-    return is_half_of_pair(path, head) or (rows == _SQUAD_ROWS and b"CRVAL1" in head)
+    """Whether a file's name and first bytes show it to be half of a KODIAQ pair, or a SQUAD image."""
+    is_squad_image = _primary_rows(head) == _SQUAD_ROWS and b"CRVAL1" in head
+    return is_squad_image or is_half_of_pair(path, head)
+
+
+def has_spectral_image(head: bytes) -> bool:
+    """Whether the primary HDU holds an image of one row, or of SQUAD's nine."""
+    return _primary_rows(head) in (1, _SQUAD_ROWS)
 
 
 def is_half_of_pair(path: Path, head: bytes) -> bool:
+    """Whether a file is named like NAME_f.fits or NAME_e.fits, and holds an image of one row."""
     return _PAIR_NAME.fullmatch(path.name) is not None and _primary_rows(head) == 1
 
 
 def is_flux_half(path: Path) -> bool:
+    """Whether a file is named like NAME_f.fits."""
     match = _PAIR_NAME.fullmatch(path.name)
     return match is not None and match[2] in "fF"
 
 
 def other_half(path: Path) -> Path:
-    """NAME_e.fits for NAME_f.fits, and the reverse. It may be missing, or be compressed differently."""
+    """The path of NAME_e.fits for NAME_f.fits, and the reverse. It may be missing, or differently packed."""
     match = _PAIR_NAME.fullmatch(path.name)
     assert match is not None
     start, letter, suffix, packing = match.groups(default="")
@@ -72,12 +113,7 @@ def other_half(path: Path) -> Path:
     return next((candidate for candidate in candidates if candidate.exists()), candidates[0])
 
 
-def read_release_image(path: Path, keys: frozenset[str]) -> StoredSpectrum:
-    image = _read_image(path, keys)
-    return _squad_record(path, image) if len(image.rows) == _SQUAD_ROWS else _pair_record(path, image, keys)
-
-
-def _squad_record(path: Path, image: _Image) -> StoredSpectrum:
+def _squad_spectrum(path: Path, image: _Image) -> StoredSpectrum:
     flux, error, fluctuation, continuum, status = image.rows[:5]
     return StoredSpectrum(
         source=str(path),
@@ -99,7 +135,8 @@ def _squad_record(path: Path, image: _Image) -> StoredSpectrum:
     )
 
 
-def _pair_record(path: Path, image: _Image, keys: frozenset[str]) -> StoredSpectrum:
+def _pair_spectrum(path: Path, image: _Image, keys: frozenset[str]) -> StoredSpectrum:
+    """The spectrum of a pair, given the `image` of one half. The other half is read here."""
     if _PAIR_NAME.fullmatch(path.name) is None:
         raise QmleError(
             f"{path}: it holds an image with no errors beside it; name the flux NAME_f.fits and its errors "
@@ -111,8 +148,12 @@ def _pair_record(path: Path, image: _Image, keys: frozenset[str]) -> StoredSpect
         raise QmleError(
             f"{path}: the file of its {lacking}, {partner.name}, is missing; put it in this folder"
         )
-    other = _read_image(partner, keys, grid_of=image if is_flux_half(path) else None)
-    flux, error = (image, other) if is_flux_half(path) else (other, image)
+    if is_flux_half(path):
+        flux = image
+        error = _read_image(partner, keys, grid_of=flux)
+    else:
+        flux = _read_image(partner, keys)
+        error = image
     tolerance = _GRID_TOLERANCE * np.abs(np.diff(flux.wavelength)).min(initial=np.inf)
     if flux.rows.shape != error.rows.shape or np.abs(flux.wavelength - error.wavelength).max() > tolerance:
         raise QmleError(
@@ -126,14 +167,14 @@ def _pair_record(path: Path, image: _Image, keys: frozenset[str]) -> StoredSpect
         units={"wavelength": flux.wavelength_unit},
         keywords=error.keywords | flux.keywords,
         file_name=name,
-        # OBJECT holds whatever the observer typed.
+        # The file's name serves, since the card OBJECT holds whatever the observer typed.
         quasar_name=name,
     )
 
 
 def _primary_rows(head: bytes) -> int:
     """How many rows the primary image has, or 0 if there is none."""
-    whole_cards = head[: len(head) - len(head) % _CARD_BYTES]
+    whole_cards = head[: len(head) - len(head) % CARD_BYTES]
     cards = read_header(whole_cards, _SHAPE_KEYS).keywords
     axes, pixels, rows = (as_number(cards.get(key, "")) for key in ("NAXIS", "NAXIS1", "NAXIS2"))
     if axes not in (1, 2) or pixels is None or not pixels > 1:
@@ -142,8 +183,8 @@ def _primary_rows(head: bytes) -> int:
 
 
 def _read_image(path: Path, keys: frozenset[str], grid_of: _Image | None = None) -> _Image:
-    """An image whose header has no wavelengths takes those of `grid_of`."""
-    with open_leniently(path) as file:
+    """Read a file's primary image. If its header has no wavelengths, it takes those of `grid_of`."""
+    with _open_leniently(path) as file:
         data = file.hdus[0].data
         keywords = file.keywords(0, keys | _GRID_KEYS)
         rows = np.empty((1, 0)) if data is None else np.atleast_2d(np.array(data, dtype=float))
@@ -154,6 +195,7 @@ def _read_image(path: Path, keys: frozenset[str], grid_of: _Image | None = None)
 
 
 def _wavelengths(cards: dict[str, str], pixels: int, path: Path) -> Array:
+    """Each pixel's wavelength, from the cards that describe a linear or a logarithmic axis."""
     start = as_number(cards.get("CRVAL1", ""))
     # Where both are there, the standard lets CD1_1 win; IRAF often leaves CDELT1 at 1.
     step = as_number(cards.get("CD1_1", "")) or as_number(cards.get("CDELT1", ""))
@@ -166,7 +208,7 @@ def _wavelengths(cards: dict[str, str], pixels: int, path: Path) -> Array:
         )
     offset = step * (np.arange(1, pixels + 1) - reference_pixel)
     with np.errstate(over="ignore"):
-        # A start in metres is small too, but below 1.
+        # A small start is log₁₀ λ, unless it is below 1, where it is a wavelength in metres.
         if 1 < start < _LARGEST_LOGARITHM:
             return 10 ** (start + offset)
         if kind.endswith("-LOG"):  # The standard's own logarithmic axis.
@@ -179,48 +221,46 @@ def _wavelengths(cards: dict[str, str], pixels: int, path: Path) -> Array:
 
 
 def _wavelength_unit(cards: dict[str, str]) -> str:
+    """The unit of the values from `_wavelengths`, in words that `wavelength_unit` reads."""
     stated_by_iraf = re.search(r"units=(\w+)", cards.get("WAT1_001", ""))
     unit = cards.get("CUNIT1") or (stated_by_iraf[1] if stated_by_iraf else "")
-    unit = re.sub(r"(?i)log(10)?", "", unit)  # `_wavelengths` has undone it.
+    unit = re.sub(r"(?i)log(10)?", "", unit)  # `_wavelengths` has undone the logarithm.
     return f"{unit} air" if cards.get("CTYPE1", "").upper().startswith("AWAV") else unit
 
 
-# MERGED: High-resolution spectra that are released as ESO's tables of one row: XQ-100 and UVES SQUAD.
+def as_release_table(spectrum: StoredSpectrum) -> StoredSpectrum:
+    """Add what is known of XQ-100's or SQUAD's tables to a spectrum from a table of one row.
 
-_LAYOUT_BY_ERROR = {"err_flux": "XQ-100 table", "err": "UVES SQUAD table"}
-_SQUAD_GOOD_STATUS = 1
-# The brightest tenth of a normalised spectrum's pixels begins in this range, even in a thick forest.
-_NORMALISED_LEVELS = (0.4, 1.6)
-# A table of one spectrum is far smaller. Larger files are surveys, which must be whole.
-_LARGEST_FILE_BYTES = 64 * 2**20
-
-
-def as_release_table(record: StoredSpectrum) -> StoredSpectrum:
-    """The record with what its release is known to mean, or unchanged if it is of neither release."""
-    columns = dict(record.columns)
+    A spectrum that lacks the columns of either release is returned as it is.
+    """
+    columns = dict(spectrum.columns)
     error = next((name for name in _LAYOUT_BY_ERROR if name in columns), None)
     if error is None or not columns.keys() >= {"wave", "flux"}:
-        return record
+        return spectrum
     has_continuum = "continuum" in columns
     if has_continuum and "status" in columns:
         columns["status"] = columns["status"] != _SQUAD_GOOD_STATUS
     return replace(
-        record,
-        layout=_LAYOUT_BY_ERROR[error] if has_continuum else record.layout,
+        spectrum,
+        layout=_LAYOUT_BY_ERROR[error] if has_continuum else spectrum.layout,
         columns=columns,
         # The archive names its files by date, and the arms of a quasar share OBJECT.
-        quasar_name=as_text(record.keywords.get("OBJECT", "")),
-        flux_is_normalised=_is_normalised(record, error) if has_continuum else None,
+        quasar_name=as_text(spectrum.keywords.get("OBJECT", "")),
+        flux_is_normalised=_is_normalised(spectrum, error) if has_continuum else None,
         mask_marks_bad=has_continuum,
     )
 
 
-def _is_normalised(record: StoredSpectrum, error: str) -> bool:
-    """SQUAD's flux is, and XQ-100's is not. CONTNORM, or else a level that fits only one, overrules that."""
-    stated = as_text(record.keywords.get("CONTNORM", "")).upper()
+def _is_normalised(spectrum: StoredSpectrum, error: str) -> bool:
+    """Whether the flux is divided by the continuum already. `error` names the column of errors.
+
+    The card CONTNORM decides. Without it the flux's level does, if it is plausible either with the division
+    or without, but not both. Otherwise the release does: SQUAD's flux is divided, and XQ-100's is not.
+    """
+    stated = as_text(spectrum.keywords.get("CONTNORM", "")).upper()
     if stated in ("T", "F"):
         return stated == "T"
-    flux, noise, continuum = (np.asarray(record.columns[name]) for name in ("flux", error, "continuum"))
+    flux, noise, continuum = (np.asarray(spectrum.columns[name]) for name in ("flux", error, "continuum"))
     if all(column.dtype.kind == "f" and column.shape == flux.shape for column in (flux, noise, continuum)):
         usable = np.isfinite(flux) & (noise > 0) & (continuum > 0)
         as_it_is = _has_normalised_level(flux[usable], noise[usable])
@@ -231,25 +271,27 @@ def _is_normalised(record: StoredSpectrum, error: str) -> bool:
 
 
 def _has_normalised_level(flux: Array, error: Array) -> bool:
+    """Whether the bright pixels, among the less noisy half, have a flux of about 1."""
     if not len(flux):
         return False
     level = np.percentile(flux[error <= np.median(error)], 90)
-    return bool(_NORMALISED_LEVELS[0] < level < _NORMALISED_LEVELS[1])
+    low, high = _NORMALISED_LEVELS
+    return bool(low < level < high)
 
 
 def read_irregular_release_table(path: Path, keys: frozenset[str]) -> StoredSpectrum | None:
-    """Such a table from a file that only astropy can open. None for any other file."""
+    """An XQ-100 or SQUAD table from a file that only astropy can open. Any other file gives None."""
     if path.stat().st_size > _LARGEST_FILE_BYTES:
         return None
     try:
-        with open_leniently(path) as file:
+        with _open_leniently(path) as file:
             table = file.hdus[1]
             if len(file.hdus) != 2 or len(table.data) != 1:
                 return None
             columns = {plain_name(label): np.array(table.data[label][0]) for label in table.columns.names}
-            record = StoredSpectrum(
+            spectrum = StoredSpectrum(
                 source=f"{path}, HDU 1, row 1",
-                layout="FITS table with a spectrum a row",
+                layout=ROW_PER_SPECTRUM_LAYOUT,
                 columns={name: values for name, values in columns.items() if values.ndim == 1},
                 units={plain_name(column.name): column.unit or "" for column in table.columns},
                 keywords=file.keywords(0, keys) | file.keywords(1, keys),
@@ -257,27 +299,16 @@ def read_irregular_release_table(path: Path, keys: frozenset[str]) -> StoredSpec
             )
     except QmleError:
         return None
-    release = as_release_table(record)
-    return None if release is record else release
-
-
-# MERGED: Open the files of data releases with astropy, which reads headers that break the standard.
-
-
-class LenientFits:
-    def __init__(self, hdus: Any, content: bytes) -> None:
-        self.hdus = hdus
-        self._content = content
-
-    def keywords(self, number: int, wanted: frozenset[str]) -> dict[str, str]:
-        """As text, since astropy raises for a value that it cannot parse, such as `3,1`."""
-        place = self.hdus[number].fileinfo()
-        return read_header(self._content[place["hdrLoc"] : place["datLoc"]], wanted).keywords
+    release = as_release_table(spectrum)
+    return None if release is spectrum else release
 
 
 @contextmanager
-def open_leniently(path: Path) -> Iterator[LenientFits]:
-    """The whole file is held in memory, so this is for files of one spectrum."""
+def _open_leniently(path: Path) -> Iterator[_LenientFits]:
+    """Open a FITS file with astropy, which reads headers that break the standard.
+
+    The whole file is held in memory, so this is only for files of one spectrum.
+    """
     from astropy.io import fits  # Slow to import, and surveys never need it.
 
     content = read_bytes(path)
@@ -286,6 +317,6 @@ def open_leniently(path: Path) -> Iterator[LenientFits]:
             warnings.catch_warnings(action="ignore"),
             fits.open(io.BytesIO(content), ignore_missing_end=True, memmap=False) as hdus,
         ):
-            yield LenientFits(hdus, content)
+            yield _LenientFits(hdus, content)
     except (OSError, ValueError, TypeError, KeyError, IndexError, AttributeError, fits.VerifyError):
         raise QmleError(f"{path}: the FITS file is truncated or damaged; copy or make it again") from None

@@ -7,32 +7,30 @@ from typing import Any
 
 import numpy as np
 
-from qmle.settings import Settings
-from qmle.tables.keywords import (
-    ID_KEYS,
-    is_blank,
-)
+from qmle.tables.keywords import ID_KEYS, is_blank
 from qmle.units import Array
 
-# MERGED: A spectrum as its file holds it, before any column has been given a meaning.
-
-
-def wanted_cards(settings: Settings) -> frozenset[str]:
-    """The upper-case names that the settings need in `Forest.cards`."""
-    return frozenset(settings.cards_needed)
+# These columns must have one value per spectrum. Z and REDSHIFT are not among them, since a column of that
+# name which changes along the spectrum is the pixels' redshift.
+_CONSTANT_KEYS = ("Z_QSO", "ZQSO", "Z_EM", "ZEM", "MEANRESO")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class StoredSpectrum:
-    """What every layout's reader yields. Columns have plain lower-case names, and keywords upper-case."""
+    """One spectrum's columns and keywords, which the reader of every layout yields.
+
+    Columns and their units go by plain lower-case names, and keywords by upper-case ones.
+    """
 
     source: str
+    """Where the spectrum is stored, for messages, such as "delta.fits, HDU 3"."""
     layout: str
+    """The name of the file's layout, for users to read."""
     columns: Mapping[str, Array]
     units: Mapping[str, str] = field(default_factory=dict)
     keywords: Mapping[str, Any] = field(default_factory=dict)
     file_name: str = ""
-    """Without its suffixes. A catalogue may list the spectrum under it."""
+    """The file's name without its suffixes. A catalogue may list the spectrum under it."""
     quasar_name: str = ""
     """The quasar's name, in layouts that have a fixed place for it."""
     flux_is_normalised: bool | None = None
@@ -42,63 +40,75 @@ class StoredSpectrum:
 
 
 SpectrumLoader = Callable[[], StoredSpectrum]
-"""Reads one spectrum of a file that is still open, so that unwanted ones cost next to nothing."""
+"""A function that reads one spectrum from an open file. An unwanted spectrum then costs next to nothing."""
 
 
-def loaded(record: StoredSpectrum) -> SpectrumLoader:
-    return lambda: record
+def loader_of(spectrum: StoredSpectrum) -> SpectrumLoader:
+    """A loader for a spectrum that has been read already."""
+    return lambda: spectrum
 
 
-# MERGED: Tables that hold several spectra one after another, told apart by a column of IDs.
+def split_by_id(
+    table: StoredSpectrum, cells: Mapping[str, Array | list[str]], keys: frozenset[str]
+) -> Iterator[StoredSpectrum]:
+    """The spectra of a table that may hold several, told apart by a column of IDs, in the table's order.
 
-# A column Z or REDSHIFT that changes along the spectrum is the pixels' redshift. These have no such excuse.
-_ONE_FOR_A_SPECTRUM = ("Z_QSO", "ZQSO", "Z_EM", "ZEM", "MEANRESO")
+    A column that is named in `keys`, and has one value in a spectrum's rows, becomes a keyword of that
+    spectrum. `cells` holds the columns unconverted, since a float cannot hold a long ID.
+    """
+    key_columns = {key: np.asarray(cells[key.lower()]) for key in keys if key.lower() in cells}
+    key_columns = {key: column for key, column in key_columns.items() if column.ndim == 1 and len(column)}
+    if not key_columns:
+        yield table
+        return
+    row_count = len(next(iter(key_columns.values())))
+    ids = next((key_columns[key] for key in ID_KEYS if key in key_columns), np.zeros(row_count))
+    parsed: dict[str, Array] = {}
+    for rows in _rows_of_each_id(ids):
+        keywords = {**table.keywords, **_as_keywords(key_columns, rows)}
+        yield replace(table, columns=_SelectedRows(table.columns, parsed, rows), keywords=keywords)
 
 
-class _Rows(Mapping[str, Array]):
-    """Some rows of a table. Its spectra share `loaded`, so that each column is parsed once."""
+def _rows_of_each_id(ids: Array) -> list[Array]:
+    """The row numbers of each ID, in the order in which the IDs first appear."""
+    _, group_of_row, counts = np.unique(ids, return_inverse=True, return_counts=True)
+    rows_by_group = np.argsort(group_of_row, kind="stable")
+    groups = np.split(rows_by_group, np.cumsum(counts)[:-1])
+    return sorted(groups, key=lambda rows: rows[0])
 
-    def __init__(self, columns: Mapping[str, Array], loaded: dict[str, Array], rows: Array) -> None:
-        self._columns, self._loaded, self._rows = columns, loaded, rows
+
+def _as_keywords(key_columns: dict[str, Array], rows: Array) -> dict[str, Any]:
+    """The value of each column that has only one in these rows.
+
+    Blank cells are passed over, since a spreadsheet may give the value in the first row alone.
+    """
+    keywords = {}
+    for key, column in key_columns.items():
+        distinct = (value for value in np.unique(column[rows]) if not is_blank(value))
+        first_two = list(islice(distinct, 2))
+        if len(first_two) == 1:
+            keywords[key] = first_two[0]
+        elif first_two and key in _CONSTANT_KEYS:
+            # This is not a number, so whatever needs the keyword refuses it, and quotes these words.
+            keywords[key] = "not the same in every row"
+    return keywords
+
+
+class _SelectedRows(Mapping[str, Array]):
+    """The columns of some rows of a table. All its spectra share `parsed`, so a column is parsed once."""
+
+    def __init__(self, columns: Mapping[str, Array], parsed: dict[str, Array], rows: Array) -> None:
+        self._columns = columns
+        self._parsed = parsed
+        self._rows = rows
 
     def __getitem__(self, name: str) -> Array:
-        if name not in self._loaded:
-            self._loaded[name] = self._columns[name]
-        return self._loaded[name][self._rows]
+        if name not in self._parsed:
+            self._parsed[name] = self._columns[name]
+        return self._parsed[name][self._rows]
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._columns)
 
     def __len__(self) -> int:
         return len(self._columns)
-
-
-def split_by_id(
-    record: StoredSpectrum, cells: Mapping[str, Array | list[str]], keys: frozenset[str]
-) -> Iterator[StoredSpectrum]:
-    """One record for each ID. `cells` holds the columns unconverted, since a float cannot hold a long ID."""
-    labels = {key: np.asarray(cells[key.lower()]) for key in keys if key.lower() in cells}
-    labels = {key: values for key, values in labels.items() if values.ndim == 1 and len(values)}
-    if not labels:
-        yield record
-        return
-    row_count = len(next(iter(labels.values())))
-    ids = next((labels[key] for key in ID_KEYS if key in labels), np.zeros(row_count))
-    _, group, counts = np.unique(ids, return_inverse=True, return_counts=True)
-    groups = np.split(np.argsort(group, kind="stable"), np.cumsum(counts)[:-1])
-    loaded: dict[str, Array] = {}
-    for rows in sorted(groups, key=lambda rows: rows[0]):
-        keywords = {**record.keywords, **_as_keywords(labels, rows)}
-        yield replace(record, columns=_Rows(record.columns, loaded, rows), keywords=keywords)
-
-
-def _as_keywords(labels: dict[str, Array], rows: Array) -> dict[str, Any]:
-    """The columns that have one value in these rows. A spreadsheet may give it in the first row alone."""
-    keywords = {}
-    for key, column in labels.items():
-        first_values = list(islice((value for value in np.unique(column[rows]) if not is_blank(value)), 2))
-        if len(first_values) == 1:
-            keywords[key] = first_values[0]
-        elif first_values and key in _ONE_FOR_A_SPECTRUM:
-            keywords[key] = "not the same in every row"
-    return keywords
