@@ -1,6 +1,7 @@
 """Every layout gives the same forest, and every fault one message."""
 
 import gzip
+import json
 
 import numpy as np
 import pytest
@@ -27,9 +28,9 @@ from spectrum_files import (
 
 from qmle.errors import QmleError
 from qmle.records.tally import Tally
-from qmle.settings import Settings
+from qmle.settings import Settings, parse_settings
 from qmle.spectra.finding import find_files
-from qmle.spectra.reading import read_forests
+from qmle.spectra.reading import read_forests, reading_settings
 
 ERROR = IVAR**-0.5
 Z = WAVELENGTH / 1215.67 - 1
@@ -323,6 +324,22 @@ def test_other_hdus_among_spectra_are_counted(path):
     tally = Tally()
     assert len(read(write_fits(path, table({"RA": DELTA}), forest_table()), tally)) == 1
     assert list(tally.notes.values()) == [1]
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"z_bins": {"count": 95, "width": 0.02}},
+        {"z_bins": {"count": 60, "width": 0.02}, "splits": [{"by": "z_qso", "edges": [2, 2.5, 3, 3.5]}]},
+    ],
+    ids=["many z bins", "splits"],
+)
+def test_reading_settings_parse_again_where_the_default_k_bands_would_be_too_many(keys):
+    """The workflow hands them to the index job as JSON."""
+    with pytest.raises(QmleError, match="the limit is"):
+        parse_settings(keys)
+    for_reading = reading_settings(parse_settings({"k_bins": [0, 0.01, 0.02], **keys}))
+    assert parse_settings(json.loads(for_reading.model_dump_json())) == for_reading
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ from qmle.files.text import bare_name, content_lines, printable, printable_refus
 from qmle.forest import Forest
 from qmle.records.tally import Tally
 from qmle.settings import Settings
+from qmle.settings.binning import KBins
 from qmle.settings.selection import Cuts
 from qmle.spectra import reader_findings
 from qmle.spectra.columns import holds_spectrum, known_names
@@ -24,6 +25,9 @@ from qmle.tables.text_table import NumericColumns, parse_table
 
 # The sections that can change what `read_forests` yields or counts.
 _READ_SECTIONS = ("input", "z_bins", "resolution", "masks", "splits", "cross_exposure", "as_lyspeq")
+# Reading needs no k bands. The default ones, with many z bins or splits, would exceed the limits on size
+# when a job parses the settings again. A single band never does.
+_ONE_K_BAND = KBins(edges=(0.0, 1.0))
 
 
 def read_forests(
@@ -48,6 +52,7 @@ def reading_settings(settings: Settings) -> Settings:
     kept = {name: getattr(settings, name) for name in _READ_SECTIONS}
     # Of the cuts, only this one acts in reading. The others may be large, and a survey's variants vary them.
     kept["cuts"] = Cuts(rest_frame=settings.cuts.rest_frame)
+    kept["k_bins"] = _ONE_K_BAND
     return Settings().model_copy(update=kept)
 
 
