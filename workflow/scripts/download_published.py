@@ -2,7 +2,7 @@ from pathlib import Path
 
 from job import logged
 
-from qmle.paper.published_fit import TABLES, download
+from qmle.paper.published_spectra import TABLES, download
 
 with logged(snakemake.log[0]):
     table = TABLES[snakemake.wildcards.table]

@@ -1,7 +1,7 @@
 from job import logged, settings_of
 
 from qmle.mocks.delta_settings import MockSurvey
-from qmle.paper.forecasts import forecast
+from qmle.paper.forecast import forecast
 from qmle.results.power_fits import write_result
 
 with logged(snakemake.log[0]):

@@ -1,27 +1,23 @@
-"""Estimates of mocks against the truth, in numbers and in the panels that several figures share."""
+"""How far an estimate of mocks lies from their true power, and the claims that studies make of that."""
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
-from matplotlib import colormaps
-from matplotlib.axes import Axes
 
+from qmle.mocks.instrument import DESI_LIKE_PIXEL_ANGSTROM
 from qmle.paper.study import SIGMAS, Check, Claim
-from qmle.report.style import MARKERS
 from qmle.result import Result
 from qmle.theory.lognormal import flux_power
-from qmle.units import Array
-
-# MERGED: Estimates of mocks against the truth.
+from qmle.units import C_KMS, LYA_ANGSTROM, Array
 
 
 def true_power(result: Result) -> Array:
-    """At the bins' centres, flat."""
+    """The lognormal mocks' true power in km/s at the centres of a result's bins, shape (bins,)."""
     return flux_power(result.bins.k_centres, result.bins.z_centres).ravel()
 
 
 def chi2(residual: Array, covariance: Array) -> float:
-    """Over the bins that have an estimate."""
+    """χ² = rᵀ C⁻¹ r of the residuals r, over the bins where r and its variance are finite."""
     known = np.isfinite(residual + np.diag(covariance))
     error = np.sqrt(np.diag(covariance)[known])
     pulls = residual[known] / error
@@ -30,54 +26,76 @@ def chi2(residual: Array, covariance: Array) -> float:
 
 
 def chi2_of(result: Result) -> float:
-    """Against the truth, with the result's own Fisher matrix."""
+    """The χ² of a result against the true power, with the covariance from its own Fisher matrix."""
     return chi2(result.power - true_power(result), result.covariance)
 
 
 def degrees_of_freedom(result: Result) -> int:
+    """The number of bins that have an estimate."""
     return int(np.isfinite(result.power).sum())
 
 
-def fits_claim(text: str, value: float, dof: int, runs: int = 1) -> Claim:
-    """That a χ², or the mean of several, is what the degrees of freedom lead one to expect."""
+def chi2_scatter(dof: int) -> float:
+    """The standard deviation √(2ν) of a χ² with ν degrees of freedom."""
+    return float(np.sqrt(2 * dof))
+
+
+def expected_chi2_check(text: str, value: float, dof: int, runs: int = 1) -> Claim:
+    """The check that a χ², or its mean over independent `runs`, agrees with its degrees of freedom."""
     basis = "the degrees of freedom, within 3 sigma of a chi2 distribution"
     return Check(text, dof, value, SIGMAS * np.sqrt(2 * dof / runs), basis)
 
 
 def same_chi2_claim(text: str, paper: float, value: float, dof: int) -> Claim:
-    """That our χ² and the paper's are two draws from one distribution, each with the variance 2 dof."""
+    """The claim that our χ² and the paper's are two draws from one distribution, of variance 2 dof."""
     basis = "3 sigma of the difference of two draws of chi2"
     return Claim(text, paper, value, SIGMAS * np.sqrt(4 * dof), basis)
 
 
 def at_z(result: Result, z: float) -> Array:
-    """Which bins lie in the z bin nearest to this."""
+    """True for the bins of the z bin whose centre is nearest to `z`, shape (bins,)."""
     return result.z == result.z[np.argmin(abs(result.z - z))]
 
 
-# MERGED: Pieces that several of the paper's figures share.
-
-RESIDUAL_LABEL = r"$P/P_\mathrm{true} - 1$ [%]"
-SERIES_SHIFT = 1.025
-"""Each series is drawn at this factor in k from the one before, which keeps error bars apart."""
+def nyquist_frequency(z: Array, pixel_angstrom: float) -> Array:
+    """π / Δv in s/km, where Δv is the velocity width of such a pixel at the Lyα redshift `z`."""
+    return np.pi * LYA_ANGSTROM * (1 + z) / (C_KMS * pixel_angstrom)
 
 
-def points(
-    axes: Axes, series: int, k: Array, values: Array, errors: Array | None = None, **style: Any
-) -> None:
-    """Each series has its own colour, marker and shift in k."""
-    look: dict[str, Any] = {"fmt": MARKERS[series % len(MARKERS)], "color": f"C{series}", "lw": 0.7} | style
-    axes.errorbar(k * SERIES_SHIFT**series, values, errors, **look)
+@dataclass(frozen=True, eq=False)
+class PooledBias:
+    """The mean of P / P_true − 1 in each pool of bins, and its error. Both are NaN in an empty pool."""
+
+    value: Array
+    error: Array
 
 
-def zero_line(axes: Axes, at: float = 0) -> None:
-    axes.axhline(at, color="0.4", lw=0.6, ls=":", zorder=0)
+def pooled_bias(result: Result, covariance: Array, edges: Array) -> PooledBias:
+    """The bias of an estimate of DESI-like mocks in each of the pools that `nyquist_pools` makes.
+
+    With C the covariance of P / P_true within a pool, the weights of its bins are C⁻¹ 1, which give the
+    mean of least variance.
+    """
+    truth = true_power(result)
+    residual = result.power / truth - 1
+    pools = nyquist_pools(result, edges)
+    value, error = np.full((2, len(pools)), np.nan)
+    for pool, bins in enumerate(pools):
+        if len(bins) == 0:
+            continue
+        relative_covariance = covariance[np.ix_(bins, bins)] / np.outer(truth[bins], truth[bins])
+        weights = np.linalg.solve(relative_covariance, np.ones(len(bins)))
+        value[pool] = weights @ residual[bins] / weights.sum()
+        error[pool] = weights.sum() ** -0.5
+    return PooledBias(value, error)
 
 
-def where_measured(result: Result, truth: Array, largest_error: float = 0.5) -> Array:
-    """1, or NaN in bins whose error is more than this share of the power. Their bars would hide the rest."""
-    return np.where(result.error < largest_error * truth, 1, np.nan)
+def nyquist_pools(result: Result, edges: Array) -> list[Array]:
+    """Pool the measured bins of all redshifts by k / k_Nyquist, for the pixels of the DESI-like mocks.
 
-
-def redshift_colours(count: int) -> Array:
-    return colormaps["viridis"](np.linspace(0, 0.9, count))
+    There is one pool between each two neighbouring `edges`, and it lists the indices of its bins.
+    """
+    share_of_nyquist = result.k / nyquist_frequency(result.z, DESI_LIKE_PIXEL_ANGSTROM)
+    pool_of_bin = np.digitize(share_of_nyquist, edges) - 1
+    measured = np.isfinite(result.power)
+    return [np.flatnonzero(measured & (pool_of_bin == pool)) for pool in range(len(edges) - 1)]

@@ -1,7 +1,7 @@
-"""Correlating exposures removes errors of the noise estimate. The paper leaves them open (section 5).
+"""The study of the cross-exposure estimator, which correlates only different exposures of a quasar.
 
-Each block of the mocks is a survey of its own. Its quasars share their geometries, so it costs little more
-than their δ, and the study estimates them itself.
+Each block of the mocks is a survey of its own. Its quasars share their pixels, noise and resolution, so an
+estimate costs little more than making their δ. The study therefore makes and estimates its mocks itself.
 """
 
 from collections.abc import Sequence
@@ -15,13 +15,13 @@ from matplotlib.figure import Figure
 
 from qmle.forest import ForestStack
 from qmle.inference.covariance.bootstrap import with_bootstrap
-from qmle.inference.solve import invert_fisher, solve
+from qmle.inference.solve import fisher_inverse, solve
 from qmle.mocks.blocks import blocks
 from qmle.mocks.delta_settings import MockSurvey
 from qmle.mocks.delta_spectra import generate
-from qmle.mocks.instrument import DESI_LIKE_PIXEL_ANGSTROM
 from qmle.numerics.banded import transpose
-from qmle.paper.against_truth import RESIDUAL_LABEL, points, true_power, zero_line
+from qmle.paper.against_truth import PooledBias, nyquist_pools, pooled_bias, true_power
+from qmle.paper.drawing import NYQUIST_LABEL, RESIDUAL_LABEL, draw_points, draw_reference_line
 from qmle.paper.study import SIGMAS, Check, Claim, Inputs, Numbers, Outcome
 from qmle.records.sums import Sums
 from qmle.report.style import PAGE
@@ -29,18 +29,18 @@ from qmle.result import Result
 from qmle.run.accumulate import accumulate
 from qmle.settings import Settings, parse_settings
 from qmle.settings.estimation import DEFAULT_REALIZATIONS
-from qmle.units import C_KMS, LYA_ANGSTROM, Array
+from qmle.units import Array
 
-_GOAL = 0.01
-# A bias of this many times the goal is "far off".
-_FAR = 5
+# We aim for a bias of less than this share of the power.
+_BIAS_GOAL = 0.01
+# An estimate counts as biased if it is off by this many times the goal.
+_GOALS_WHEN_BIASED = 5
 # Errors are clearly too small if the scatter is this many times larger.
 _CLEARLY_TOO_SMALL = 1.5
-# Bins are pooled by their share of the Nyquist frequency, on which the noise's share of the power depends.
-_EDGES = np.linspace(0, 0.5, 6)
-_CENTRES = (_EDGES[1:] + _EDGES[:-1]) / 2
-_NYQUIST_LABEL = r"$k / k_\mathrm{Nyquist}$"
-_KEYS = {
+# The noise's share of the power depends on k through k / k_Nyquist, so bins are pooled by that ratio.
+_POOL_EDGES = np.linspace(0, 0.5, 6)
+_POOL_CENTRES = (_POOL_EDGES[1:] + _POOL_EDGES[:-1]) / 2
+_COMMON_SETTINGS = {
     # The last band takes up what leaks from above half the Nyquist frequency.
     "k_bins": {"linear_count": 11, "linear_width": 0.0027, "log_count": 0},
     "z_bins": {"first": 2.3, "width": 0.2, "count": 3},
@@ -53,57 +53,57 @@ _KEYS = {
 
 
 @dataclass(frozen=True, eq=False)
-class _Bias:
-    """P / P_true − 1 between each two of `_EDGES`, and its error."""
-
-    value: Array
-    error: Array
-
-
-@dataclass(frozen=True, eq=False)
 class _Scatter:
-    """The rms over surveys of (P − P_true) / error, between each two of `_EDGES` and over all of them."""
+    """The rms of (P − P_true) / error over surveys and bins, which is 1 if the errors are right."""
 
     pooled: Array
-    pooled_error: Array
+    """The rms in each pool of bins."""
+    pooled_relative_error: Array
     overall: float
-    overall_error: float
+    """The rms over the bins of all pools."""
+    overall_relative_error: float
 
 
 def cross_exposure_study(inputs: Inputs, paper: Numbers) -> Outcome:
+    """Show that correlating exposures removes errors of the noise, which the paper leaves open (section 5).
+
+    The three panels show the bias when the noise is misreported, the bias when a night's exposures share
+    part of their noise, and the estimator's errors beside the scatter of independent surveys.
+    """
     misreported, shared = inputs.mocks("misreported_noise"), inputs.mocks("shared_noise")
-    ordinary = parse_settings(_KEYS)
-    by_night = parse_settings(_KEYS | {"cross_exposure": {"differ_in": ["night"]}})
-    every_pair = parse_settings(_KEYS | {"cross_exposure": {"differ_in": []}})
+    ordinary = parse_settings(_COMMON_SETTINGS)
+    by_night = parse_settings(_COMMON_SETTINGS | {"cross_exposure": {"differ_in": ["night"]}})
+    every_pair = parse_settings(_COMMON_SETTINGS | {"cross_exposure": {"differ_in": []}})
     coadded, crossed = _sums_of_surveys(misreported, [ordinary, by_night])
     within_nights, across_nights = _sums_of_surveys(shared, [every_pair, by_night])
     assert shared.exposures is not None
 
     figure = Figure((PAGE, 3.0))
     left, middle, right = figure.subplots(1, 3)
-    claims = _show_biases(
+    claims = _draw_and_check_biases(
         left,
         f"σ misreported by {misreported.noise_error:.0%}",
-        biased=("ordinary, on coadds", _bias(_result(coadded, ordinary))),
-        unbiased=("across exposures", _bias(_result(crossed, by_night))),
+        biased=("ordinary, on coadds", _bias(coadded, ordinary)),
+        unbiased=("across exposures", _bias(crossed, by_night)),
     )
-    claims += _show_biases(
+    claims += _draw_and_check_biases(
         middle,
         f"{shared.exposures.shared_noise:.0%} of noise shared in a night",
-        biased=("differ_in: []", _bias(_result(within_nights, every_pair))),
-        unbiased=("differ_in: [night]", _bias(_result(across_nights, by_night))),
+        biased=("differ_in: []", _bias(within_nights, every_pair)),
+        unbiased=("differ_in: [night]", _bias(across_nights, by_night)),
     )
-    claims += _show_errors(right, [_result([sums], by_night) for sums in crossed])
+    claims += _draw_and_check_errors(right, [_result([sums], by_night) for sums in crossed])
     return Outcome(claims, figure)
 
 
 def _sums_of_surveys(mocks: MockSurvey, all_settings: Sequence[Settings]) -> list[list[Sums]]:
-    """For each of the settings, the sums of each survey. The ordinary estimator gets coadds."""
+    """The sums of each survey, in one list for each of the settings. The ordinary estimator gets coadds."""
     sums: list[list[Sums]] = [[] for _ in all_settings]
     for block in blocks(mocks):
         exposures = list(generate(mocks, block))
         for found, settings in zip(sums, all_settings, strict=True):
-            found.append(accumulate(exposures if settings.cross_exposure else [coadd(exposures)], settings))
+            stacks = exposures if settings.cross_exposure else [coadd(exposures)]
+            found.append(accumulate(stacks, settings))
     return sums
 
 
@@ -111,110 +111,122 @@ def coadd(exposures: Sequence[ForestStack]) -> ForestStack:
     """The inverse-variance mean of exposures on one grid, and of the rows of their resolution matrices."""
     ivars = np.array([stack.ivar for stack in exposures])
     total = ivars.sum(axis=0)
-    shares = np.where(total > 0, ivars / np.where(total > 0, total, 1), 1 / len(exposures))
+    # In a pixel that every exposure masks, they all get the same share.
+    observed = total > 0
+    shares = np.where(observed, ivars / np.where(observed, total, 1), 1 / len(exposures))
     deltas = np.zeros_like(exposures[0].deltas)
     rows = []
     for stack, share in zip(exposures, shares, strict=True):
         assert stack.resolution_matrix is not None
         deltas += share.astype(deltas.dtype) * stack.deltas
         rows.append(share * transpose(stack.resolution_matrix.T))
-    return replace(
-        exposures[0], deltas=deltas, ivar=total, resolution_matrix=transpose(np.sum(rows, axis=0)).T
-    )
+    resolution_matrix = transpose(np.sum(rows, axis=0)).T
+    return replace(exposures[0], deltas=deltas, ivar=total, resolution_matrix=resolution_matrix)
 
 
 def _result(surveys: Sequence[Sums], settings: Settings) -> Result:
+    """The estimate from these surveys together, with its bootstrap."""
     terms = [sums.terms for sums in surveys if sums.terms is not None]
     return with_bootstrap(solve(reduce(add, surveys), settings), terms)
 
 
-def _pools(result: Result) -> list[Array]:
-    """The bins between each two of `_EDGES`."""
-    nyquist = np.pi * LYA_ANGSTROM * (1 + result.z) / (C_KMS * DESI_LIKE_PIXEL_ANGSTROM)
-    pool = np.digitize(result.k / nyquist, _EDGES) - 1
-    return [np.flatnonzero(np.isfinite(result.power) & (pool == n)) for n in range(len(_CENTRES))]
-
-
-def _bias(result: Result) -> _Bias:
-    truth = true_power(result)
-    values, errors = [], []
-    for bins in _pools(result):
-        covariance = result.best_covariance[np.ix_(bins, bins)] / np.outer(truth[bins], truth[bins])
-        weights = np.linalg.solve(covariance, np.ones(len(bins)))
-        values.append(weights @ (result.power / truth - 1)[bins] / weights.sum())
-        errors.append(weights.sum() ** -0.5)
-    return _Bias(np.array(values), np.array(errors))
+def _bias(surveys: Sequence[Sums], settings: Settings) -> PooledBias:
+    """The bias of the estimate from all the surveys together, with the bootstrap's errors."""
+    result = _result(surveys, settings)
+    return pooled_bias(result, result.best_covariance, _POOL_EDGES)
 
 
 def _scatter(surveys: Sequence[Result], covariances: Sequence[Array]) -> _Scatter:
+    """How the surveys scatter round the truth, in units of the errors from these covariances."""
+
     def rms_pull(bins: Array) -> tuple[float, float]:
-        squares, variance = [], 0.0
+        """The rms of (P − P_true) / error over these bins of all surveys, and its relative error."""
+        mean_squares = []
+        variance = 0.0  # The variance of the mean square over all surveys, if the covariances are right.
         for result, covariance in zip(surveys, covariances, strict=True):
             error = np.sqrt(np.diag(covariance)[bins])
-            squares.append(np.mean(((result.power - true_power(result))[bins] / error) ** 2))
+            pulls = (result.power - true_power(result))[bins] / error
+            mean_squares.append(np.mean(pulls**2))
             correlation = covariance[np.ix_(bins, bins)] / np.outer(error, error)
             variance += 2 * np.mean(correlation**2) / len(surveys) ** 2
-        rms = np.sqrt(np.mean(squares))
+        rms = np.sqrt(np.mean(mean_squares))
         return rms, np.sqrt(variance) / 2
 
-    pools = _pools(surveys[0])
-    pooled, pooled_error = np.array([rms_pull(bins) for bins in pools]).T
-    return _Scatter(pooled, pooled_error, *rms_pull(np.concatenate(pools)))
+    pools = nyquist_pools(surveys[0], _POOL_EDGES)
+    pooled, pooled_relative_error = np.array([rms_pull(bins) for bins in pools]).T
+    overall, overall_relative_error = rms_pull(np.concatenate(pools))
+    return _Scatter(pooled, pooled_relative_error, overall, overall_relative_error)
 
 
-def _show_biases(
-    axes: Axes, title: str, *, biased: tuple[str, _Bias], unbiased: tuple[str, _Bias]
+def _draw_and_check_biases(
+    axes: Axes, title: str, *, biased: tuple[str, PooledBias], unbiased: tuple[str, PooledBias]
 ) -> list[Claim]:
-    axes.axhspan(-100 * _GOAL, 100 * _GOAL, color="0.9", lw=0, zorder=0)
-    zero_line(axes)
+    """Draw the biases of two estimates, each given with its label, and check that only one is biased."""
+    unbiased_label, small_bias = unbiased
+    biased_label, large_bias = biased
+    axes.axhspan(-100 * _BIAS_GOAL, 100 * _BIAS_GOAL, color="0.9", lw=0, zorder=0)
+    draw_reference_line(axes)
     for series, (label, bias) in enumerate((unbiased, biased)):
-        points(axes, series, _CENTRES, 100 * bias.value, 100 * bias.error, label=label)
-    axes.set(xlabel=_NYQUIST_LABEL, ylabel=RESIDUAL_LABEL, xlim=_EDGES[[0, -1]], title=title)
+        draw_points(axes, series, _POOL_CENTRES, 100 * bias.value, 100 * bias.error, label=label)
+    axes.set(xlabel=NYQUIST_LABEL, ylabel=RESIDUAL_LABEL, xlim=_POOL_EDGES[[0, -1]], title=title)
     axes.margins(y=0.15)
-    axes.legend(loc="upper left" if biased[1].value[-1] > 0 else "lower left", frameon=True)
+    axes.legend(loc="upper left" if large_bias.value[-1] > 0 else "lower left", frameon=True)
 
     text = f"largest bias below half of Nyquist, {title}"
     return [
-        _unbiased_claim(f"{text}, {unbiased[0]}", unbiased[1]),
-        _biased_claim(f"{text}, {biased[0]}", biased[1]),
+        _unbiased_check(f"{text}, {unbiased_label}", small_bias),
+        _biased_check(f"{text}, {biased_label}", large_bias),
     ]
 
 
-def _unbiased_claim(text: str, bias: _Bias) -> Claim:
-    tolerance = max(_GOAL, SIGMAS * bias.error.max())
-    basis = "our goal of 1%, or 3 sigma where that is more"
-    return Check(text, 0, abs(bias.value).max(), tolerance, basis)
+def _unbiased_check(text: str, bias: PooledBias) -> Claim:
+    return Check(
+        text,
+        paper=0,
+        ours=abs(bias.value).max(),
+        tolerance=max(_BIAS_GOAL, SIGMAS * bias.error.max()),
+        basis="our goal of 1%, or 3 sigma where that is more",
+    )
 
 
-def _biased_claim(text: str, bias: _Bias) -> Claim:
-    basis = "five times our goal, within 3 sigma"
-    return Check(text, _FAR * _GOAL, abs(bias.value).max(), SIGMAS * bias.error.max(), basis, "at least")
+def _biased_check(text: str, bias: PooledBias) -> Claim:
+    return Check(
+        text,
+        paper=_GOALS_WHEN_BIASED * _BIAS_GOAL,
+        ours=abs(bias.value).max(),
+        tolerance=SIGMAS * bias.error.max(),
+        basis="five times our goal, within 3 sigma",
+        relation="at least",
+    )
 
 
-def _show_errors(axes: Axes, surveys: Sequence[Result]) -> list[Claim]:
+def _draw_and_check_errors(axes: Axes, surveys: Sequence[Result]) -> list[Claim]:
+    """Draw the surveys' scatter over their errors. The bootstrap's should be right, and F⁻¹ too small."""
     quoted = _scatter(surveys, [result.covariance for result in surveys])
-    naive = _scatter(surveys, [invert_fisher(result.fisher, result.settings)[0] for result in surveys])
-    zero_line(axes, 1)
+    naive = _scatter(surveys, [fisher_inverse(result).matrix for result in surveys])
+    draw_reference_line(axes, 1)
     for series, (label, scatter) in enumerate((("bootstrap", quoted), ("$F^{-1}$", naive))):
-        points(axes, series, _CENTRES, scatter.pooled, scatter.pooled * scatter.pooled_error, label=label)
+        error = scatter.pooled * scatter.pooled_relative_error
+        draw_points(axes, series, _POOL_CENTRES, scatter.pooled, error, label=label)
     title = f"{len(surveys)} surveys of {surveys[0].forests:,} quasars"
     axes.set(
-        xlabel=_NYQUIST_LABEL, ylabel="scatter / error", xlim=_EDGES[[0, -1]], ylim=(0, None), title=title
+        xlabel=NYQUIST_LABEL, ylabel="scatter / error", xlim=_POOL_EDGES[[0, -1]], ylim=(0, None), title=title
     )
     axes.legend(loc="lower left")
-    right = Check(
+
+    errors_are_right = Check(
         f"scatter of {title} over their errors",
-        1,
-        quoted.overall,
-        SIGMAS * quoted.overall_error,
-        "1 if the errors are right, within 3 sigma",
+        paper=1,
+        ours=quoted.overall,
+        tolerance=SIGMAS * quoted.overall_relative_error,
+        basis="1 if the errors are right, within 3 sigma",
     )
-    too_small = Check(
+    fisher_is_too_small = Check(
         f"scatter of {title} over the root of 1 / F",
-        _CLEARLY_TOO_SMALL,
-        naive.overall,
-        SIGMAS * naive.overall * naive.overall_error,
-        "clearly above 1, within 3 sigma",
-        "at least",
+        paper=_CLEARLY_TOO_SMALL,
+        ours=naive.overall,
+        tolerance=SIGMAS * naive.overall * naive.overall_relative_error,
+        basis="clearly above 1, within 3 sigma",
+        relation="at least",
     )
-    return [right, too_small]
+    return [errors_are_right, fisher_is_too_small]

@@ -7,12 +7,12 @@ from qmle.mocks.instrument import VALIDATION_PIXEL_KMS, VALIDATION_RESOLVING_POW
 from qmle.paper.against_truth import (
     chi2,
     chi2_of,
+    chi2_scatter,
     degrees_of_freedom,
-    fits_claim,
-    points,
+    expected_chi2_check,
     true_power,
-    zero_line,
 )
+from qmle.paper.drawing import draw_points, draw_reference_line, legend_below
 from qmle.paper.study import Check, Claim, Inputs, Numbers, Outcome
 from qmle.report.style import COLUMN, K_LABEL, MARKERS, PAGE
 from qmle.result import Result
@@ -21,38 +21,54 @@ from qmle.theory.fiducial import fiducial_power
 from qmle.theory.lognormal import flux_power, mean_flux
 from qmle.units import Array, resolution_sigma, spectrograph_window
 
-# MERGED: Figure 7: χ² over the iterations for three fiducials (paper, section 4.3).
+# Figure 7 compares the true power as fiducial, no fiducial, and one fitted to the result without a fiducial.
+_FIGURE7_LABELS = {"true": "true fiducial", "refitted": "refitted fiducial", "none": "no fiducial"}
 
-_LABELS = {"true": "true fiducial", "refitted": "refitted fiducial", "none": "no fiducial"}
+# The continuum limit is compared between these k in s/km. Below them a band has too few Fourier modes, and
+# above them power is aliased.
+_LIMIT_LOWEST_K = 0.005
+_LIMIT_HIGHEST_K = 0.5 * np.pi / VALIDATION_PIXEL_KMS
 
-Chi2Tables = dict[str, Array]
-"""For each fiducial, χ² of shape (repeats, iterations)."""
+_Chi2ByFiducial = dict[str, Array]
+"""The χ² against the truth for each fiducial of Figure 7, shape (repeats, iterations)."""
 
 
 def figure7(inputs: Inputs, paper: Numbers) -> Outcome:
-    runs = {name: _by_repeat(inputs.results(f"fiducial_{name}")) for name in _LABELS}
+    """Figure 7: χ² against the truth over the iterations, for three fiducials (paper, section 4.3)."""
+    runs = {name: _by_repeat(inputs.results(f"fiducial_{name}")) for name in _FIGURE7_LABELS}
     # The first iteration around the true power has the true Fisher matrix.
     references = [iterations[0] for iterations in runs["true"]]
     dof = degrees_of_freedom(references[0])
-    own = {name: _with_own_fisher(repeats) for name, repeats in runs.items()}
-    common = {name: _with_true_fisher(repeats, references) for name, repeats in runs.items()}
+    own = {name: _chi2_with_own_fisher(repeats) for name, repeats in runs.items()}
+    common = {name: _chi2_with_true_fisher(repeats, references) for name, repeats in runs.items()}
 
     first_chi2 = own["true"][:, 0].mean()
+    repeat_count = len(references)
     claims = [
-        fits_claim("mean chi2 of the true fiducial's first iteration", first_chi2, dof, len(references)),
-        *_rankings(Claim, own, "own Fisher matrix"),
-        *_rankings(Check, common, "true Fisher matrix"),
-        *(_steadiness(name, values, dof) for name, values in common.items()),
+        expected_chi2_check(
+            "mean chi2 of the true fiducial's first iteration", first_chi2, dof, repeat_count
+        ),
+        *_ranking_claims(Claim, own, "own Fisher matrix"),
+        *_ranking_claims(Check, common, "true Fisher matrix"),
+        *(_steadiness_claim(name, values, dof) for name, values in common.items()),
     ]
-    sample = f"mean of {len(references)} × {references[0].forests:,} spectra"
+    sample = f"mean of {repeat_count} × {references[0].forests:,} spectra"
     return Outcome(claims, _draw_figure7(own, common, dof, sample))
 
 
-def _with_own_fisher(repeats: list[list[Result]]) -> Array:
+def _by_repeat(results: list[Result]) -> list[list[Result]]:
+    """Split a run's results, which list all iterations of one repeat after another, into their repeats."""
+    iterations = results[-1].iteration
+    return [results[start : start + iterations] for start in range(0, len(results), iterations)]
+
+
+def _chi2_with_own_fisher(repeats: list[list[Result]]) -> Array:
+    """The χ² of each result with its own Fisher matrix, shape (repeats, iterations)."""
     return np.array([[chi2_of(result) for result in iterations] for iterations in repeats])
 
 
-def _with_true_fisher(repeats: list[list[Result]], references: list[Result]) -> Array:
+def _chi2_with_true_fisher(repeats: list[list[Result]], references: list[Result]) -> Array:
+    """The χ² of each result with the Fisher matrix of its repeat's reference, shape (repeats, iterations)."""
     truth = true_power(references[0])
     table = []
     for iterations, reference in zip(repeats, references, strict=True):
@@ -60,8 +76,8 @@ def _with_true_fisher(repeats: list[list[Result]], references: list[Result]) -> 
     return np.array(table)
 
 
-def _rankings(kind: type[Claim], tables: Chi2Tables, matrix: str) -> list[Claim]:
-    """That a better fiducial gives a lower χ² in every repeat."""
+def _ranking_claims(kind: type[Claim], tables: _Chi2ByFiducial, matrix: str) -> list[Claim]:
+    """The claims that a better fiducial ends with a lower χ² in every repeat. `matrix` names the F used."""
     claims = []
     for better, worse in (("true", "refitted"), ("refitted", "none")):
         wins = float(np.mean(tables[better][:, -1] < tables[worse][:, -1]))
@@ -70,53 +86,44 @@ def _rankings(kind: type[Claim], tables: Chi2Tables, matrix: str) -> list[Claim]
     return claims
 
 
-def _steadiness(name: str, values: Array, dof: int) -> Claim:
+def _steadiness_claim(name: str, values: Array, dof: int) -> Claim:
+    """The claim that the mean χ² of one fiducial does not change from iteration to iteration."""
     return Claim(
         f"change of mean chi2 over the iterations, fiducial {name}, true Fisher matrix",
         paper=0,
         ours=np.ptp(values.mean(axis=0)),
-        tolerance=np.sqrt(2 * dof),
+        tolerance=chi2_scatter(dof),
         basis="constant: within the scatter of one run",
     )
 
 
-def _by_repeat(results: list[Result]) -> list[list[Result]]:
-    iterations = results[-1].iteration
-    return [results[start : start + iterations] for start in range(0, len(results), iterations)]
-
-
-def _draw_figure7(own: Chi2Tables, common: Chi2Tables, dof: int, sample: str) -> Figure:
+def _draw_figure7(own: _Chi2ByFiducial, common: _Chi2ByFiducial, dof: int, sample: str) -> Figure:
     figure = Figure((PAGE, 2.9))
     panels = (("Each run's own Fisher matrix", own), ("The true Fisher matrix", common))
     for axes, (title, values) in zip(figure.subplots(1, 2), panels, strict=True):
-        for series, (name, label) in enumerate(_LABELS.items()):
+        for series, (name, label) in enumerate(_FIGURE7_LABELS.items()):
             iterations = 1 + np.arange(values[name].shape[1])
             axes.plot(iterations, values[name].T, color=f"C{series}", lw=0.4, alpha=0.35)
             mean = values[name].mean(axis=0)
             axes.plot(iterations, mean, f"-{MARKERS[series]}", color=f"C{series}", ms=4, label=label)
-        zero_line(axes, dof)
+        draw_reference_line(axes, dof)
         largest = max(table.max() for table in values.values())
         scale = "log" if largest > 10 * dof else "linear"
         axes.set(title=title, xlabel="iteration", ylabel=r"$\chi^2$", xticks=iterations, yscale=scale)
     title = f"{sample}; thin: single runs; dotted: {dof} bins"
-    figure.legend(
-        *axes.get_legend_handles_labels(), loc="outside lower center", ncols=3, title=title, title_fontsize=8
-    )
+    legend_below(figure, entries_of=axes, ncols=3, title=title, title_fontsize=8)
     return figure
 
 
-# MERGED: The estimator's response to a wrong fiducial, against the continuum limit (paper, section 2.2).
-
-# The limit needs many Fourier modes in a band, and no aliases.
-_LOWEST_K = 0.005
-_HIGHEST_K = 0.5 * np.pi / VALIDATION_PIXEL_KMS
-
-
 def continuum_limit_study(inputs: Inputs, paper: Numbers) -> Outcome:
+    """The estimator's response to a wrong fiducial, against the continuum limit (paper, section 2.2).
+
+    In the limit of long, finely sampled spectra, the estimate θ of a band is a weighted mean of P − P_fid.
+    """
     result = inputs.result("wrong_fiducial")
     formula = _theta_in_the_limit(result, inputs.mocks("wrong_fiducial").noise)
     misfit = (result.theta - formula) / true_power(result)
-    compared = (result.k > _LOWEST_K) & (result.k < _HIGHEST_K)
+    compared = (result.k > _LIMIT_LOWEST_K) & (result.k < _LIMIT_HIGHEST_K)
     check = Check(
         "rms of (theta - formula) / P, from k = 0.005 s/km to half of Nyquist",
         paper=0,
@@ -128,7 +135,7 @@ def continuum_limit_study(inputs: Inputs, paper: Numbers) -> Outcome:
 
 
 def _theta_in_the_limit(result: Result, flux_noise: float) -> Array:
-    """Each band's weighted mean of P − P_fid, for the run's one redshift."""
+    """Each band's weighted mean of P − P_fid in km/s, at the run's single redshift."""
     z = result.bins.z_centres[:1]
     noise_power = (flux_noise / mean_flux(z)) ** 2 * VALIDATION_PIXEL_KMS
 
@@ -138,28 +145,28 @@ def _theta_in_the_limit(result: Result, flux_noise: float) -> Array:
     def fiducial(k: Array) -> Array:
         return fiducial_power(result.settings.fiducial, k, z)[0]
 
-    def in_covariance(k: Array) -> Array:
+    def power_in_covariance(k: Array) -> Array:
         window = spectrograph_window(k, resolution_sigma(VALIDATION_RESOLVING_POWER), VALIDATION_PIXEL_KMS)
         return fiducial(k) + noise_power / window**2
 
-    return band_response(result.bins.k_edges, truth, fiducial, in_covariance)
+    return band_response(result.bins.k_edges, truth, fiducial, power_in_covariance)
 
 
 def _draw_continuum_limit(result: Result, formula: Array) -> Figure:
     truth = true_power(result)
-    percent = 100 / truth
-    error = percent * result.best_error
+    to_percent = 100 / truth
+    error = to_percent * result.best_error
     figure = Figure((COLUMN, 4.0))
     upper, lower = figure.subplots(2, sharex=True, height_ratios=(3, 2))
-    points(upper, 0, result.k, percent * result.theta, error, label="estimator")
+    draw_points(upper, 0, result.k, to_percent * result.theta, error, label="estimator")
     curves = [(formula, "-", "continuum limit"), (truth - result.p_fid, "--", "at the band's centre")]
     for series, (theta, line, label) in enumerate(curves, start=1):
-        upper.plot(result.k, percent * theta, line, color=f"C{series}", label=label)
-        points(lower, series, result.k, percent * (result.theta - theta), error)
+        upper.plot(result.k, to_percent * theta, line, color=f"C{series}", label=label)
+        draw_points(lower, series, result.k, to_percent * (result.theta - theta), error)
     for axes in (upper, lower):
-        axes.axvspan(_LOWEST_K, _HIGHEST_K, color="0.94", lw=0, zorder=0, label="compared")
-        zero_line(axes)
+        axes.axvspan(_LIMIT_LOWEST_K, _LIMIT_HIGHEST_K, color="0.94", lw=0, zorder=0, label="compared")
+        draw_reference_line(axes)
     upper.set(xscale="log", ylabel=r"$\theta / P_\mathrm{true}$ [%]")
-    figure.legend(*upper.get_legend_handles_labels(), loc="outside lower center", ncols=2)
+    legend_below(figure, entries_of=upper, ncols=2)
     lower.set(xlabel=K_LABEL, ylabel="estimator $-$ curve [%]", ylim=(-4, 8))
     return figure

@@ -1,6 +1,16 @@
-"""Mocks that wait in scratch files between iterations, with stand-ins that are quicker to estimate."""
+"""Mocks that wait in scratch files between iterations, with stand-ins that are quicker to estimate.
+
+A batch has two files. The first holds the spectra. After a signature line, each stack is a line of JSON with
+its scalars and the names of its arrays, then those arrays in NumPy's .npy format. An end line closes the
+file. Unlike a zip archive, this can be written and read a stack at a time at the speed of a copy.
+
+The second holds the stand-ins. For many spectra of one geometry, the estimator's d depends on the spectra
+only through Σ δ δᵀ. The rows of its Cholesky factor have that same sum and are only as many as the pixels, so
+they can stand in for the spectra. The checks on the data still see the spectra themselves.
+"""
 
 import json
+import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -25,18 +35,36 @@ from qmle.run.accumulate import accumulate
 from qmle.settings import Settings
 from qmle.units import Array
 
-# MERGED: Scratch files that carry mock spectra from one workflow job to the next.
-# MERGED: After a signature line, each stack is a line of JSON with its scalars and the names of its arrays, then
-# MERGED: those arrays in NumPy's .npy format. An end line closes the file. Unlike a zip archive, this can be
-# MERGED: written and read a stack at a time at the speed of a copy.
-
 _SIGNATURE = b"qmle mock batch 1\n"
 _END = b"end\n"
 _LONGEST_LINE = 65536
 
+_StandIns = Mapping[str, Array]
+"""The stand-ins of each stack, shape (pixels, pixels), under the key that `_stack_key` gives it."""
+
+
+def store_mocks(files: Sequence[str], stacks: Iterable[ForestStack]) -> None:
+    """Write a batch of mocks to its two `files`: that of the spectra, and that of their stand-ins."""
+    spectra, stand_ins = map(Path, files)
+    write_batch(spectra, stacks)
+    _write_stand_ins(stand_ins, read_batch(spectra))
+
+
+def accumulate_stored(files: Sequence[str], settings: Settings, theta: Array | None) -> Sums:
+    """The sums over the batch that `store_mocks` wrote to these files, with stand-ins where they serve."""
+    spectra, stand_ins = files
+    with np.load(stand_ins) as known:
+
+        def contribution_of_stand_ins(
+            piece: Piece, settings: Settings, theta: Array | None, watch: Stopwatch
+        ) -> tuple[Contribution, Weights]:
+            return contribution_of(condensed(piece, settings, known), settings, theta, watch)
+
+        return accumulate(read_batch(spectra), settings, theta, contribution_of=contribution_of_stand_ins)
+
 
 def write_batch(path: str | Path, stacks: Iterable[ForestStack]) -> None:
-    """Write the stacks as they come. The file appears only once it is whole."""
+    """Write the file of spectra, one stack at a time. The file appears only once it is whole."""
     with atomic_path(Path(path)) as partial, partial.open("wb") as file:
         file.write(_SIGNATURE)
         for stack in stacks:
@@ -50,12 +78,12 @@ def write_batch(path: str | Path, stacks: Iterable[ForestStack]) -> None:
 
 
 def read_batch(path: str | Path) -> Iterator[ForestStack]:
-    """The stacks of a batch, one at a time. A file that was cut short fails before the first."""
+    """Yield the stacks that `write_batch` wrote. A file that was cut short is refused before the first."""
     try:
         with Path(path).open("rb") as file:
             if file.read(len(_SIGNATURE)) != _SIGNATURE:
                 raise QmleError(f"{path}: not a mock batch of this version; delete it and make it again")
-            file.seek(-len(_END), 2)
+            file.seek(-len(_END), os.SEEK_END)
             if file.read() != _END:
                 raise ValueError("no end line")
             file.seek(len(_SIGNATURE))
@@ -69,67 +97,58 @@ def read_batch(path: str | Path) -> Iterator[ForestStack]:
         raise QmleError(f"{path}: the batch is truncated or damaged; delete it and make it again") from None
 
 
-# MERGED: Stand-ins for many spectra of one geometry, for mocks that are estimated again and again.
-# MERGED: d depends on the spectra only through Σ δ δᵀ. The rows of its Cholesky factor have that same sum, and are only
-# MERGED: as many as the pixels. The checks on the data still see the spectra themselves.
+def condensed(piece: Piece, settings: Settings, known: _StandIns) -> Piece:
+    """The piece with its stand-ins in place of its δ, if they are known and the settings allow it.
 
-StandIns = Mapping[str, Array]
-
-
-def condensed(piece: Piece, settings: Settings, known: StandIns) -> Piece:
-    """The piece with its stand-ins, if they are known and will do. A piece that lost pixels has none."""
+    Otherwise the piece is returned unchanged. Stand-ins from a file were made for whole stacks, so a piece
+    that has lost pixels finds none there.
+    """
     if not _can_condense(piece, settings):
         return piece
-    return replace(piece, deltas=known.get(_name(piece.ids, piece.deltas), piece.deltas))
+    key = _stack_key(piece.ids, piece.deltas)
+    return replace(piece, deltas=known.get(key, piece.deltas))
 
 
 def remember(piece: Piece, settings: Settings, known: dict[str, Array]) -> None:
-    """Add the piece's stand-ins, unless they are there."""
-    if _can_condense(piece, settings) and (name := _name(piece.ids, piece.deltas)) not in known:
-        precision = precision_of_squares(piece.deltas, piece.geometry, settings.accuracy)
-        known |= _factored(name, summed_squares(piece.deltas, precision))
+    """Compute a piece's stand-ins and add them to `known`, unless they are there or would not be used."""
+    if not _can_condense(piece, settings):
+        return
+    key = _stack_key(piece.ids, piece.deltas)
+    if key in known:
+        return
+    precision = precision_of_squares(piece.deltas, piece.geometry, settings.accuracy)
+    stand_ins = _cholesky_rows(summed_squares(piece.deltas, precision))
+    if stand_ins is not None:
+        known[key] = stand_ins
 
 
-def write_stand_ins(path: Path, stacks: Iterable[ForestStack]) -> None:
-    """In double precision, so that they serve any settings. `numpy.load` gives them as `StandIns`."""
+def _write_stand_ins(path: Path, stacks: Iterable[ForestStack]) -> None:
+    """Write the file of stand-ins, for `numpy.load`. They have double precision, to serve any settings."""
     with atomic_path(path) as partial, ZipFile(partial, "w") as archive:
-        for stack in filter(lambda stack: is_many(stack.deltas), stack_equal_geometries(stacks)):
-            factors = _factored(_name(stack.ids, stack.deltas), summed_squares(stack.deltas, float))
-            for name, rows in factors.items():
-                with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
-                    np.save(file, rows)
+        for stack in stack_equal_geometries(stacks):
+            if not is_many(stack.deltas):
+                continue
+            stand_ins = _cholesky_rows(summed_squares(stack.deltas, float))
+            if stand_ins is not None:
+                key = _stack_key(stack.ids, stack.deltas)
+                with archive.open(f"{key}.npy", "w", force_zip64=True) as file:
+                    np.save(file, stand_ins)
 
 
 def _can_condense(piece: Piece, settings: Settings) -> bool:
+    """Whether the piece has enough forests for stand-ins to pay, and only the sum of their d is needed."""
     return is_many(piece.deltas) and not settings.needs_each_d
 
 
-def _name(ids: Array, deltas: Array) -> str:
+def _stack_key(ids: Array, deltas: Array) -> str:
+    """A key that tells stacks apart. It reads only the first and last spectrum, which keeps it quick."""
     return digest(ids, deltas[0], deltas[-1])
 
 
-def _factored(name: str, upper: Array) -> dict[str, Array]:
-    """Empty where a pixel is zero in every spectrum."""
+def _cholesky_rows(upper: Array) -> Array | None:
+    """The matrix U with Uᵀ U = Σ δ δᵀ, from the upper triangle of that sum, which is overwritten.
+
+    It is None if the sum is singular, as it is when a pixel is zero in every spectrum.
+    """
     factor, failed = lapack.dpotrf(upper.T, lower=1, overwrite_a=1)
-    return {} if failed else {name: factor.T}
-
-
-# MERGED: Mocks that wait in two files between iterations: the spectra, and their stand-ins.
-
-
-def store_mocks(files: Sequence[str], stacks: Iterable[ForestStack]) -> None:
-    spectra, stand_ins = map(Path, files)
-    write_batch(spectra, stacks)
-    write_stand_ins(stand_ins, read_batch(spectra))
-
-
-def accumulate_stored(files: Sequence[str], settings: Settings, theta: Array | None) -> Sums:
-    spectra, stand_ins = files
-    with np.load(stand_ins) as known:
-
-        def of_stand_ins(
-            piece: Piece, settings: Settings, theta: Array | None, watch: Stopwatch
-        ) -> tuple[Contribution, Weights]:
-            return contribution_of(condensed(piece, settings, known), settings, theta, watch)
-
-        return accumulate(read_batch(spectra), settings, theta, contribution_of=of_stand_ins)
+    return None if failed else factor.T

@@ -1,11 +1,10 @@
-"""What the paper's light rules do: studies, claims and the refitted fiducial. They print to their logs."""
+"""The jobs that run a study, gather the claims and refit the fiducial. What they print goes to their logs."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 from qmle.files.atomic import atomic_path
-from qmle.paper.study import Inputs, all_claims, write_outcome, write_table
+from qmle.paper.study import Inputs, Numbers, all_claims, write_outcome, write_table
 from qmle.paper.targets import STUDIES
 from qmle.report.style import house_style
 from qmle.results.power_fits import read_result
@@ -17,10 +16,14 @@ def run_study(
     inputs: Mapping[str, str | Sequence[str]],
     outputs: Sequence[str],
     mocks: Mapping[str, str],
-    paper: Mapping[str, Any],
+    paper: Numbers,
     note: str,
 ) -> None:
-    """Make one figure or table. `mocks` holds mock settings as JSON, and `paper` the paper's own numbers."""
+    """Run the study of one target, and write its figure or tables and its claims.
+
+    `inputs` and `mocks` become the study's `Inputs`, and `paper` holds the numbers that the paper states.
+    `write_outcome` says what `outputs` and `note` are.
+    """
     files = {name: [paths] if isinstance(paths, str) else list(paths) for name, paths in inputs.items()}
     with house_style():
         outcome = STUDIES[target](Inputs(files, mocks), paper)

@@ -4,7 +4,7 @@ import html
 
 import yaml
 
-from qmle.paper.published_fit import TABLES as PUBLISHED_TABLES
+from qmle.paper.published_spectra import TABLES as PUBLISHED_TABLES
 
 PAPER_NUMBERS = yaml.safe_load((ROOT / "resources" / "paper_numbers.yaml").read_text())
 PAPER_NOTE = PAPER.config.note or ""
