@@ -1,1 +1,1 @@
-"""Models of the power spectrum and the mean flux. Private."""
+"""Physical models: the fiducial power and its fit, the log-normal flux, and the lines of strong absorbers."""

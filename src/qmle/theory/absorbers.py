@@ -12,13 +12,18 @@ _LEAST_HALF_WIDTH_KMS = 100.0
 
 @dataclass(frozen=True)
 class LymanLine:
+    """The atomic data of one Lyman line. Its methods take an absorber's z and log₁₀ of N_HI in cm⁻²."""
+
     rest_angstrom: float
     oscillator_strength: float
     decay_rate: float
-    """Γ in 1/s."""
+    """The decay rate Γ in 1/s."""
 
     def wing_strength(self, log_nhi: float) -> float:
-        """a in Å², such that τ = a / Δλ² in the absorber's frame: a = N r_e f Γ λ⁴ / (4π c)."""
+        """The a of the wings' optical depth τ = a / Δλ², in Å² in the absorber's frame.
+
+        a = N r_e f Γ λ⁴ / (4π c), with the electron's classical radius r_e.
+        """
         electron_radius_cm = 2.8179403e-13
         column_per_angstrom = 10**log_nhi * electron_radius_cm * 1e-8
         light_angstrom_per_s = C_KMS * 1e13
@@ -26,16 +31,23 @@ class LymanLine:
         return column_per_angstrom * atom / (4 * np.pi * light_angstrom_per_s)
 
     def centre(self, z: float) -> float:
+        """The observed wavelength of the line in Å."""
         return self.rest_angstrom * (1 + z)
 
     def equivalent_width(self, z: float, log_nhi: float) -> float:
-        """In observed Å: 2 √(π a) (1 + z), which for Lyα is 7.3 Å √(N / 10²⁰ cm⁻²) (1 + z)."""
+        """The observed equivalent width in Å, but no less than the width of the Doppler core.
+
+        It is 2 √(π a) (1 + z), which for Lyα is 7.3 Å √(N / 10²⁰ cm⁻²) (1 + z).
+        """
         damped = 2 * np.sqrt(np.pi * self.wing_strength(log_nhi))
         least = 2 * self.rest_angstrom * _LEAST_HALF_WIDTH_KMS / C_KMS
         return float(max(damped, least) * (1 + z))
 
     def wing_depth(self, wavelength: Array, z: float, log_nhi: float) -> Array:
-        """τ of a Lorentzian in frequency. It holds outside the Doppler core."""
+        """The optical depth τ at observed wavelengths in Å, outside the Doppler core.
+
+        The profile is a Lorentzian in frequency.
+        """
         offset = self.rest_angstrom * (1 - self.centre(z) / wavelength)
         with np.errstate(divide="ignore"):
             return self.wing_strength(log_nhi) / offset**2

@@ -6,12 +6,12 @@ import numpy as np
 
 from qmle.units import Array
 
-Spectrum = Callable[[Array], Array]
-"""Power in km/s at a flat array of k in s/km."""
+PowerOfK = Callable[[Array], Array]
+"""A function that returns the power in km/s at a flat array of k in s/km."""
 
 
 def band_response(
-    k_edges: Array, true_power: Spectrum, fiducial_power: Spectrum, weight_power: Spectrum
+    k_edges: Array, true_power: PowerOfK, fiducial_power: PowerOfK, weight_power: PowerOfK
 ) -> Array:
     """θ of each band in km/s: the mean of P_true − P_fid over the band, weighted by 1 / P_weight².
 
@@ -22,7 +22,7 @@ def band_response(
     k_edges = np.asarray(k_edges, dtype=float)
     k = k_edges[:-1, None] + np.diff(k_edges)[:, None] * (nodes + 1) / 2
 
-    def sample(power: Spectrum) -> Array:
+    def sample(power: PowerOfK) -> Array:
         return np.broadcast_to(power(k.ravel()), k.size).reshape(k.shape)
 
     gamma = weights / sample(weight_power) ** 2

@@ -1,4 +1,4 @@
-"""The fiducial power spectra (paper, section 3.2)."""
+"""The fiducial power spectra P_fid, from which the estimator measures departures (paper, section 3.2)."""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -9,10 +9,11 @@ from qmle.settings.estimation import Fiducial
 from qmle.theory import lognormal
 from qmle.units import Array
 
+# The pivots k₀, in s/km, and z₀ of the PD13 form.
 PIVOT_K = 0.009
-PIVOT_REDSHIFT = 3.0
-# Above a table the power falls at least as fast as this power of k, so that its variance is finite.
-SHALLOWEST_TAIL = -2.0
+_PIVOT_REDSHIFT = 3.0
+# Beyond a table's highest k the power falls at least as fast as k to this power, so its variance is finite.
+_SHALLOWEST_TAIL = -2.0
 
 
 def fiducial_power(fiducial: Fiducial, k: Array, z: Array) -> Array:
@@ -29,23 +30,32 @@ def fiducial_power(fiducial: Fiducial, k: Array, z: Array) -> Array:
             return np.zeros((len(z), len(k)))
 
 
-def pd13_power(p: Fiducial, k: Array, z: Array) -> Array:
-    """The form of Palanque-Delabrouille et al. (2013) times a Lorentzian, in km/s. k and z broadcast."""
-    log_k, log_z = np.log(k / PIVOT_K), np.log((1 + z) / (1 + PIVOT_REDSHIFT))
-    exponent = (2 + p.n + p.alpha * log_k) * log_k + (p.B + p.beta * log_k) * log_z
-    return np.exp(exponent) * (np.pi * p.A / PIVOT_K / (1 + (k / p.k1) ** 2))
+def pd13_power(fiducial: Fiducial, k: Array, z: Array) -> Array:
+    """The PD13 form in km/s (paper, equation 17), for k in s/km. k and z broadcast against each other.
+
+    It is the fitting function of Palanque-Delabrouille et al. (2013), times a Lorentzian in k.
+    """
+    log_k = np.log(k / PIVOT_K)
+    log_z = np.log((1 + z) / (1 + _PIVOT_REDSHIFT))
+    k_slope = 2 + fiducial.n + fiducial.alpha * log_k
+    z_slope = fiducial.B + fiducial.beta * log_k
+    amplitude = np.pi * fiducial.A / PIVOT_K / (1 + (k / fiducial.k1) ** 2)
+    return np.exp(k_slope * log_k + z_slope * log_z) * amplitude
 
 
 @lru_cache(maxsize=4)
 def _table_interpolator(table: Fiducial) -> Callable[[Array, Array], Array]:
-    """Cubic splines in z and ln k: of ln P if the whole table is positive, and otherwise of P.
+    """A function P(k, z) that interpolates a tabulated fiducial with cubic splines in z and ln k.
 
-    Beyond the table the power is constant in z and towards k = 0. Towards high k it is a power law with
-    the slope of the last interval, or SHALLOWEST_TAIL if that is steeper.
+    The splines are of ln P if the whole table is positive, and otherwise of P. Beyond the table the power is
+    constant in z and towards k = 0. Towards high k it is a power law with the slope of the last interval, or
+    with `_SHALLOWEST_TAIL` if that is steeper.
     """
     from scipy.interpolate import make_interp_spline
 
-    table_z, log_k, power = np.array(table.z), np.log(np.array(table.k)), np.array(table.power)
+    table_z = np.array(table.z)
+    log_k = np.log(np.array(table.k))
+    power = np.array(table.power)
     positive = bool(np.all(power > 0))
     values = np.log(power) if positive else power
     along_k = make_interp_spline(log_k, values.T, k=min(3, len(log_k) - 1))
@@ -58,7 +68,8 @@ def _table_interpolator(table: Fiducial) -> Callable[[Array, Array], Array]:
         inside = weights @ along_k(np.clip(np.log(k), log_k[0], log_k[-1])).T
         excess = np.maximum(np.log(k) - log_k[-1], 0)
         if not positive:
-            return inside * np.exp(SHALLOWEST_TAIL * excess)
-        return np.exp(inside + np.outer(np.minimum(weights @ last_slopes, SHALLOWEST_TAIL), excess))
+            return inside * np.exp(_SHALLOWEST_TAIL * excess)
+        tail_slopes = np.minimum(weights @ last_slopes, _SHALLOWEST_TAIL)
+        return np.exp(inside + np.outer(tail_slopes, excess))
 
     return interpolate

@@ -1,4 +1,12 @@
-"""The log-normal model of the flux, and its exact mean and power (paper, section 3.4 and appendix)."""
+"""The log-normal model of the flux, and its exact mean and power (paper, section 3.4 and appendix).
+
+A Gaussian field δ, with the variance σ² and the correlation function ξ_G, gives the flux F = exp(−x e^{2aδ}).
+The flux's correlation function ξ_F is a power series in ρ = ξ_G / σ², so its power is a sum of the Fourier
+transforms of ρⁿ.
+
+Those integrals span ten decades in k. Each is taken along a ray in the complex plane, where the oscillating
+factor decays. The trapezoid rule in the logarithm then converges to rounding with a few hundred points.
+"""
 
 from functools import cache
 
@@ -7,84 +15,52 @@ from numpy.typing import ArrayLike
 
 from qmle.units import Array
 
-# MERGED: The Gaussian field under the log-normal model: its power, variance and correlation function.
-# MERGED: The Fourier integrals here span ten decades in k. Each is taken along a ray in the complex plane, where
-# MERGED: the oscillating factor decays. The trapezoid rule in the logarithm then converges to rounding with a few
-# MERGED: hundred points.
-
-LOG_K_TABLE = np.arange(np.log(1e-8), np.log(4.0), 0.04)
-"""ln k (k in s/km) of the tabulated transforms."""
-
+_PIVOT_REDSHIFT = 3.0
+# This many terms of Mehler's series give the power to 1e-8, at z ≥ 1.5 and k ≤ 0.2 s/km.
+_MEHLER_TERMS = 250
+# The flux power is tabulated at these values of ln k, with k in s/km.
+_LOG_K_TABLE = np.arange(np.log(1e-8), np.log(4.0), 0.04)
+# The Fourier integrals take this step in ln k and in ln v.
 _LOG_STEP = 0.08
 _K_NODES = np.exp(np.arange(np.log(1e-8), np.log(1e3), _LOG_STEP))
 
 
 def gaussian_power(k: Array) -> Array:
-    """P(k) of the Gaussian field in km/s, for k > 0 in s/km."""
+    """P(k) of the Gaussian field in km/s, for k > 0 in s/km (paper, equation 20)."""
     log_k = np.log(k / 0.001)
     return np.exp((0.5 - 0.26 * log_k) * log_k) / (1 + (k / 0.04) ** 1.8)
 
 
 @cache
 def variance() -> float:
-    """σ² = ∫ P dk / π."""
+    """The variance of the Gaussian field, σ² = ∫ P dk / π."""
     return float(_LOG_STEP * np.sum(_K_NODES * gaussian_power(_K_NODES)) / np.pi)
 
 
-def correlation(v: Array, angle: float = 0.0) -> Array:
-    """ρ = ξ_G / σ² at the complex separations v·e^{i·angle}, for v ≥ 0 in km/s and |angle| ≤ π/8."""
-    # The cosine's two exponentials each get the ray on which k·v has the phase ±π/4.
-    wave = np.exp(1j * np.exp(1j * np.pi / 4) * np.outer(v, _K_NODES))
-    up, down = (_K_NODES * np.exp(1j * (side * np.pi / 4 - angle)) for side in (1, -1))
-    total = wave @ (up * gaussian_power(up)) + wave.conj() @ (down * gaussian_power(down))
-    return _LOG_STEP * total / (2 * np.pi * variance())
-
-
-@cache
-def correlation_power_transforms(count: int) -> Array:
-    """2 ∫₀^∞ cos(kv) ρⁿ(v) dv in km/s for n = 1 ... count, on LOG_K_TABLE. Shape (count, k)."""
-    # Near v = 0, ρ = 1 − v²/2s², so its powers stay bounded up to an angle of π/4. Take half of that.
-    angle = np.pi / 8
-    v = np.exp(np.arange(np.log(1e-16), np.log(1e7), _LOG_STEP))
-    ray = v * np.exp(1j * angle)
-    powers = np.cumprod(np.broadcast_to(correlation(v, angle), (count, len(v))), axis=0)
-    kernel = 2 * _LOG_STEP * ray[:, None] * np.exp(1j * np.outer(ray, np.exp(LOG_K_TABLE)))
-    # Subnormal numbers would slow the product tenfold.
-    powers[abs(powers) < 1e-100] = 0
-    kernel[abs(kernel) < 1e-100] = 0
-    return powers.real.copy() @ kernel.real.copy() - powers.imag.copy() @ kernel.imag.copy()
-
-
-# MERGED: The log-normal model of the flux, and its exact mean and power (paper, section 3.4 and appendix).
-
-PIVOT_REDSHIFT = 3.0
-# Enough terms of Mehler's series for 1e-8 in the power at z ≥ 1.5 and k ≤ 0.2 s/km.
-MEHLER_TERMS = 250
-
-
 def growth(z: ArrayLike) -> Array:
-    """a(z), which scales the Gaussian field."""
-    return np.sqrt(58.6 * ((1 + np.asarray(z)) / (1 + PIVOT_REDSHIFT)) ** -2.82)
+    """The factor a(z) that scales the Gaussian field (paper, equation 21)."""
+    return np.sqrt(58.6 * ((1 + np.asarray(z)) / (1 + _PIVOT_REDSHIFT)) ** -2.82)
 
 
 def median_optical_depth(z: ArrayLike) -> Array:
-    """x(z), the optical depth where the Gaussian field is zero."""
-    return 0.55 * ((1 + np.asarray(z)) / (1 + PIVOT_REDSHIFT)) ** 5.1 * np.exp(-(growth(z) ** 2) * variance())
+    """x(z), the optical depth where the Gaussian field is zero (paper, equation 25)."""
+    amplitude = 0.55 * ((1 + np.asarray(z)) / (1 + _PIVOT_REDSHIFT)) ** 5.1
+    return amplitude * np.exp(-(growth(z) ** 2) * variance())
 
 
 def flux(field: Array, z: ArrayLike) -> Array:
-    """F = exp(−x e^{2aδ}) for the Gaussian field δ."""
+    """The flux F = exp(−x e^{2aδ}) for the Gaussian field δ (paper, equations 22 and 23)."""
     return np.exp(-median_optical_depth(z) * np.exp(2 * growth(z) * field))
 
 
 def mean_flux(z: ArrayLike) -> Array:
-    """F̄(z) by Gauss-Hermite quadrature, in the shape of z."""
+    """The mean flux F̄(z) by Gauss-Hermite quadrature, in the shape of z (paper, equation 24)."""
     nodes, weights = _gauss_hermite()
     return flux(np.sqrt(variance()) * nodes, np.asarray(z, dtype=float)[..., None]) @ weights
 
 
 def saddle_point_mean_flux(z: ArrayLike) -> Array:
-    """The closed form of F̄(z) from the paper's appendix."""
+    """The approximation of F̄(z) in closed form, from the paper's appendix."""
     from scipy.special import lambertw
 
     field_variance = growth(z) ** 2 * variance()
@@ -92,8 +68,23 @@ def saddle_point_mean_flux(z: ArrayLike) -> Array:
     return np.exp(peak * (1 - peak) / (2 * field_variance)) / np.sqrt(1 - 2 * peak)
 
 
+def flux_power(k: ArrayLike, z: ArrayLike) -> Array:
+    """P(k, z) of δ_F in km/s, for k ≥ 0 in s/km. The shape is that of z, then that of k."""
+    shape = np.shape(z) + np.shape(k)
+    k = np.ravel(k).astype(float)
+    z = np.ravel(z).astype(float)
+    table = mehler_coefficients(z) @ _transforms_of_correlation_powers(_MEHLER_TERMS)
+    k_low, k_high = np.exp(_LOG_K_TABLE[[1, -3]])
+    log_k = np.log(np.clip(k, k_low, k_high))
+    power = np.exp(_interpolate_cubic(log_k, _LOG_K_TABLE, np.log(table)))
+    # Below the table P is flat. Above it F responds linearly to the field's smallest ripples.
+    beyond = k > k_high
+    power[:, beyond] *= gaussian_power(k[beyond]) / gaussian_power(k_high)
+    return power.reshape(shape)
+
+
 def mehler_coefficients(z: Array) -> Array:
-    """The w_n of ξ_F = Σ w_n ρⁿ for n = 1, 2, ..., where ρ = ξ_G / σ². Shape (len(z), MEHLER_TERMS).
+    """The w_n of ξ_F = Σ w_n ρⁿ for n = 1, 2, ..., where ρ = ξ_G / σ². Shape (len(z), _MEHLER_TERMS).
 
     Mehler's formula solves the paper's double integral: w_n = ⟨F He_n(δ/σ)⟩² / (n! F̄²).
     """
@@ -102,17 +93,28 @@ def mehler_coefficients(z: Array) -> Array:
     return (moments[:, 1:] / moments[:, :1]) ** 2
 
 
-def flux_power(k: ArrayLike, z: ArrayLike) -> Array:
-    """P(k, z) of δ_F in km/s, for k ≥ 0 in s/km. The shape is that of z, then that of k."""
-    shape = np.shape(z) + np.shape(k)
-    k, z = np.ravel(k).astype(float), np.ravel(z).astype(float)
-    table = mehler_coefficients(z) @ correlation_power_transforms(MEHLER_TERMS)
-    k_low, k_high = np.exp(LOG_K_TABLE[[1, -3]])
-    power = np.exp(_interpolate_cubic(np.log(np.clip(k, k_low, k_high)), LOG_K_TABLE, np.log(table)))
-    # Below the table P is flat. Above it F responds linearly to the field's smallest ripples.
-    beyond = k > k_high
-    power[:, beyond] *= gaussian_power(k[beyond]) / gaussian_power(k_high)
-    return power.reshape(shape)
+@cache
+def _transforms_of_correlation_powers(count: int) -> Array:
+    """2 ∫₀^∞ cos(kv) ρⁿ(v) dv in km/s for n = 1 ... count, on _LOG_K_TABLE. Shape (count, k)."""
+    # Near v = 0, ρ = 1 − v²/2s², so its powers stay bounded up to an angle of π/4. Take half of that.
+    angle = np.pi / 8
+    v = np.exp(np.arange(np.log(1e-16), np.log(1e7), _LOG_STEP))
+    ray = v * np.exp(1j * angle)
+    powers = np.cumprod(np.broadcast_to(_correlation(v, angle), (count, len(v))), axis=0)
+    kernel = 2 * _LOG_STEP * ray[:, None] * np.exp(1j * np.outer(ray, np.exp(_LOG_K_TABLE)))
+    # Subnormal numbers would slow the product tenfold.
+    powers[abs(powers) < 1e-100] = 0
+    kernel[abs(kernel) < 1e-100] = 0
+    return powers.real.copy() @ kernel.real.copy() - powers.imag.copy() @ kernel.imag.copy()
+
+
+def _correlation(v: Array, angle: float = 0.0) -> Array:
+    """ρ = ξ_G / σ² at the complex separations v·e^{i·angle}, for v ≥ 0 in km/s and |angle| ≤ π/8."""
+    # The cosine's two exponentials each get the ray on which k·v has the phase ±π/4.
+    wave = np.exp(1j * np.exp(1j * np.pi / 4) * np.outer(v, _K_NODES))
+    up, down = (_K_NODES * np.exp(1j * (side * np.pi / 4 - angle)) for side in (1, -1))
+    total = wave @ (up * gaussian_power(up)) + wave.conj() @ (down * gaussian_power(down))
+    return _LOG_STEP * total / (2 * np.pi * variance())
 
 
 @cache
@@ -130,16 +132,16 @@ def _hermite_projection() -> tuple[Array, Array]:
     Evenly spaced nodes converge as fast as Gauss-Hermite ones here, and do not overflow at high n.
     """
     nodes, step = np.linspace(-11, 11, 301, retstep=True)
-    rows = np.empty((MEHLER_TERMS + 1, len(nodes)))
+    rows = np.empty((_MEHLER_TERMS + 1, len(nodes)))
     rows[0] = step * np.exp(-(nodes**2) / 2) / np.sqrt(2 * np.pi)
     rows[1] = nodes * rows[0]
-    for n in range(1, MEHLER_TERMS):
+    for n in range(1, _MEHLER_TERMS):
         rows[n + 1] = (nodes * rows[n] - np.sqrt(n) * rows[n - 1]) / np.sqrt(n + 1)
     return nodes, rows.T.copy()
 
 
 def _interpolate_cubic(x: Array, grid: Array, rows: Array) -> Array:
-    """Four-point interpolation of each row from an even grid. SciPy's splines take too long to import."""
+    """Interpolate each row from an even grid to x, with cubics. SciPy's splines take too long to import."""
     position = (x - grid[0]) / (grid[1] - grid[0])
     cell = np.clip(position.astype(int), 1, len(grid) - 3)
     t = position - cell
