@@ -10,7 +10,7 @@ import pytest
 from astropy.io import fits
 
 from qmle.cli.main import main
-from qmle.estimator.pair_products import couplings_of, products_of
+from qmle.estimator.pair_products import families_of, products_of
 from qmle.preparation.geometry import Geometry
 from qmle.run.accumulate import accumulate
 from qmle.settings import parse_settings
@@ -171,14 +171,15 @@ def test_many_header_resolutions_are_interpolated_between_a_few():
         )
         for s, w in zip(sigmas, widths, strict=True)
     ]
-    couplings = couplings_of(geometries, ~np.eye(count, dtype=bool), np.array([0, 0.045]), interpolate=True)
-    assert sum(len(coupling.products) for coupling in couplings) < 8 * count
+    families = families_of(geometries, ~np.eye(count, dtype=bool), np.array([0, 0.045]), interpolate=True)
+    assert sum(len(family.products) for family in families) < 8 * count
     k = np.linspace(0, 0.045, 50)
     for a, b in combinations(range(count), 2):
         exact = spectrograph_window(k, sigmas[a], widths[a]) * spectrograph_window(k, sigmas[b], widths[b])
         found = sum(
-            total_weights(c.products)[a, b] * spectrograph_window(k, c.sigma, c.pixel_width) ** 4
-            for c in couplings
+            total_weights(family.products)[a, b]
+            * spectrograph_window(k, family.sigma, family.pixel_width) ** 4
+            for family in families
         )
         np.testing.assert_allclose(found, exact**2, rtol=1e-3)
 

@@ -6,9 +6,7 @@ import dense
 import numpy as np
 import pytest
 
-from qmle.estimator import fast
-from qmle.estimator import fisher as blocks
-from qmle.estimator import inverse_covariance as precision
+from qmle.estimator import fast, fisher, inverse_covariance
 from qmle.estimator.piece_sums import contribution_of, with_other_deltas
 from qmle.estimator.stopwatch import Stopwatch
 from qmle.forest import ForestStack
@@ -52,7 +50,7 @@ def test_low_rank_halves_change_nothing_at_any_signal_to_noise(ivar_factor, matr
 def test_short_blocks_between_distant_groups_keep_the_response_to_a_smooth_power(matrix, monkeypatch):
     forest, settings = long_forest(matrix=matrix, pixels=330), parse_settings(KEYS)
     found = accumulate([forest], settings).fisher
-    monkeypatch.setattr(blocks, "_COUPLING_LIMITS", np.zeros(2))
+    monkeypatch.setattr(fisher, "_COUPLING_LIMITS", np.zeros(2))
     expected = accumulate([forest], settings).fisher
     bins = settings.bins
     assert 0 < dense.fisher_error(found, expected, bins.shape) < 1e-3
@@ -67,7 +65,7 @@ def test_the_highest_bands_keep_their_mirror_images_beyond_nyquist(monkeypatch):
     bands = {"k_bins": np.linspace(0, nyquist, 61), "nyquist_fraction": None}
     settings = parse_settings(KEYS | bands)
     found = accumulate([forest], settings).fisher
-    monkeypatch.setattr(blocks, "_COUPLING_LIMITS", np.zeros(2))
+    monkeypatch.setattr(fisher, "_COUPLING_LIMITS", np.zeros(2))
     expected = accumulate([forest], settings).fisher
     assert 0 < dense.fisher_error(found, expected, settings.bins.shape) < 1e-3
 
@@ -84,7 +82,7 @@ def test_single_precision_holds_up_to_its_highest_signal_to_noise(matrix, iterat
     settings = parse_settings(KEYS | {"noise_smoothing_pixels": 20})
     theta = None if iteration == 1 else np.full(settings.bins.shape, 0.1)
     found = accumulate([forest], settings, theta)
-    monkeypatch.setattr(precision, "_MOST_VARIANCE_OVER_NOISE", 0)
+    monkeypatch.setattr(inverse_covariance, "_MOST_VARIANCE_OVER_NOISE", 0)
     expected = accumulate([forest], settings, theta)
     total = (expected.b + expected.t).reshape(settings.bins.shape).max(axis=0)
     gaps = np.array([found.d - expected.d, found.b - expected.b, found.t - expected.t])

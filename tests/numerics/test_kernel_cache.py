@@ -8,9 +8,7 @@ import numba
 import numpy as np
 import pytest
 
-from qmle.numerics import kernel_cache as cache
-from qmle.numerics import pixel_pairs as pairs
-from qmle.numerics import simd
+from qmle.numerics import kernel_cache, pixel_pairs, simd
 from qmle.numerics.kernel_cache import code_digest
 
 CALLEE = """
@@ -44,7 +42,7 @@ def new_job(tmp_path, monkeypatch):
         for name in ("toy", "toy.caller", "toy.callee"):
             sys.modules.pop(name, None)
         importlib.invalidate_caches()
-        cache._announce_compilation.cache_clear()
+        kernel_cache._announce_compilation.cache_clear()
         return importlib.import_module("toy.caller").twice
 
     return start
@@ -64,9 +62,9 @@ def test_an_edit_to_a_callee_or_its_constant_takes_effect(new_job):
 
 
 def test_an_edit_to_an_intrinsic_changes_its_callers_digest(monkeypatch):
-    before = code_digest(pairs._bin_pairs.py_func)
+    before = code_digest(pixel_pairs._bin_pairs.py_func)
     monkeypatch.setattr(simd._Vectors, "multiply_add", lambda self, a, b, c: c)
-    assert code_digest(pairs._bin_pairs.py_func) != before
+    assert code_digest(pixel_pairs._bin_pairs.py_func) != before
 
 
 def test_cold_jobs_with_different_signatures_keep_their_own_code(new_job):
@@ -81,8 +79,8 @@ def test_a_reader_among_a_hundred_writers_sees_a_whole_file(tmp_path):
     path, contents = tmp_path / "one.kernel", [bytes([n]) * 100_000 for n in range(100)]
 
     def write_then_read(content):
-        cache._write_whole(path, content)
-        return cache._read_whole(path)
+        kernel_cache._write_whole(path, content)
+        return kernel_cache._read_whole(path)
 
     with ThreadPoolExecutor(len(contents)) as pool:
         assert set(pool.map(write_then_read, contents)) <= set(contents)

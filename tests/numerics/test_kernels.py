@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from scipy.interpolate import BSpline
 
-from qmle.numerics import banded as resolution
-from qmle.numerics import pixel_pairs as pairs
+from qmle.numerics import banded, pixel_pairs
 from qmle.numerics.block_traces import (
     BLOCK,
     STACK,
@@ -39,7 +38,9 @@ def symmetric(seed, size=SIZE):
 @pytest.mark.parametrize("count", [1, 2, 3])
 def test_bin_pairs(count):
     matrices, out = [symmetric(seed) for seed in range(count)], np.zeros((4, count, LAGS))
-    pairs.bin_pairs(list(map(np.triu, matrices)), pairs.Coordinates(POSITION, ROOT, 1.0, -1.5), out)
+    pixel_pairs.bin_pairs(
+        list(map(np.triu, matrices)), pixel_pairs.Coordinates(POSITION, ROOT, 1.0, -1.5), out
+    )
     np.testing.assert_allclose(
         out[:3], np.einsum("wij,mij,ijl->mwl", matrices, TRIANGLES, SPLINES), atol=1e-11
     )
@@ -50,17 +51,17 @@ def test_fills():
     table = np.random.default_rng(1).normal(size=(3, LAGS))
     looked_up = np.einsum("pl,ijl->pij", table, SPLINES)
     polynomial, triangles = np.zeros((2, SIZE, SIZE))
-    pairs.fill_polynomial(table, POSITION, ROOT, 1.0, -1.5, polynomial)
+    pixel_pairs.fill_polynomial(table, POSITION, ROOT, 1.0, -1.5, polynomial)
     expected = looked_up[0] + PAIR_Z * looked_up[1] + PAIR_Z**2 * looked_up[2]
-    np.testing.assert_allclose(pairs.mirror(polynomial), expected, atol=1e-12)
-    pairs.fill_triangles(table, POSITION, ROOT, 1.0, -1.5, triangles)
+    np.testing.assert_allclose(pixel_pairs.mirror(polynomial), expected, atol=1e-12)
+    pixel_pairs.fill_triangles(table, POSITION, ROOT, 1.0, -1.5, triangles)
     np.testing.assert_allclose(triangles, np.triu((looked_up * TRIANGLES).sum(axis=0)), atol=1e-12)
 
 
 @pytest.mark.parametrize(("size", "width"), [(2, 7), (5, 7), (40, 1), (40, 9), (40, 11), (30, 1001)])
 def test_banded_products(size, width):
     rng = np.random.default_rng(size)
-    diagonals = resolution.transpose(rng.normal(size=(width, size)))
+    diagonals = banded.transpose(rng.normal(size=(width, size)))
     half = width // 2
 
     def full(bands):
@@ -69,14 +70,14 @@ def test_banded_products(size, width):
         )
 
     r, matrix, rows = full(diagonals), symmetric(0, size), rng.normal(size=(4, size)).astype(np.float32)
-    np.testing.assert_array_equal(full(resolution.transpose(diagonals)), r.T)
-    np.testing.assert_allclose(resolution.sandwich(diagonals, np.triu(matrix)), np.triu(r @ matrix @ r.T))
+    np.testing.assert_array_equal(full(banded.transpose(diagonals)), r.T)
+    np.testing.assert_allclose(banded.sandwich(diagonals, np.triu(matrix)), np.triu(r @ matrix @ r.T))
     expected = rows @ r.T
-    resolution.apply_to_rows(diagonals, rows)
+    banded.apply_to_rows(diagonals, rows)
     np.testing.assert_allclose(rows, expected, atol=1e-5)
-    single = resolution.sandwich(diagonals, np.triu(matrix).astype(np.float32))
+    single = banded.sandwich(diagonals, np.triu(matrix).astype(np.float32))
     np.testing.assert_allclose(single, np.triu(r @ matrix @ r.T), atol=1e-6 * abs(single).max())
-    assert len(resolution._sandwich.signatures) == 2, "one compilation a precision serves every width"
+    assert len(banded._sandwich.signatures) == 2, "one compilation per precision serves every width"
 
 
 @pytest.mark.parametrize(("precision", "tolerance"), [(np.float64, 1e-14), (np.float32, 1e-7)])
@@ -114,7 +115,7 @@ def test_envelopes_span_the_fourier_modes_of_their_band(rank):
 
 
 def real_form(compact):
-    """Of the Hermitian matrices whose real and imaginary parts add up to `compact`."""
+    """The real form of the Hermitian matrices whose real and imaginary parts add up to `compact`."""
     transposed = compact.swapaxes(1, 2)
     return (np.kron(compact + transposed, np.eye(2)) + np.kron(compact - transposed, [[0, 1], [-1, 0]])) / 2
 

@@ -1,7 +1,18 @@
-"""The derivative matrices Q = ∂C/∂θ of one geometry, used without being stored."""
+"""The derivative matrices Q = ∂C/∂θ of one geometry (paper, equation 14), used without being stored.
+
+A *band* is an interval of k between two neighbouring edges. A *bin* is one band n in one z bin m, and has one
+band power θ and one matrix
+
+    Q_ij = I_m(z_ij) ∫ cos(k v_ij) W²(k) dk/π,     with the integral over band n.
+
+I_m is the z bin's triangular kernel, and W the spectrograph's window. With a resolution matrix R,
+Q = R q Rᵀ, where q is the same integral with W = 1. Without one, q is Q.
+See docs/method.md, "Sums over pixel pairs".
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -12,34 +23,39 @@ from qmle.numerics.pixel_pairs import Coordinates, bin_pairs, fill_triangles
 from qmle.preparation.geometry import Geometry
 from qmle.units import C_KMS, Array
 
-# So fine a lag grid keeps aliasing below 1e-5 of b + t. A resolution matrix damps high k before the pairs
-# are binned, so that aliases there weigh more.
-_STEPS_A_PIXEL, _STEPS_A_PIXEL_WITH_MATRIX = 12, 18
-# The window stretches a lag by up to this many σ.
+# The lag grid has this many steps per pixel, which keeps aliasing below 1e-5 of b + t.
+_STEPS_PER_PIXEL = 12
+# A resolution matrix damps high k before the pairs are binned, so aliases weigh more, and need a finer grid.
+_STEPS_PER_PIXEL_WITH_MATRIX = 18
+# The spectrograph's window correlates pixels up to this many σ beyond their lag.
 _WINDOW_SIGMAS = 10
 
 
 @dataclass(frozen=True, eq=False)
 class Bands:
-    """Q_ij = I_m(z_ij) ∫ cos(k v_ij) W²(k) dk/π over band n, for the bins that a geometry touches."""
+    """The matrices Q of all the bins that one geometry touches."""
 
     geometry: Geometry
     bins: Bins
     z_bins: range
+    """The indices of the z bins that the geometry touches."""
     grid: LagGrid
+    """The lag grid on which the integrals over k are done."""
 
     @classmethod
-    def of(cls, geometry: Geometry, bins: Bins, accuracy: int) -> "Bands":
+    def of(cls, geometry: Geometry, bins: Bins, accuracy: int) -> Self:
         z = geometry.z
         grid = _lag_grid(geometry, bins.k_edges[geometry.bands], accuracy)
         return cls(geometry, bins, bins.z_bins_touched(z[0], z[-1]), grid)
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The numbers of z bins and of k bands that the geometry touches."""
         return len(self.z_bins), self.geometry.bands
 
     @property
     def k_edges(self) -> Array:
+        """The edges of the bands that the geometry contributes to, in s/km."""
         return self.bins.k_edges[: self.geometry.bands + 1]
 
     @property
@@ -48,11 +64,12 @@ class Bands:
         return slice(self.z_bins.start, self.z_bins.stop), slice(self.geometry.bands)
 
     def traces(self, matrices: Sequence[Array]) -> Array:
-        """Tr(q M) for every bin, from symmetric M's upper triangles: shape (matrices, z bins, k bands).
+        """Tr(q M) for every bin and each of up to three symmetric M, shape (matrices, z bins, k bands).
 
-        q is Q without its resolution matrix.
+        Only the upper triangle of each M is read.
         """
         z_bins, k_bands = self.shape
+        # The extra z bin is padding, which `bin_pairs` needs.
         binned = np.zeros((z_bins + 1, len(matrices), self.grid.table_size(self.geometry.length)))
         bin_pairs(matrices, self._pair_coordinates(), binned)
 
@@ -73,16 +90,17 @@ class Bands:
         return matrix if self.geometry.matrix is None else sandwich(self.geometry.matrix, matrix)
 
     def _window_squared(self, count: int) -> Array:
+        """W²(k) at the first `count` wavenumbers of the lag grid."""
         return self.geometry.window_squared(self.grid.dk * np.arange(count))
 
     def _pair_coordinates(self) -> Coordinates:
-        """Redshift counts in bins, from the first that is touched."""
+        """The pixels' coordinates, with z counted in bin widths from the first z bin that is touched."""
         first_centre = self.bins.z_centres[self.z_bins.start]
         return pair_coordinates(self.geometry, self.grid, first_centre, self.bins.z_width)
 
 
 def pair_coordinates(geometry: Geometry, grid: LagGrid, z_zero: float, z_unit: float) -> Coordinates:
-    """Lags in steps of the grid, and redshifts as (z − z_zero) / z_unit."""
+    """The pixels' coordinates that give lags in steps of the grid, and redshifts as (z − z_zero) / z_unit."""
     return Coordinates(
         position=(geometry.v - geometry.v[0]) / grid.step,
         root=np.exp(geometry.v / (2 * C_KMS)),
@@ -92,7 +110,8 @@ def pair_coordinates(geometry: Geometry, grid: LagGrid, z_zero: float, z_unit: f
 
 
 def _lag_grid(geometry: Geometry, k_max: float, accuracy: int) -> LagGrid:
-    """A grid that resolves k_max and the pixels."""
+    """A lag grid that spans the geometry, and resolves both its pixels and `k_max`, in s/km."""
     longest = geometry.length + _WINDOW_SIGMAS * geometry.sigma + 2 * geometry.pixel_width
-    steps = _STEPS_A_PIXEL if geometry.matrix is None else _STEPS_A_PIXEL_WITH_MATRIX
-    return LagGrid.covering(longest, min(geometry.pixel_width, np.pi / k_max) / (steps * accuracy))
+    steps = _STEPS_PER_PIXEL if geometry.matrix is None else _STEPS_PER_PIXEL_WITH_MATRIX
+    finest_scale = min(geometry.pixel_width, np.pi / k_max)
+    return LagGrid.covering(longest, finest_scale / (steps * accuracy))

@@ -1,4 +1,16 @@
-"""Each Q as E G Eᵀ, with few columns in E and a small core G. See docs/method.md, "The Fisher matrix"."""
+"""Each Q written as E G Eᵀ, with few columns in E and a small matrix G.
+
+The Q of a narrow band is a fast wave, the *carrier*, times a slowly varying function. A few smooth shapes
+along the forest, the *envelopes* of `numerics/envelopes.py`, span that function.
+
+- A *group* is a run of neighbouring bands that share one carrier and one set of envelopes.
+- The *frame* E, shape (pixels, columns), holds the columns of all groups side by side. A group has two
+  columns per envelope: the envelope times the carrier's cosine, and the envelope times its sine.
+- The *core* G of a bin is the small matrix with which Q ≈ E G Eᵀ, on the columns of the bin's group.
+
+A range Δk holds Δk L / 2π Fourier *modes* of a forest of length L. A group has one envelope per mode, and
+some *spare* ones. See docs/method.md, "The Fisher matrix".
+"""
 
 import math
 from bisect import bisect_left
@@ -13,8 +25,8 @@ from qmle.numerics.banded import apply_to_rows
 from qmle.numerics.block_traces import STACK, Side
 from qmle.numerics.envelopes import (
     MOST_Z_KERNELS,
-    SPARE,
-    SPARE_A_STEP_OF_ACCURACY,
+    SPARE_ENVELOPES,
+    SPARE_PER_ACCURACY_STEP,
     Envelopes,
     envelopes,
     fit_cores,
@@ -26,112 +38,70 @@ from qmle.numerics.small_matrices import aligned_empty
 from qmle.preparation.geometry import Geometry
 from qmle.units import C_KMS, Array
 
-# MERGED: Each Q as E G Eᵀ, with few columns in E and a small core G. See docs/method.md, "The Fisher matrix".
-# MERGED: Neighbouring narrow bands form a group. A group's columns are a set of smooth envelopes, each times the
-# MERGED: group's central cosine and then its sine.
-
-# Spare envelopes for each z bin's width that a long forest crosses. They keep F within about 1e-3.
-_SPARE_A_Z_WIDTH = 2.75
-# Larger groups need fewer spare envelopes in all, but have larger cores. The cost is least near this size.
-_GROUP_MODES, _MOST_GROUP_BANDS = 12, 16
-# Marginalisation leaves little of the first band, so its errors count for more. It gets more spare envelopes.
+# A long forest gets this many spare envelopes per z bin that it crosses. They keep F within about 1e-3.
+_SPARE_PER_Z_WIDTH = 2.75
+# Larger groups need fewer spare envelopes in all, but have larger cores. The cost is least for a group of
+# about this many Fourier modes.
+_GROUP_MODES = 12
+_MOST_GROUP_BANDS = 16
+# Marginalisation leaves little of the first band, so its errors count for more. Its group takes fewer bands,
+# which leaves more of its envelopes spare.
 _MOST_BANDS_IN_FIRST_GROUP = 8
 # Ranks are multiples of this, so that a group has whole vectors of columns, and forests share envelopes.
 _RANK_STEP = LANES
 
+# A band is integrated on this many Gauss-Legendre nodes, and one more for each so many radians by which
+# e^{ikL} turns across it. The extra nodes come in fours, so that forests can share them.
+_FEWEST_NODES = 16
+_RADIANS_PER_NODE = 3
+
 
 @dataclass(frozen=True, eq=False)
 class Group:
+    """Neighbouring bands that share one carrier and one set of envelopes."""
+
     bands: slice
+    """The indices of its k bands."""
     columns: slice
+    """The indices of its columns in the frame."""
     k_centre: float
+    """The wavenumber k₀ of its carrier, in s/km."""
     envelopes: Envelopes
     clearance: float
-    """How many of the smallest groups would fit between it and the nearer of k = 0 and Nyquist."""
+    """Its distance from the nearer of k = 0 and the Nyquist frequency, in units of `_GROUP_MODES` modes."""
+
+    @property
+    def band_count(self) -> int:
+        return self.bands.stop - self.bands.start
 
     @property
     def rank(self) -> int:
+        """The number of its envelopes."""
         return (self.columns.stop - self.columns.start) // 2
-
-
-def band_groups(bands: Bands, accuracy: int) -> list[Group]:
-    k_edges = bands.k_edges.tolist()
-    modes_a_k = bands.geometry.length / (2 * np.pi)
-    modes_below = [k * modes_a_k for k in k_edges]
-    modes_to_nyquist = bands.geometry.nyquist * modes_a_k
-    spare = max(SPARE, _SPARE_A_Z_WIDTH * (len(bands.z_bins) - 1))
-    spare += SPARE_A_STEP_OF_ACCURACY * (accuracy - 1)
-    z_kernels = min(len(bands.z_bins), MOST_Z_KERNELS)
-    groups: list[Group] = []
-    first = column = 0
-    while first < len(k_edges) - 1:
-        modes = max(modes_below[first + 1] - modes_below[first], _GROUP_MODES)
-        rank = _RANK_STEP * math.ceil((modes + spare) / _RANK_STEP)
-        last_edge_that_fits = bisect_left(modes_below, modes_below[first] + rank - spare) - 1
-        most_bands = _MOST_GROUP_BANDS if groups else _MOST_BANDS_IN_FIRST_GROUP
-        stop = min(max(last_edge_that_fits, first + 1), first + most_bands)
-        columns = slice(column, column + 2 * rank)
-        centre = (k_edges[first] + k_edges[stop]) / 2
-        clearance = max(min(modes_below[first], modes_to_nyquist - modes_below[stop]), 0) / _GROUP_MODES
-        shapes = envelopes(rank, accuracy, z_kernels)
-        groups.append(Group(slice(first, stop), columns, centre, shapes, clearance))
-        first = stop
-        column = columns.stop
-    return groups
-
-
-def frame_rows(geometry: Geometry, groups: list[Group]) -> Array:
-    """Eᵀ, or (R E)ᵀ with a resolution matrix: shape (columns, pixels), in single precision."""
-    v = geometry.v - geometry.v[0]
-    turns = np.outer([group.k_centre / (2 * np.pi) for group in groups], v)
-    phase = (turns - np.rint(turns)).astype(np.float32) * np.float32(2 * np.pi)
-    carriers = np.stack([np.cos(phase), np.sin(phase)], axis=1)  # (groups, 2, pixels)
-
-    degrees = max(group.envelopes.legendre.shape[1] for group in groups)
-    legendre = legendre_table(2 * v / v[-1] - 1, degrees)
-
-    rows = np.empty((groups[-1].columns.stop, len(v)), np.float32)
-    for alike in alike_neighbours(groups):
-        first, last = groups[alike.start], groups[alike.stop - 1]
-        series = first.envelopes.legendre
-        shapes = series @ legendre[: series.shape[1]]
-        own = rows[first.columns.start : last.columns.stop].reshape(-1, first.rank, 2, len(v))
-        np.multiply(shapes[:, None], carriers[alike, None], out=own)
-    if geometry.matrix is not None:
-        apply_to_rows(geometry.matrix, rows)
-    return rows
-
-
-def alike_neighbours(groups: list[Group]) -> list[slice]:
-    """The runs of groups that have the same envelopes, and so can be taken at once."""
-    starts = [n for n, group in enumerate(groups) if n == 0 or group.envelopes is not groups[n - 1].envelopes]
-    return [slice(start, stop) for start, stop in pairwise([*starts, len(groups)])]
-
-
-# MERGED: The small matrices G with which Q = E G Eᵀ on a frame E. See docs/method.md, "The Fisher matrix".
-
-# Gauss-Legendre nodes across a band: enough for e^{ikL}, in multiples of four so that forests share them.
-_FEWEST_NODES, _RADIANS_A_NODE = 16, 3
 
 
 @dataclass(frozen=True, eq=False)
 class Cores:
-    """G for every bin, in single precision. They are numbered z + (z bins)·k, so a group's lie together."""
+    """The core G of every bin, in single precision.
+
+    Cores are numbered z + (z bins)·k, so that those of one group lie together. `numerics/block_traces.py`
+    defines their real and their compact form.
+    """
 
     values: Array
-    """All their elements. Groups with equal cores share them."""
+    """The elements of all cores in real form, as a flat array. Groups with equal cores share one copy."""
     compact: Array
-    """The same in the compact form of `block_traces`."""
+    """The elements of all cores in compact form, as a flat array."""
     stacks: Array
-    """Where each group's cores are, as `block_traces.STACK`."""
+    """One `block_traces.STACK` per group, which says where its cores lie in those arrays."""
     places: Array
-    """Each core's bin, in the order k + (k bands)·z."""
+    """The bin of each core, where bins are numbered k + (k bands)·z."""
     scale: Array
-    """What the core of each bin must be multiplied by. W² can underflow single precision."""
+    """The factor by which each bin's core must be multiplied. It is kept apart, since W² can underflow."""
 
     @property
-    def blocks(self) -> list[Array]:
-        """For each group, shape (bands in it × z bins, columns, columns)."""
+    def by_group(self) -> list[Array]:
+        """The cores of each group in real form, shape (the group's bands × z bins, columns, columns)."""
         return [
             _squares(self.values, start, count, width) for start, count, width, *_ in self.stacks.tolist()
         ]
@@ -145,19 +115,77 @@ class Cores:
         return Side(self.compact, self.stacks, self.places)
 
     def by_bin(self, forms: Array) -> Array:
-        """From values of the unscaled cores, shape (cores, forests), to the shape (forests, bins)."""
+        """Put values of the unscaled cores, shape (cores, forests), in the order of the bins, and scale them.
+
+        The result has the shape (forests, bins).
+        """
         return forms[np.argsort(self.places)].T * self.scale
 
 
-def frame_cores(geometry: Geometry, groups: list[Group], bins: Bins, z_bins: range, parts: int = 1) -> Cores:
-    """The cores of `bins`, which has `parts` bands for each band of the groups.
+def band_groups(bands: Bands, accuracy: int) -> list[Group]:
+    """Divide the bands into groups, from low k to high, and give each group its envelopes."""
+    k_edges = bands.k_edges.tolist()
+    modes_per_k = bands.geometry.length / (2 * np.pi)
+    modes_below = [k * modes_per_k for k in k_edges]
+    modes_to_nyquist = bands.geometry.nyquist * modes_per_k
+    spare = max(SPARE_ENVELOPES, _SPARE_PER_Z_WIDTH * (len(bands.z_bins) - 1))
+    spare += SPARE_PER_ACCURACY_STEP * (accuracy - 1)
+    z_kernels = min(len(bands.z_bins), MOST_Z_KERNELS)
+    groups: list[Group] = []
+    first = column = 0  # The next group's first band, and its first column in E.
+    while first < len(k_edges) - 1:
+        modes = max(modes_below[first + 1] - modes_below[first], _GROUP_MODES)
+        rank = _RANK_STEP * math.ceil((modes + spare) / _RANK_STEP)
+        last_edge_that_fits = bisect_left(modes_below, modes_below[first] + rank - spare) - 1
+        most_bands = _MOST_GROUP_BANDS if groups else _MOST_BANDS_IN_FIRST_GROUP
+        stop = min(max(last_edge_that_fits, first + 1), first + most_bands)
+        columns = slice(column, column + 2 * rank)
+        centre = (k_edges[first] + k_edges[stop]) / 2
+        modes_to_nearer_end = min(modes_below[first], modes_to_nyquist - modes_below[stop])
+        clearance = max(modes_to_nearer_end, 0) / _GROUP_MODES
+        shapes = envelopes(rank, accuracy, z_kernels)
+        groups.append(Group(slice(first, stop), columns, centre, shapes, clearance))
+        first = stop
+        column = columns.stop
+    return groups
 
-    Each is the envelopes' fit to I_m(z) h(v − v′), where h is its band's Fourier transform about the carrier.
+
+def frame_rows(geometry: Geometry, groups: list[Group]) -> Array:
+    """The transposed frame Eᵀ, shape (columns, pixels), in single precision.
+
+    With a resolution matrix it is (R E)ᵀ.
+    """
+    v = geometry.v - geometry.v[0]
+    turns = np.outer([group.k_centre / (2 * np.pi) for group in groups], v)
+    # Whole turns are taken off in double precision, so that single precision is enough for the rest.
+    phase = (turns - np.rint(turns)).astype(np.float32) * np.float32(2 * np.pi)
+    carriers = np.stack([np.cos(phase), np.sin(phase)], axis=1)  # (groups, 2, pixels)
+
+    degrees = max(group.envelopes.legendre.shape[1] for group in groups)
+    legendre = legendre_table(2 * v / v[-1] - 1, degrees)
+
+    rows = np.empty((groups[-1].columns.stop, len(v)), np.float32)
+    for alike in _alike_neighbours(groups):
+        first, last = groups[alike.start], groups[alike.stop - 1]
+        series = first.envelopes.legendre
+        shapes = series @ legendre[: series.shape[1]]
+        own = rows[first.columns.start : last.columns.stop].reshape(-1, first.rank, 2, len(v))
+        np.multiply(shapes[:, None], carriers[alike, None], out=own)
+    if geometry.matrix is not None:
+        apply_to_rows(geometry.matrix, rows)
+    return rows
+
+
+def frame_cores(geometry: Geometry, groups: list[Group], bins: Bins, z_bins: range, parts: int = 1) -> Cores:
+    """The cores of `bins` in the z bins `z_bins`. `bins` has `parts` bands for each band of the groups.
+
+    Each core is the envelopes' fit to I_m(z) h(v − v′), where h is the Fourier transform of its band about
+    the carrier.
     """
     edges = bins.k_edges[: groups[-1].bands.stop * parts + 1]
-    band_counts = [parts * (group.bands.stop - group.bands.start) for group in groups]
+    band_counts = [parts * group.band_count for group in groups]
     carriers = np.repeat([group.k_centre for group in groups], band_counts)
-    offsets = np.array([edges[:-1], edges[1:]]) - carriers  # Of each band's edges from its carrier.
+    offsets = np.array([edges[:-1], edges[1:]]) - carriers  # Each band's two edges, counted from its carrier.
     # With W = 1, cores do not depend on where their group lies in k, so evenly spaced groups share them.
     repeats = _repeats(groups, offsets, parts) if geometry.matrix is not None else [False] * len(groups)
     stacks, size = _stacks(groups, parts * len(z_bins), repeats)
@@ -166,7 +194,7 @@ def frame_cores(geometry: Geometry, groups: list[Group], bins: Bins, z_bins: ran
     scale = np.empty(len(carriers))
     fitted = ~np.repeat(repeats, band_counts)
     start = 0
-    for alike in alike_neighbours(groups):
+    for alike in _alike_neighbours(groups):
         first, last = groups[alike.start], groups[alike.stop - 1]
         own = slice(first.bands.start * parts, last.bands.stop * parts)
         k_offsets, terms = _band_quadrature(geometry, carriers[own], offsets[:, own])
@@ -183,36 +211,37 @@ def frame_cores(geometry: Geometry, groups: list[Group], bins: Bins, z_bins: ran
     return Cores(values, compact, stacks, places, np.tile(scale, len(z_bins)))
 
 
-def _squares(flat: Array, start: int, count: int, side: int) -> Array:
-    return flat[start : start + count * side**2].reshape(count, side, side)
+def _alike_neighbours(groups: list[Group]) -> list[slice]:
+    """The runs of neighbouring groups that have the same envelopes, and so can be computed together."""
+    starts = [n for n, group in enumerate(groups) if n == 0 or group.envelopes is not groups[n - 1].envelopes]
+    return [slice(start, stop) for start, stop in pairwise([*starts, len(groups)])]
 
 
 def _repeats(groups: list[Group], offsets: Array, parts: int) -> list[bool]:
-    """Whether each group has the bands and the envelopes of the one before it."""
-    # Rounding must not part equal bands.
+    """For each group, whether it has the same envelopes and band offsets as the group before it."""
+    # Edges are compared to ten digits, so that rounding errors do not make equal bands differ.
     rounded = np.rint(offsets[1] / offsets[1].max() * 1e10).tolist()
     shapes = [(group.rank, rounded[group.bands.start * parts : group.bands.stop * parts]) for group in groups]
     return [False, *(shape == last for last, shape in pairwise(shapes))]
 
 
-def _stacks(groups: list[Group], cores_a_band: int, repeats: list[bool]) -> tuple[Array, int]:
-    """Where each group's cores will be, and how many elements there are in all."""
+def _stacks(groups: list[Group], cores_per_band: int, repeats: list[bool]) -> tuple[Array, int]:
+    """A `STACK` for each group, and the number of elements that all the cores take in real form."""
     stacks = []
     start = size = 0
     for group, repeat in zip(groups, repeats, strict=True):
-        count = (group.bands.stop - group.bands.start) * cores_a_band
+        count = group.band_count * cores_per_band
         width = 2 * group.rank
         if not repeat:
             start = size
             size += count * width**2
-        stacks.append((start, count, width, group.columns.start, group.bands.start * cores_a_band))
+        stacks.append((start, count, width, group.columns.start, group.bands.start * cores_per_band))
     return np.array(stacks, STACK), size
 
 
-def _z_kernels(geometry: Geometry, points: int, bins: Bins, z_bins: range) -> Array:
-    """I_m of the pair (i, j) on the envelopes' even grid across the forest, indexed by [m, i + j]."""
-    midpoints = geometry.v[0] + np.arange(2 * points - 1) * (geometry.length / (2 * points - 2))
-    return bins.z_kernels(np.expm1(midpoints / C_KMS), z_bins).astype(np.float32)
+def _squares(flat: Array, start: int, count: int, side: int) -> Array:
+    """A view of `count` square matrices that lie in a flat array from the index `start` on."""
+    return flat[start : start + count * side**2].reshape(count, side, side)
 
 
 def _band_quadrature(geometry: Geometry, carriers: Array, edges: Array) -> tuple[Array, Array]:
@@ -222,7 +251,13 @@ def _band_quadrature(geometry: Geometry, carriers: Array, edges: Array) -> tuple
     """
     low, high = edges[..., None]
     widths = high - low
-    more_nodes = 4 * int(widths.max() * geometry.length / (4 * _RADIANS_A_NODE))
+    more_nodes = 4 * int(widths.max() * geometry.length / (4 * _RADIANS_PER_NODE))
     nodes, weights = gauss_legendre(_FEWEST_NODES + more_nodes)
     k_offsets = low + widths * nodes
     return k_offsets, geometry.window_squared(carriers[:, None] + k_offsets) * weights * (widths / np.pi)
+
+
+def _z_kernels(geometry: Geometry, points: int, bins: Bins, z_bins: range) -> Array:
+    """I_m(z_ij) for the pairs of points on the even grid of the envelopes' fit, indexed by [m, i + j]."""
+    midpoints = geometry.v[0] + np.arange(2 * points - 1) * (geometry.length / (2 * points - 2))
+    return bins.z_kernels(np.expm1(midpoints / C_KMS), z_bins).astype(np.float32)

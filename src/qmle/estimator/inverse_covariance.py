@@ -1,6 +1,11 @@
-"""C = S_fid + Σ θ Q + N and its inverse, with continuum modes marginalised (paper, sections 3.1 and 4.2)."""
+"""The covariance C = S_fid + Σ θ Q + N of a piece, and its inverse (paper, section 3.1, step i).
+
+Errors of the continuum are marginalised in C⁻¹ (paper, section 4.2). Their shapes along the forest are the
+*templates*, the columns of T. C gains 𝒩 T Tᵀ, where the variance 𝒩 is infinite for exact projection.
+"""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
@@ -16,34 +21,153 @@ from qmle.settings import Settings
 from qmle.settings.estimation import Marginalize
 from qmle.units import C_KMS, Array
 
-# MERGED: When single precision will do. It halves the time of dense algebra.
+# A flat negative θ under a steep fiducial can leave negative power in part of a band. C only weights
+# the data, so the estimate stays unbiased when less of that θ is used. These shares are tried in turn.
+_SHARES_OF_NEGATIVE_THETA = (1.0, 0.5, 0.0)
 
-# Rounding grows with a pixel's variance over its noise. At this ratio it reaches 2e-4 of b + t in single
-# bins, and their mean is off by 2e-6, which no survey would show.
+# Across one forest, polynomials in λ and in ln λ are nearly the same. Combinations of them that are smaller
+# than this share of the largest are left out, as in lyspeq.
+_LEAST_INDEPENDENT = 1e-6
+
+# Single precision halves the time of dense algebra, but its rounding grows with a pixel's variance over its
+# noise. At this ratio it reaches 2e-4 of b + t in single bins, and their mean is off by 2e-6, which no survey
+# would show.
 _MOST_VARIANCE_OVER_NOISE = 30
-# Below this size, dense algebra in single precision beats the low-rank halves, which need double.
+# Below this size, dense algebra in single precision beats the inverse by halves, which needs double.
 _FEWEST_PIXELS_BY_HALVES = 520
 
 
-def least_precision(variance: Array, geometry: Geometry, accuracy: int) -> type:
-    noisy = (variance <= _MOST_VARIANCE_OVER_NOISE * geometry.weight_noise).all()
-    return np.float32 if noisy and accuracy == 1 else np.float64
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """The inverse covariance, with which the data are weighted, and its factors.
+
+    C⁻¹ = Mᵀ (1 − U f Uᵀ) M, where M inverts the Cholesky factor of signal plus noise, and the term U f Uᵀ
+    marginalises the templates.
+    """
+
+    whitener: cholesky.Whitener
+    """The whitener M."""
+    modes: Array
+    """Uᵀ, shape (templates, pixels): orthonormal rows that span the whitened templates."""
+    removed: Array
+    """f: the share of each mode that is marginalised, which is 1 for exact projection."""
+    pixel_modes: Array
+    """Uᵀ M, shape (templates, pixels): the same modes, as they act on δ that is not whitened."""
+    inverse: Array
+    """C⁻¹ with both triangles filled, shape (pixels, pixels)."""
+
+    @classmethod
+    def of(cls, covariance: Array, geometry: Geometry, marginalize: Marginalize, precision: type) -> Self:
+        """Invert signal plus noise, given as the upper triangle of `covariance`, and marginalise.
+
+        `covariance` is overwritten. Raises LinAlgError unless it is positive definite.
+        """
+        whitener = cholesky.invert(covariance, geometry.weight_noise, precision)
+        inverse = covariance  # `invert` has overwritten C with its inverse.
+        if marginalize.log_wavelength_order is None:
+            no_modes = np.zeros((0, len(inverse)))
+            return cls(whitener, no_modes, np.zeros(0), no_modes, inverse)
+
+        # Woodbury's identity for C + 𝒩 T Tᵀ, in the basis of the whitened templates' singular vectors.
+        # With a finite variance 𝒩 the templates are plain powers, which are too alike for single precision.
+        template_type = inverse.dtype if marginalize.variance is None else float
+        templates = continuum_templates(geometry, marginalize).T.astype(template_type, order="C")
+        whitener.apply(templates)
+        _, strength, modes = np.linalg.svd(templates, full_matrices=False)
+        prior = 0.0 if marginalize.variance is None else 1 / marginalize.variance
+        removed = strength**2 / (strength**2 + prior)
+        pixel_modes = modes.copy()
+        whitener.apply_transposed(pixel_modes)
+        inverse = _minus_product(inverse, pixel_modes.T * removed, pixel_modes)
+        return cls(whitener, modes, removed, pixel_modes, inverse)
+
+    def whiten(self, rows: Array) -> Array:
+        """The whitened rows Y, with Y Yᵀ = X C⁻¹ Xᵀ. It overwrites the single-precision rows X."""
+        self.whitener.apply(rows)
+        if not len(self.removed):
+            return rows
+        modes = self.modes.astype(np.float32)
+        shrinkage = (1 - np.sqrt(1 - self.removed)).astype(np.float32)
+        return _minus_product(rows, rows @ modes.T * shrinkage, modes)
+
+    def around_diagonal(self, variance: Array, precision: type = np.float64) -> Array:
+        """The upper triangle of C⁻¹ diag(variance) C⁻¹."""
+        return low_rank.around_diagonal(self.inverse, variance, precision)
+
+    def around(self, upper: Array) -> Array:
+        """C⁻¹ A C⁻¹ in full, from the upper triangle of a symmetric A."""
+        return self.inverse @ blas.dsymm(1.0, upper.T, self.inverse.T, lower=1)
+
+    def upper_around(self, upper: Array) -> Array:
+        """The upper triangle of C⁻¹ A C⁻¹, in the precision of A. It takes 3/4 of the time of `around`."""
+        inverse = self.inverse.astype(upper.dtype, copy=False)
+        triangular_product, symmetric_product = blas.get_blas_funcs(("trmm", "syr2k"), (upper,))
+        # A = T + Tᵀ, where T is its upper triangle with half the diagonal.
+        triangle = upper.copy()
+        np.fill_diagonal(triangle, upper.diagonal() / 2)
+        half = triangular_product(1.0, triangle.T, inverse.T, side=1, lower=1)
+        return symmetric_product(1.0, half, inverse.T, lower=1).T
+
+    def without_templates(self) -> Array:
+        """C⁻¹ (S + N) C⁻¹ for the S and N inside C. It is C⁻¹ itself under exact projection."""
+        if (self.removed == 1).all():
+            return self.inverse
+        leak = self.pixel_modes.T * np.sqrt(self.removed * (1 - self.removed))
+        return self.inverse - leak @ leak.T
 
 
-def storage(precision: type, geometry: Geometry, *, compresses: bool) -> type:
-    """The precision in which C and C⁻¹ are kept, given the least that will do."""
-    return np.float64 if compresses and len(geometry.v) >= _FEWEST_PIXELS_BY_HALVES else precision
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """An inverted covariance, with what else the sums need to know about C."""
+
+    weights: Weights
+    signal: Array | None
+    """The upper triangle of S_fid. It may be None if C holds no θ, since t then follows from C⁻¹ and N."""
+    precision: type
+    """The lowest floating-point precision that is enough for products with C⁻¹."""
+    eased: bool = False
+    """Whether negative θ had to be scaled back to keep C positive definite."""
 
 
-# MERGED: The shapes of continuum errors that are marginalised (paper, section 4.2).
+def invert_covariance(
+    bands: Bands, settings: Settings, theta: Array | None, watch: Stopwatch, *, keep_signal: bool = False
+) -> Covariance:
+    """Build C for the geometry of `bands`, and invert it. Raises LinAlgError unless it is positive definite.
 
-# Across one forest, polynomials in λ and in ln λ are nearly the same. Their combinations that are smaller
-# than this are left out, as in lyspeq.
-_LEAST_INDEPENDENT = 1e-6
+    `theta`, shape (Nz, Nk), is the last iteration's smoothed estimate, or None in the first iteration.
+    `keep_signal` keeps S_fid in the result even then.
+    """
+    geometry = bands.geometry
+
+    def add_noise_and_invert(signal: Array, kept_signal: Array | None, *, eased: bool = False) -> Covariance:
+        with watch.step("inverse"):
+            variance = signal.diagonal() + geometry.weight_noise
+            np.fill_diagonal(signal, variance)
+            precision = least_precision(variance, geometry, settings.accuracy)
+            # The sharp edges of the bands in Σ θQ spoil C's low rank.
+            stored = _storage_precision(precision, geometry, compresses=theta is None)
+            weights = Weights.of(signal.astype(stored, copy=False), geometry, settings.marginalize, precision)
+            return Covariance(weights, kept_signal, precision, eased)
+
+    with watch.step("signal matrix"):
+        fiducial = signal_matrix(geometry, bands.grid, settings)
+    if theta is None:
+        return add_noise_and_invert(fiducial, kept_signal=fiducial.copy() if keep_signal else None)
+
+    for share in _SHARES_OF_NEGATIVE_THETA:
+        with watch.step("signal matrix"):
+            used_theta = np.where(theta < 0, share * theta, theta)
+            signal = bands.combination(used_theta[bands.region])
+            signal += fiducial
+        try:
+            return add_noise_and_invert(signal, kept_signal=fiducial, eased=share < 1)
+        except np.linalg.LinAlgError:
+            continue
+    raise np.linalg.LinAlgError("the covariance is not positive definite")
 
 
 def continuum_templates(geometry: Geometry, marginalize: Marginalize) -> Array:
-    """Polynomials in ln λ and in λ, shape (pixels, templates), with zeros at masked pixels."""
+    """The templates T: polynomials in ln λ and in λ, shape (pixels, templates), zero at masked pixels."""
     log_wavelength = geometry.v / C_KMS
     wavelength = np.exp(log_wavelength)
     log_order = marginalize.log_wavelength_order or 0
@@ -61,139 +185,26 @@ def continuum_templates(geometry: Geometry, marginalize: Marginalize) -> Array:
     return basis[:, sizes > _LEAST_INDEPENDENT * sizes[0]]
 
 
+def least_precision(variance: Array, geometry: Geometry, accuracy: int) -> type:
+    """The lowest floating-point precision that is enough for pixels of the given total `variance`."""
+    noisy = (variance <= _MOST_VARIANCE_OVER_NOISE * geometry.weight_noise).all()
+    return np.float32 if noisy and accuracy == 1 else np.float64
+
+
+def _storage_precision(precision: type, geometry: Geometry, *, compresses: bool) -> type:
+    """The precision in which C and C⁻¹ are kept, given the lowest that is enough.
+
+    `compresses` says that C has low rank away from its diagonal, so that it could be inverted by halves.
+    """
+    return np.float64 if compresses and len(geometry.v) >= _FEWEST_PIXELS_BY_HALVES else precision
+
+
 def _onto_unit_interval(rising: Array) -> Array:
+    """Map increasing values linearly onto [−1, 1]."""
     return 2 * (rising - rising[0]) / (rising[-1] - rising[0]) - 1
 
 
-# MERGED: The inverse covariance C⁻¹ of a forest, with continuum modes marginalised (paper, section 4.2).
-
-
-@dataclass(frozen=True, eq=False)
-class Weights:
-    """C⁻¹ = Mᵀ (1 − U f Uᵀ) M, where M inverts the Cholesky factor of signal plus noise."""
-
-    whitener: cholesky.Whitener
-    """M."""
-    modes: Array
-    """Uᵀ, shape (templates, pixels): orthonormal rows that span the whitened templates."""
-    removed: Array
-    """f: the share of each mode that is marginalised, which is 1 for exact projection."""
-    pixel_modes: Array
-    """Uᵀ M."""
-    inverse: Array
-    """C⁻¹ in full."""
-
-    @classmethod
-    def of(
-        cls, covariance: Array, geometry: Geometry, marginalize: Marginalize, precision: type
-    ) -> "Weights":
-        """Takes over `covariance`, and reads its upper triangle. Raises LinAlgError unless it is positive."""
-        whitener = cholesky.invert(covariance, geometry.weight_noise, precision)
-        inverse = covariance
-        if marginalize.log_wavelength_order is None:
-            no_modes = np.zeros((0, len(inverse)))
-            return cls(whitener, no_modes, np.zeros(0), no_modes, inverse)
-
-        # Woodbury's identity for C + 𝒩 T Tᵀ, in the basis of the whitened templates' singular vectors.
-        # Those of a finite variance are plain powers, and too alike for single precision.
-        template_type = inverse.dtype if marginalize.variance is None else float
-        templates = continuum_templates(geometry, marginalize).T.astype(template_type, order="C")
-        whitener.apply(templates)
-        _, strength, modes = np.linalg.svd(templates, full_matrices=False)
-        prior = 0.0 if marginalize.variance is None else 1 / marginalize.variance
-        removed = strength**2 / (strength**2 + prior)
-        pixel_modes = modes.copy()
-        whitener.apply_transposed(pixel_modes)
-        inverse = _minus_product(inverse, pixel_modes.T * removed, pixel_modes)
-        return cls(whitener, modes, removed, pixel_modes, inverse)
-
-    def whiten(self, rows: Array) -> Array:
-        """Y with Y Yᵀ = X C⁻¹ Xᵀ, for single-precision rows X, which it overwrites."""
-        self.whitener.apply(rows)
-        if not len(self.removed):
-            return rows
-        modes = self.modes.astype(np.float32)
-        shrinkage = (1 - np.sqrt(1 - self.removed)).astype(np.float32)
-        return _minus_product(rows, rows @ modes.T * shrinkage, modes)
-
-    def around_diagonal(self, variance: Array, precision: type = np.float64) -> Array:
-        """The upper triangle of C⁻¹ diag(variance) C⁻¹."""
-        return low_rank.around_diagonal(self.inverse, variance, precision)
-
-    def around(self, upper: Array) -> Array:
-        """C⁻¹ A C⁻¹, from A's upper triangle."""
-        return self.inverse @ blas.dsymm(1.0, upper.T, self.inverse.T, lower=1)
-
-    def upper_around(self, upper: Array) -> Array:
-        """The upper triangle of the same, in three quarters of the time and in the precision of A."""
-        inverse = self.inverse.astype(upper.dtype, copy=False)
-        triangular_product, symmetric_product = blas.get_blas_funcs(("trmm", "syr2k"), (upper,))
-        # A = T + Tᵀ, where T is its upper triangle with half the diagonal.
-        triangle = upper.copy()
-        np.fill_diagonal(triangle, upper.diagonal() / 2)
-        half = triangular_product(1.0, triangle.T, inverse.T, side=1, lower=1)
-        return symmetric_product(1.0, half, inverse.T, lower=1).T
-
-    def without_templates(self) -> Array:
-        """C⁻¹ (S + N) C⁻¹ for the S and N inside C. It is C⁻¹ itself under exact projection."""
-        if (self.removed == 1).all():
-            return self.inverse
-        leak = self.pixel_modes.T * np.sqrt(self.removed * (1 - self.removed))
-        return self.inverse - leak @ leak.T
-
-
 def _minus_product(matrix: Array, left: Array, right: Array) -> Array:
-    """matrix − left @ right, in the matrix's own memory."""
+    """matrix − left @ right, computed in the matrix's own memory."""
     multiply = blas.get_blas_funcs("gemm", (matrix,))
     return multiply(-1.0, right.T, left.T, 1.0, matrix.T, overwrite_c=1).T
-
-
-# MERGED: C = S_fid + Σ θ Q + N, and its inverse (paper, section 3.1, step i).
-
-# A flat negative θ under a steep fiducial can leave negative power in part of a band. C only weights
-# the data, so the estimate stays unbiased when less of that θ is used. These are tried in turn.
-_SHARES_OF_NEGATIVE_THETA = (1.0, 0.5, 0.0)
-
-
-@dataclass(frozen=True, eq=False)
-class Covariance:
-    weights: Weights
-    signal: Array | None
-    """The upper triangle of S_fid. None where C holds no other signal, so that t follows from C⁻¹."""
-    precision: type
-    """The least that will do for products with C⁻¹."""
-    eased: bool = False
-    """Whether θ had to be scaled back to keep C positive."""
-
-
-def invert_covariance(
-    bands: Bands, settings: Settings, theta: Array | None, watch: Stopwatch, *, keep_signal: bool = False
-) -> Covariance:
-    """`theta`, shape (Nz, Nk), is the last smoothed estimate. Raises LinAlgError unless C is positive."""
-    geometry = bands.geometry
-
-    def with_noise(signal: Array, kept: Array | None, *, eased: bool = False) -> Covariance:
-        with watch.step("inverse"):
-            variance = signal.diagonal() + geometry.weight_noise
-            np.fill_diagonal(signal, variance)
-            precision = least_precision(variance, geometry, settings.accuracy)
-            # The sharp edges of the bands in Σ θQ spoil C's low rank.
-            stored = storage(precision, geometry, compresses=theta is None)
-            weights = Weights.of(signal.astype(stored, copy=False), geometry, settings.marginalize, precision)
-            return Covariance(weights, kept, precision, eased)
-
-    with watch.step("signal matrix"):
-        fiducial = signal_matrix(geometry, bands.grid, settings)
-    if theta is None:
-        return with_noise(fiducial, kept=fiducial.copy() if keep_signal else None)
-
-    for share in _SHARES_OF_NEGATIVE_THETA:
-        with watch.step("signal matrix"):
-            used_theta = np.where(theta < 0, share * theta, theta)
-            signal = bands.combination(used_theta[bands.region])
-            signal += fiducial
-        try:
-            return with_noise(signal, kept=fiducial, eased=share < 1)
-        except np.linalg.LinAlgError:
-            continue
-    raise np.linalg.LinAlgError("the covariance is not positive definite")

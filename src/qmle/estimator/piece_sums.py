@@ -1,4 +1,9 @@
-"""The sums of one piece of a forest, in whichever mode the settings ask for."""
+"""The estimator's entry point: the sums of one piece, in whichever mode the settings ask for.
+
+A *piece* is a forest, or one chunk of it, as the preparation hands it over: masked, cut, and with one
+covariance matrix of its own. Its *geometry* is its pixel grid, mask, noise and resolution, which is all that
+b, t and F depend on. Forests with the same geometry come as one piece, with one row of δ for each.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -6,23 +11,20 @@ from qmle.estimator.bands import Bands
 from qmle.estimator.fast import PieceSums, data_sums, fast_sums, fine_fisher
 from qmle.estimator.inverse_covariance import Weights, invert_covariance
 from qmle.estimator.stopwatch import Stopwatch
-from qmle.estimator.textbook import check_memory, textbook_d, textbook_sums
+from qmle.estimator.textbook import check_memory, textbook_d, textbook_sums, with_accuracy_of_mode
 from qmle.preparation.geometry import Piece
 from qmle.settings import Settings
 from qmle.units import Array
 
-# `exact` resolves lags this finely, which leaves errors near 1e-8.
-_EXACT_ACCURACY = 4
-
 
 @dataclass(frozen=True, eq=False)
 class FineFisher:
-    """F between a piece's bins and the window matrix's finer ones."""
+    """The Fisher matrix between a piece's bins and the finer bins of the window matrix."""
 
     matrix: Array
-    """Shape (z, k, fine z, fine k)."""
+    """Its elements, shape (z, k, fine z, fine k)."""
     z_bins: range
-    """The fine z bins."""
+    """The indices of the fine z bins that the piece touches."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -30,19 +32,24 @@ class Contribution:
     """What one piece adds to the totals."""
 
     bands: Bands
+    """The bins that the piece touches, which say where its sums belong in the totals."""
     sums: PieceSums
     fine: FineFisher | None = None
+    """The piece's part of the window matrix, if the settings ask for that."""
     eased: bool = False
-    """Whether θ had to be scaled back to keep C positive."""
+    """Whether negative θ had to be scaled back to keep C positive definite."""
 
 
 def contribution_of(
     piece: Piece, settings: Settings, theta: Array | None, watch: Stopwatch
 ) -> tuple[Contribution, Weights]:
-    """Also gives C⁻¹, with which the data are checked. Raises LinAlgError unless C is positive."""
+    """What a piece adds to the totals, and its C⁻¹, with which the caller checks the data.
+
+    `theta`, shape (Nz, Nk), is the last iteration's smoothed estimate, or None in the first iteration.
+    Raises LinAlgError unless C is positive definite.
+    """
     exact = settings.fisher == "exact"
-    if exact:
-        settings = settings.model_copy(update={"accuracy": _EXACT_ACCURACY})
+    settings = with_accuracy_of_mode(settings)
     bands = Bands.of(piece.geometry, settings.bins, settings.accuracy)
     if exact:
         check_memory(bands)
@@ -62,7 +69,10 @@ def contribution_of(
 def with_other_deltas(
     contribution: Contribution, weights: Weights, deltas: Array, settings: Settings
 ) -> Contribution:
-    """The same geometry, settings and θ with other spectra, shape (forests, pixels). Only d changes."""
+    """The contribution of other forests with the same geometry, settings and θ. Only d is computed again.
+
+    `deltas` has the shape (forests, pixels).
+    """
     each_d: Array | None
     if settings.fisher == "exact":
         each_d = textbook_d(contribution.bands, deltas, weights)

@@ -1,4 +1,4 @@
-"""Where the estimator's time goes, for Figure 3 and the benchmarks."""
+"""Timing of the estimator's steps, for the paper's Figure 3 and the benchmarks."""
 
 import time
 from collections import defaultdict
@@ -7,14 +7,15 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 
 class Stopwatch:
-    """CPU seconds by step."""
+    """Adds up the CPU seconds that each named step takes."""
 
     def __init__(self, *, running: bool = True) -> None:
-        """One that is not running spares the calls to the system."""
+        """A stopwatch that is not `running` records nothing, which spares the calls to the system's clock."""
         self.running = running
         self.seconds: defaultdict[str, float] = defaultdict(float)
 
     def step(self, name: str) -> AbstractContextManager[None]:
+        """A context whose time is added to `seconds[name]`."""
         return self._timed(name) if self.running else nullcontext()
 
     @contextmanager

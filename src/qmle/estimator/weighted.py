@@ -1,7 +1,7 @@
 """The three matrices M whose traces Tr(q M) are d, b and t (paper, equations 4 to 6).
 
-With a resolution matrix, Q = R q Rᵀ, and so each M lies between Rᵀ and R. Without one, q is Q. Each is given
-as an upper triangle, of shape (pixels, pixels).
+With a resolution matrix, Q = R q Rᵀ, so the functions here return Rᵀ M R. Without one, q is Q. Each matrix is
+returned as its upper triangle, in an array of shape (pixels, pixels).
 """
 
 import numpy as np
@@ -13,22 +13,47 @@ from qmle.numerics.low_rank import gram
 from qmle.preparation.geometry import Geometry
 from qmle.units import Array
 
-_MANY_FORESTS_A_PIXEL = 1.3
-# Spectra are summed in blocks of this many, and the blocks in double precision.
+# With more forests per pixel than this, it is cheaper to sum δ δᵀ first and apply C⁻¹ once.
+_MANY_FORESTS_PER_PIXEL = 1.3
+# δ δᵀ is summed in batches of this many forests, and the batches are added in double precision.
 _FORESTS_AT_ONCE = 2048
-# So many spectra tell their variance well enough to choose the precision.
+# The variance of this many forests is known well enough to choose the precision.
 _FORESTS_FOR_VARIANCE = 256
 
 
 def weighted_data(weights: Weights, deltas: Array, geometry: Geometry, accuracy: int) -> Array:
-    """Σ y yᵀ with y = C⁻¹ δ. For many forests it is cheaper to sum δ δᵀ, and to weight once.
+    """The matrix for d: Σ y yᵀ over the forests, with y = C⁻¹ δ.
 
-    The weighting is in double precision. Its rounding would not average out, and would tie d to the batches.
+    C⁻¹ is always applied in double precision. Rounding there would not average out, and would make d depend
+    on how the forests were batched.
     """
     if not is_many(deltas):
         return gram(weighted_spectra(weights, deltas, geometry))
     total = summed_squares(deltas, precision_of_squares(deltas, geometry, accuracy))
     return _through_resolution(weights.upper_around(total), geometry)
+
+
+def weighted_noise(covariance: Covariance, geometry: Geometry) -> Array:
+    """The matrix for b: C⁻¹ N C⁻¹."""
+    weighted = covariance.weights.around_diagonal(geometry.noise, covariance.precision)
+    return _through_resolution(weighted, geometry)
+
+
+def weighted_signal(covariance: Covariance, geometry: Geometry) -> Array:
+    """The matrix for t: C⁻¹ S C⁻¹."""
+    weights, precision = covariance.weights, covariance.precision
+    if covariance.signal is not None:
+        weighted = weights.upper_around(covariance.signal.astype(precision, copy=False))
+        return _through_resolution(weighted, geometry)
+    # C holds no θ, so S is C less the noise in it. That way takes fewer matrix products.
+    noise_part = weights.around_diagonal(geometry.weight_noise, precision)
+    whole = weights.without_templates().astype(noise_part.dtype, copy=False)
+    return _through_resolution(np.subtract(whole, noise_part, out=noise_part), geometry)
+
+
+def weighted_covariance(covariance: Covariance, geometry: Geometry) -> Array:
+    """The matrix for b + t: C⁻¹ (S + N) C⁻¹, for the S and N inside C. It needs no N³ product."""
+    return _through_resolution(covariance.weights.without_templates(), geometry)
 
 
 def weighted_spectra(weights: Weights, deltas: Array, geometry: Geometry) -> Array:
@@ -40,13 +65,13 @@ def weighted_spectra(weights: Weights, deltas: Array, geometry: Geometry) -> Arr
 
 
 def is_many(deltas: Array) -> bool:
-    """Whether it pays to sum δ δᵀ first."""
+    """Whether there are so many forests that it pays to sum δ δᵀ before C⁻¹ is applied."""
     count, pixels = deltas.shape
-    return bool(count > _MANY_FORESTS_A_PIXEL * pixels)
+    return bool(count > _MANY_FORESTS_PER_PIXEL * pixels)
 
 
 def summed_squares(deltas: Array, precision: DTypeLike) -> Array:
-    """The upper triangle of Σ δ δᵀ."""
+    """The upper triangle of Σ δ δᵀ over the forests, with the products taken in `precision`."""
     total = np.zeros((deltas.shape[1], deltas.shape[1]))
     for start in range(0, len(deltas), _FORESTS_AT_ONCE):
         total += gram(deltas[start : start + _FORESTS_AT_ONCE].astype(precision, copy=False))
@@ -54,35 +79,11 @@ def summed_squares(deltas: Array, precision: DTypeLike) -> Array:
 
 
 def precision_of_squares(deltas: Array, geometry: Geometry, accuracy: int) -> DTypeLike:
+    """The lowest precision that is enough for `summed_squares`. It is never below that of `deltas`."""
     variance = np.square(deltas[:_FORESTS_FOR_VARIANCE]).mean(axis=0)
     return np.promote_types(deltas.dtype, least_precision(variance, geometry, accuracy))
 
 
-def weighted_noise(covariance: Covariance, geometry: Geometry) -> Array:
-    """C⁻¹ N C⁻¹."""
-    return _through_resolution(
-        covariance.weights.around_diagonal(geometry.noise, covariance.precision), geometry
-    )
-
-
-def weighted_signal(covariance: Covariance, geometry: Geometry) -> Array:
-    """C⁻¹ S C⁻¹."""
-    weights, precision = covariance.weights, covariance.precision
-    if covariance.signal is not None:
-        return _through_resolution(
-            weights.upper_around(covariance.signal.astype(precision, copy=False)), geometry
-        )
-    # C holds no θ. So S is C less the noise in it, which takes fewer matrix products.
-    noise_part = weights.around_diagonal(geometry.weight_noise, precision)
-    whole = weights.without_templates().astype(noise_part.dtype, copy=False)
-    return _through_resolution(np.subtract(whole, noise_part, out=noise_part), geometry)
-
-
-def weighted_covariance(covariance: Covariance, geometry: Geometry) -> Array:
-    """C⁻¹ (S + N) C⁻¹, for the S and N inside C. It needs no product of matrices."""
-    return _through_resolution(covariance.weights.without_templates(), geometry)
-
-
 def _through_resolution(upper: Array, geometry: Geometry) -> Array:
-    """Rᵀ M R."""
+    """The upper triangle of Rᵀ M R from that of M, or M itself where there is no resolution matrix."""
     return upper if geometry.matrix is None else sandwich(geometry.transposed_matrix, upper)

@@ -1,11 +1,11 @@
-"""Products with a banded resolution matrix, stored by diagonals: A[d, i] = R[i, i − h + d]."""
+"""Products with a banded resolution matrix R, stored by its 2h + 1 diagonals: A[d, i] = R[i, i − h + d]."""
 
 import numpy as np
 
 from qmle.numerics.jit import ZERO, helper, kernel
 from qmle.units import Array
 
-# The kernels take this many diagonals in one sweep. Their machine code then serves every width.
+# The kernels take this many diagonals in one sweep along a row. Their machine code then serves every width.
 _SWEEP = 4
 
 
@@ -30,7 +30,7 @@ def apply_to_rows(diagonals: Array, rows: Array) -> None:
 
 
 def sandwich(diagonals: Array, matrix: Array) -> Array:
-    """R M Rᵀ for a symmetric M. Only upper triangles count; M's lower one is scratch space."""
+    """The upper triangle of R M Rᵀ, from that of a symmetric M. M's lower triangle is scratch space."""
     sweeps, half = _in_sweeps(diagonals, matrix.dtype)
     line = np.zeros(len(matrix) + len(sweeps), matrix.dtype)
     result = np.zeros(matrix.shape, matrix.dtype)
@@ -39,7 +39,10 @@ def sandwich(diagonals: Array, matrix: Array) -> Array:
 
 
 def _in_sweeps(diagonals: Array, dtype: np.dtype) -> tuple[Array, int]:
-    """The diagonals without empty outer ones, padded with zeros to whole sweeps; and the main one's index."""
+    """The diagonals as the kernels take them, and the index of the main diagonal among them.
+
+    Empty outer diagonals are dropped, and zeros are added to fill the last sweep.
+    """
     middle = len(diagonals) // 2
     is_filled = diagonals.any(axis=1)
     half = max((abs(d - middle) for d in np.nonzero(is_filled)[0].tolist()), default=0)
@@ -49,11 +52,9 @@ def _in_sweeps(diagonals: Array, dtype: np.dtype) -> tuple[Array, int]:
     return sweeps, half
 
 
-# Unsigned indices spare the test for a negative one, without which the compiler can vectorise a loop.
-
-
 @kernel
 def _apply_to_rows(diagonals: Array, half: int, rows: Array, line: Array) -> None:
+    """Replace each row x by R x. `line` holds a copy of the row, with zeros beyond both of its ends."""
     for row in range(len(rows)):
         for i in range(rows.shape[1]):
             line[np.uintp(half + i)] = rows[row, i]
@@ -63,7 +64,9 @@ def _apply_to_rows(diagonals: Array, half: int, rows: Array, line: Array) -> Non
 
 @kernel
 def _sandwich(diagonals: Array, half: int, matrix: Array, line: Array, result: Array) -> None:
+    """Add the upper triangle of R M Rᵀ to `result`, row by row."""
     size = len(matrix)
+    # The product also reads the elements of M just below its diagonal.
     for i in range(size):
         for j in range(max(i - 2 * half, 0), i):
             matrix[i, j] = matrix[j, i]

@@ -1,4 +1,18 @@
-"""Traces and quadratic forms of many small cores G, each of which acts on one group of columns."""
+"""Traces Tr(G_a K G_b K) and quadratic forms aᵀ G a of many small matrices G, the *cores*.
+
+The columns of the symmetric matrix K, the *gram*, fall into *groups*, and each core acts on one group. The
+part of K between two groups is a *block*. `estimator/frame.py` says what these stand for.
+
+A core is a Hermitian matrix in *real form*: each element x + iy stands as [[x, y], [−y, x]]. Since x is
+symmetric and y antisymmetric, the matrix x + y of half the side holds all of it. That is its *compact form*.
+The trace is the dot product of G_b with the symmetric M = Kᵀ G_a K, and so that of their compact forms.
+
+Each 2 × 2 cell of K is such a complex number, which couples k with k′, plus a reflected one, which couples
+k with −k′. The traces of this *direct part* and this *mirror part* add. The mirror's is usually far smaller.
+
+Everything is in single precision, and only the upper triangle of K is read. The side of a core is a multiple
+of 2·LANES, and that of a block, after its cut, a multiple of LANES.
+"""
 
 from typing import NamedTuple
 
@@ -6,33 +20,31 @@ import numpy as np
 
 from qmle.numerics.jit import ZERO, helper, kernel
 from qmle.numerics.simd import DOTS, LANES, TILE_ROWS, dot_tile, multiply_narrow_tile
-from qmle.numerics.small_matrices import aligned_empty, multiply
+from qmle.numerics.small_matrices import STRIP, aligned_empty, multiply
 from qmle.units import Array
 
-# MERGED: Tr(G_a K G_b K) for many small cores G, each of which acts on one group of K's columns.
-# MERGED: A core is a Hermitian matrix in real form: each element x + iy stands as [[x, y], [−y, x]]. Since x is
-# MERGED: symmetric and y antisymmetric, the matrix x + y of half the side says as much. That is its *compact* form.
-# MERGED: The trace is the dot product of G_b with the symmetric M = Kᵀ G_a K, and so that of their compact forms.
-# MERGED: Each 2 × 2 cell of K is such a complex number, which couples k with k′, plus a reflected one, which couples
-# MERGED: k with −k′. The traces of this *direct* and this *mirror* part add, and the mirror's is usually far smaller.
-# MERGED: Everything is in single precision. Of K, the upper triangle is read. A core's side is a multiple of 2·LANES,
-# MERGED: and a block's of LANES.
-
 STACK = np.dtype([(name, np.intp) for name in ("start", "count", "width", "column", "first_core")])
-"""A group's cores: `count` squares of side `width` from index `start` of a flat array, or a quarter of that
-for their compact forms. They act on K from `column` on, and are numbered from `first_core` on."""
+"""Where the cores of one group are: `count` squares of side `width`, from the index `start` of a flat array.
+
+Their compact forms begin at a quarter of that index. The cores act on K from the column `column` on, and are
+numbered from `first_core` on.
+"""
 
 BLOCK = np.dtype([(name, np.intp) for name in ("left", "right", "direct_cut", "mirror_cut")])
-"""A block of K between the groups `left` and `right`. Each of its two parts is used without so many last
-rows and columns, and the mirror part with no more of them than the direct one."""
+"""The block of K between the groups `left` and `right`, and how much of it is used.
+
+Its direct part loses its last `direct_cut` rows and columns, and its mirror part its last `mirror_cut`.
+The mirror's cut is never the smaller one.
+"""
 
 
 class Side(NamedTuple):
-    """The cores on one side of the traces."""
+    """The cores on one side of the traces: all the G_a, or all the G_b."""
 
     values: Array
-    """In real form on the left, and compact on the right."""
+    """Their elements as a flat array: in real form for the left side, and in compact form for the right."""
     stacks: Array
+    """One `STACK` per group."""
     places: Array
     """Each core's row or column in the result."""
 
@@ -40,28 +52,53 @@ class Side(NamedTuple):
 def block_traces(
     blocks: Array, grams: tuple[Array, Array], left: Side, right: Side, *, symmetric: bool = False
 ) -> Array:
-    """The traces in the given blocks, and zero elsewhere. `symmetric` fills their transposes too.
+    """Tr(G_a K G_b K) for the cores of the given blocks, and zero for others. Shape (left, right cores).
 
-    With two different grams, Tr(G_a K G_b K̄) is the mean of the results for their two orders.
+    `symmetric` fills the transposed elements too. `grams` holds the two factors K. If they are different
+    matrices K and K̄, then Tr(G_a K G_b K̄) is the mean of the results for their two orders.
     """
     area = left.stacks["width"].max() * right.stacks["width"].max()
     scratch = aligned_empty(3 * area).reshape(3, area)
     compact_area = right.stacks["width"].max() ** 2 // 4
     compact = aligned_empty(left.stacks["count"].max() * compact_area)
     out = np.zeros((len(left.places), len(right.places)), np.float32)
-    # Like blocks follow each other, and find their cores in the cache.
+    # Blocks with the same cut and left group follow each other, so that they find their cores in the cache.
     blocks = blocks[np.lexsort((blocks["left"], blocks["direct_cut"]))]
     _fill_traces(blocks, *grams, tuple(left), tuple(right), scratch, compact, out, symmetric)
     return out
 
 
 def block_squares(gram: Array, stacks: Array, spare: int) -> Array:
-    """The sums of squares of K's blocks less their last `spare` rows and columns.
+    """The sum of squares of each block of K, without its last `spare` rows and columns.
 
-    The shape is (2, groups, groups): the direct parts, and then the mirror parts.
+    The shape is (2, groups, groups): first the direct parts, and then the mirror parts.
     """
     out = np.zeros((2, len(stacks), len(stacks)))
     _fill_squares(gram, stacks, spare, out)
+    return out
+
+
+def fill_gram(rows: Array, blocks: Array, stacks: Array, gram: Array, done: Array | None = None) -> None:
+    """Compute K = Y Yᵀ into the upper triangle of `gram`, but only as far as `block_traces` will read it.
+
+    `rows` is Y. Each of the `blocks` is filled up to the cut of its direct part. `done` lists shorter forms
+    of those blocks, which `gram` holds already.
+    """
+    cuts = _cuts(blocks, stacks)
+    done_cuts = _cuts(blocks[:0] if done is None else done, stacks)
+    strip = aligned_empty(rows.shape[1] * STRIP)
+    _fill_gram(rows, cuts, done_cuts, stacks, strip, gram)
+
+
+def quadratic_forms(amplitudes: Array, cores: Side) -> Array:
+    """aᵀ G a for each row a of `amplitudes` and each core G, given in compact form. Shape (rows, cores).
+
+    With a's cosine and sine amplitudes c and s, and G's compact form g, that is cᵀ g (c + s) + sᵀ g (s − c).
+    """
+    size = cores.stacks["width"].max() // 2 * STRIP
+    factors = aligned_empty(3 * size).reshape(3, size)
+    out = np.empty((len(amplitudes), len(cores.places)), np.float32)
+    _fill_forms(np.ascontiguousarray(amplitudes), *cores, factors, out)
     return out
 
 
@@ -77,7 +114,11 @@ def _fill_traces(
     out: Array,
     symmetric: bool,
 ) -> None:
-    """`scratch` has three rows, for the two factors of `_arrange` and for one product."""
+    """For each block, compute the compact form of M for every left core, and dot it with the right cores.
+
+    `scratch` has three rows: two for the factors from `_arrange`, and one for a product. `compact` holds
+    the forms of M of one block.
+    """
     left_cores, left_stacks, left_places = left_side
     right_compact, right_stacks, right_places = right_side
     transposed_at = scratch.shape[1]
@@ -85,11 +126,12 @@ def _fill_traces(
     last_shape = ZERO, ZERO
     for block in blocks:
         left, right = left_stacks[block.left], right_stacks[block.right]
+        # The block's rows; its columns in compact form; and those columns rounded up to whole vectors.
         rows, mirror_rows = left.width - block.direct_cut, left.width - block.mirror_cut
         used, mirror_used = (right.width - block.direct_cut) // 2, (right.width - block.mirror_cut) // 2
         padded, mirror_padded = used + -used % LANES, mirror_used + -mirror_used % LANES
         side = right.width // 2
-        area = used * side  # Of the compact forms' leading rows, which are all that is used.
+        area = used * side  # The elements in a compact form's leading rows, which are all that is used.
         for i in range(2 * rows * padded):
             scratch[0, i] = scratch[2, i] = 0
         if (used, side) != last_shape:  # Otherwise the columns beyond `padded` are still zero.
@@ -148,7 +190,10 @@ def _arrange(
 
 @helper
 def _part_of_cell(upper: Array, i: int, j: int, sign: np.float32) -> tuple[np.float32, np.float32]:
-    """x and y of the cell's part ½ [[x, y], [∓y, ±x]], where `sign` is −1 for the mirror part."""
+    """x and y of one part ½ [[x, y], [∓y, ±x]] of the 2 × 2 cell of K that begins at (i, j).
+
+    `sign` is 1 for the direct part, and −1 for the mirror part.
+    """
     low, high = np.uintp(min(i, j)), np.uintp(max(i, j))
     one = np.uintp(1)
     above = upper[low, high + one]
@@ -169,6 +214,7 @@ def _dot_products(
     out: Array,
     symmetric: bool,
 ) -> None:
+    """Write to `out` the dot products of the `count` forms in `compact` with the cores of `right`."""
     step = right.width**2 // 4
     for a in range(0, count, DOTS):
         for b in range(0, right.count, DOTS):
@@ -198,23 +244,8 @@ def _fill_squares(gram: Array, stacks: Array, spare: int, out: Array) -> None:
                 out[part, g, other] = out[part, other, g] = total / 2
 
 
-# MERGED: K = Y Yᵀ in single precision, but only as far as `block_traces` will read it.
-
-# So many of K's columns are made at a time. Their rows of Y then stay in the fastest cache.
-_STRIP = 2 * LANES
-
-
-def fill_gram(rows: Array, blocks: Array, stacks: Array, gram: Array, done: Array | None = None) -> None:
-    """Fill the upper triangle of `gram` in the given blocks, without the cut of their direct parts.
-
-    `done` are shorter forms of those blocks, which it holds already.
-    """
-    cuts = _cuts(blocks, stacks), _cuts(blocks[:0] if done is None else done, stacks)
-    _fill_gram(rows, *cuts, stacks, aligned_empty(rows.shape[1] * _STRIP), gram)
-
-
 def _cuts(blocks: Array, stacks: Array) -> Array:
-    """For each pair of groups, in either order. A block that is not listed is cut to nothing."""
+    """The direct cut for each pair of groups, in either order. An unlisted block is cut to nothing."""
     cuts = np.full((len(stacks), len(stacks)), stacks["width"].max())
     cuts[blocks["left"], blocks["right"]] = cuts[blocks["right"], blocks["left"]] = blocks["direct_cut"]
     return cuts
@@ -222,54 +253,44 @@ def _cuts(blocks: Array, stacks: Array) -> Array:
 
 @kernel
 def _fill_gram(rows: Array, cuts: Array, done_cuts: Array, stacks: Array, strip: Array, gram: Array) -> None:
+    """Compute K one strip of columns at a time, whose rows of Y then stay in the fastest cache."""
     depth, size = rows.shape[1], len(gram)
     for group in range(len(stacks)):
         right = stacks[group]
         end = right.column + right.width
-        for column in range(right.column, end, _STRIP):
+        for column in range(right.column, end, STRIP):
             is_packed = False
             for other in range(group + 1):
                 left, cut, done_cut = stacks[other], cuts[group, other], done_cuts[group, other]
                 if column >= end - cut:
                     continue
                 start = left.column + (left.width - done_cut if column < end - done_cut else 0)
-                stop = min(left.column + left.width - cut, column + _STRIP)
+                stop = min(left.column + left.width - cut, column + STRIP)
                 if start < stop and not is_packed:
                     _pack(rows, column, strip)
                     is_packed = True
                 for row in range(start, stop, TILE_ROWS):
                     tile = (gram, row * size + column, size)
-                    multiply_narrow_tile((rows, row * depth, depth), (strip, ZERO, _STRIP), tile, depth)
+                    multiply_narrow_tile((rows, row * depth, depth), (strip, ZERO, STRIP), tile, depth)
 
 
 @helper
 def _pack(rows: Array, first: int, strip: Array) -> None:
+    """Copy STRIP rows, from the row `first` on, into `strip` as its columns."""
     for i in range(rows.shape[1]):
-        for j in range(_STRIP):
-            strip[np.uintp(i * _STRIP + j)] = rows[np.uintp(first + j), i]
-
-
-# MERGED: aᵀ G a for many small cores G, in the compact forms of `block_traces`, and many vectors a.
-# MERGED: With a's cosine and sine amplitudes c and s, and G's compact form g, that is cᵀ g (c + s) + sᵀ g (s − c).
-
-# A tile's first half of columns serves the first term of LANES vectors, and its other half the second.
-_WIDTH = 2 * LANES
-
-
-def quadratic_forms(amplitudes: Array, cores: Side) -> Array:
-    """For each row a of `amplitudes`, in single precision. The shape is (rows, cores)."""
-    size = cores.stacks["width"].max() // 2 * _WIDTH
-    factors = aligned_empty(3 * size).reshape(3, size)
-    out = np.empty((len(amplitudes), len(cores.places)), np.float32)
-    _fill_forms(np.ascontiguousarray(amplitudes), *cores, factors, out)
-    return out
+        for j in range(STRIP):
+            strip[np.uintp(i * STRIP + j)] = rows[np.uintp(first + j), i]
 
 
 @kernel
 def _fill_forms(
     amplitudes: Array, compact: Array, stacks: Array, places: Array, factors: Array, out: Array
 ) -> None:
-    """`factors` has three rows: for [c, s], for [c + s, s − c], and for g times that."""
+    """Compute the quadratic forms of LANES vectors at a time.
+
+    `factors` has three rows: for [c, s], for [c + s, s − c], and for g times the latter. So the first half
+    of a strip's columns serves the first term of those vectors, and its other half the second term.
+    """
     size = factors.shape[1]
     for stack in stacks:
         rank = stack.width // 2
@@ -280,14 +301,14 @@ def _fill_forms(
                     row = first + min(lane, count - 1)  # Beyond the last vector, the last stands in.
                     cosine = amplitudes[row, stack.column + 2 * p]
                     sine = amplitudes[row, stack.column + 2 * p + 1]
-                    i = p * _WIDTH + lane
+                    i = p * STRIP + lane
                     factors[0, i], factors[0, i + LANES] = cosine, sine
                     factors[1, i], factors[1, i + LANES] = cosine + sine, sine - cosine
             for a in range(stack.count):
                 for p in range(0, rank, TILE_ROWS):
                     core = (compact, stack.start // 4 + (a * rank + p) * rank, rank)
                     multiply_narrow_tile(
-                        core, (factors, size, _WIDTH), (factors, 2 * size + p * _WIDTH, _WIDTH), rank
+                        core, (factors, size, STRIP), (factors, 2 * size + p * STRIP, STRIP), rank
                     )
                 for lane in range(count):
                     total = np.float32(0)

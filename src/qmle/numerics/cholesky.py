@@ -1,4 +1,8 @@
-"""The inverse of a positive matrix C = L Lᵀ, and the whitener M = L⁻¹, with which C⁻¹ = Mᵀ M."""
+"""The inverse of a positive definite matrix C = L Lᵀ, and its *whitener* M = L⁻¹, with which C⁻¹ = Mᵀ M.
+
+Where the block between the two halves of C has low rank, each half is inverted in turn, and the two are
+joined. See docs/method.md, "The inverse by halves".
+"""
 
 from dataclasses import dataclass
 
@@ -10,24 +14,27 @@ from qmle.numerics.pixel_pairs import mirror
 from qmle.numerics.small_matrices import inverse_factor
 from qmle.units import Array
 
-# LAPACK is at its best on a matrix this small.
+# Up to this size a matrix is left to LAPACK, which is at its best there.
 _LAPACK_SIZE = 48
-# In single precision, a kernel of our own is faster up to this size.
+# In single precision, the kernel in `small_matrices.py` is faster up to this size.
 _KERNEL_SIZE = 520
-# So few vectors do not repay the packing with which BLAS begins a product of matrices.
+# Up to this many rows are multiplied one by one, since BLAS begins a product of matrices with costly packing.
 _FEW_ROWS = 4
 
 
 @dataclass(frozen=True, eq=False)
 class DenseWhitener:
+    """A whitener that is stored as a full triangular matrix."""
+
     triangle: Array
-    """M in its lower triangle, in Fortran's order."""
+    """An array in Fortran's order, whose lower triangle is M."""
 
     def apply(self, rows: Array) -> None:
         """Replace each row x by M x, in the precision of the rows."""
         self._multiply(rows, transposed=False)
 
     def apply_transposed(self, rows: Array) -> None:
+        """Replace each row x by Mᵀ x."""
         self._multiply(rows, transposed=True)
 
     def _multiply(self, rows: Array, *, transposed: bool) -> None:
@@ -45,22 +52,24 @@ class DenseWhitener:
 
 @dataclass(frozen=True, eq=False)
 class HalvedWhitener:
-    """M for L = [[L₁, 0], [V Zᵀ, L₂]], applied by substitution."""
+    """The whitener of L = [[L₁, 0], [V Zᵀ, L₂]]. It holds those of L₁ and L₂, and works by substitution."""
 
     top: "Whitener"
     bottom: "Whitener"
     z: Array
-    """Shape (pixels in the top half, rank)."""
+    """Z, shape (pixels in the top half, rank)."""
     v: Array
-    """Shape (pixels in the bottom half, rank)."""
+    """V, shape (pixels in the bottom half, rank)."""
 
     def apply(self, rows: Array) -> None:
+        """Replace each row x by M x, in the precision of the rows."""
         first, second = np.hsplit(rows, [len(self.z)])
         self.top.apply(first)
         second -= (first @ self.z.astype(rows.dtype)) @ self.v.T.astype(rows.dtype)
         self.bottom.apply(second)
 
     def apply_transposed(self, rows: Array) -> None:
+        """Replace each row x by Mᵀ x."""
         first, second = np.hsplit(rows, [len(self.z)])
         self.bottom.apply_transposed(second)
         first -= (second @ self.v) @ self.z.T
@@ -71,10 +80,10 @@ Whitener = DenseWhitener | HalvedWhitener
 
 
 def invert(matrix: Array, floor: Array, precision: type = np.float64) -> Whitener:
-    """Overwrite the upper triangle of C with all of C⁻¹. Raises LinAlgError unless C is positive.
+    """Overwrite `matrix`, the upper triangle of C, with all of C⁻¹, and return the whitener.
 
     `floor` is a diagonal that C does not fall far below, such as the noise. It sets the scale of errors.
-    `precision` is the least that will do.
+    `precision` is the lowest that is enough. Raises LinAlgError unless C is positive definite.
     """
     corner = corner_factors(matrix, 1 / np.sqrt(floor))
     if corner is None:
@@ -88,6 +97,7 @@ def invert(matrix: Array, floor: Array, precision: type = np.float64) -> Whitene
     add_to_upper(matrix[bottom, bottom], -v @ (z.T @ z), v)
     bottom_whitener = invert(matrix[bottom, bottom], floor[bottom], precision)
 
+    # The diagonal blocks now hold the inverses of A and of the Schur complement. Join them into C⁻¹.
     x = matrix[top, top] @ u
     y = matrix[bottom, bottom] @ v
     matrix[top, top] += x @ (v.T @ y) @ x.T
@@ -97,6 +107,7 @@ def invert(matrix: Array, floor: Array, precision: type = np.float64) -> Whitene
 
 
 def _invert_dense(matrix: Array, precision: type) -> DenseWhitener:
+    """Invert a matrix as `invert` does, but whole, with no use of low rank."""
     triangle = inverse_cholesky(matrix.T.astype(precision, order="F"))
     square = lapack.get_lapack_funcs("lauum", (triangle,))
     matrix[:] = mirror(square(triangle, lower=1)[0].T)
@@ -106,7 +117,8 @@ def _invert_dense(matrix: Array, precision: type) -> DenseWhitener:
 def inverse_cholesky(matrix: Array) -> Array:
     """L⁻¹ from the lower triangle of L Lᵀ, which it may overwrite. Both are in Fortran's order.
 
-    LAPACK's potrf and trtri do the same at under half the speed. By halves, nearly all is matrix products.
+    It works by halves, so that nearly all the work is matrix products. LAPACK's potrf and trtri do the same
+    job at under half the speed.
     """
     if matrix.dtype == np.float32 and len(matrix) <= _KERNEL_SIZE:
         return np.asfortranarray(inverse_factor(matrix.T).T)

@@ -10,12 +10,16 @@ import numpy as np
 
 from qmle.numerics.jit import helper
 
-_MANTISSA_BITS, _EXPONENT_BIAS = 23, 127
-_LN_2 = np.float32(math.log(2))
+# The layout of a single-precision number.
+_MANTISSA_BITS = 23
+_EXPONENT_BIAS = 127
 _BITS_OF_ROOT_HALF = np.float32(math.sqrt(0.5)).view(np.int32)
+
+# A plain Python number would turn the arithmetic into double precision.
+_LN_2 = np.float32(math.log(2))
 _ONE, _TWO = np.float32(1), np.float32(2)
 
-# Each series begins with its highest power.
+# The coefficients of the Taylor series, each from its highest power down.
 _POWER_OF_TWO = tuple(np.float32(math.log(2) ** n / math.factorial(n)) for n in range(6, -1, -1))
 _TWICE_ARTANH = tuple(np.float32(2 / n) for n in range(9, 0, -2))
 _SINE = tuple(np.float32((-1) ** (n // 2) / math.factorial(n)) for n in range(11, 0, -2))
@@ -23,16 +27,8 @@ _COSINE = tuple(np.float32((-1) ** (n // 2) / math.factorial(n)) for n in range(
 
 
 @helper
-def _series(terms: tuple[np.float32, ...], x: np.float32) -> np.float32:
-    total = np.float32(0)
-    for term in terms:
-        total = total * x + term
-    return total
-
-
-@helper
 def power_of_two(x: np.float32) -> np.float32:
-    """For |x| < 126."""
+    """2 to the power x, for |x| < 126."""
     whole = np.rint(x)
     scale = np.int32((np.int32(whole) + _EXPONENT_BIAS) << _MANTISSA_BITS).view(np.float32)
     return scale * _series(_POWER_OF_TWO, x - whole)
@@ -40,7 +36,7 @@ def power_of_two(x: np.float32) -> np.float32:
 
 @helper
 def logarithm(x: np.float32) -> np.float32:
-    """The natural one, of a positive and normal number."""
+    """The natural logarithm of x, which must be positive and not subnormal."""
     bits = np.float32(x).view(np.int32)
     exponent = np.int32(bits - _BITS_OF_ROOT_HALF) >> _MANTISSA_BITS
     mantissa = np.int32(bits - (exponent << _MANTISSA_BITS)).view(np.float32)  # From √½ to √2.
@@ -50,7 +46,16 @@ def logarithm(x: np.float32) -> np.float32:
 
 @helper
 def cosine_and_sine(angle: np.float32) -> tuple[np.float32, np.float32]:
-    """For |angle| ≤ π."""
+    """The cosine and the sine of an angle between −π and π."""
     half = angle / _TWO
     cosine, sine = _series(_COSINE, half * half), half * _series(_SINE, half * half)
     return cosine * cosine - sine * sine, _TWO * sine * cosine
+
+
+@helper
+def _series(terms: tuple[np.float32, ...], x: np.float32) -> np.float32:
+    """The polynomial in x with the coefficients `terms`, highest power first, by Horner's rule."""
+    total = np.float32(0)
+    for term in terms:
+        total = total * x + term
+    return total

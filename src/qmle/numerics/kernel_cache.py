@@ -1,4 +1,10 @@
-"""Compiled kernels on disk, safe for many jobs on one file system."""
+"""Compiled kernels on disk, safe for many jobs on one file system.
+
+Numba's own cache numbers a function's files in an index, so two jobs that compile at once can file one
+signature's code under another's. It also misses an edit to a function that the kernel calls. Here a file's
+name is a digest of all that its code depends on. Jobs that race therefore write the same thing, and no file
+can be out of date.
+"""
 
 import hashlib
 import multiprocessing
@@ -23,11 +29,6 @@ from tqdm import tqdm
 
 from qmle.digest import digest
 
-# MERGED: Machine code on disk, safe for many jobs on one file system.
-# MERGED: Numba's own cache numbers a function's files in an index, so two jobs that compile at once can file one
-# MERGED: signature's code under another's. It also sees no edit to a callee. Here a file's name is a digest of all
-# MERGED: that its code depends on. Jobs that race therefore write the same thing, and no file can be out of date.
-
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 _COMPILER = (sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, np.__version__)
 # Numba's switches that change the code which it makes.
@@ -35,7 +36,7 @@ _SWITCHES = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "DEBUGINFO
 
 
 class KernelCache(NullCache):
-    """Numba asks it before it compiles a kernel for a signature, and hands it the result afterwards."""
+    """The cache of one kernel. Numba asks it before it compiles, and hands it the result afterwards."""
 
     def __init__(self, function: Any, options: dict[str, Any]) -> None:
         self.function = function
@@ -43,7 +44,7 @@ class KernelCache(NullCache):
 
     def load_overload(self, signature: Any, context: Any) -> CompileResult | None:
         name = self._file_name(signature, context.codegen())
-        for folder in cache_folders():
+        for folder in _cache_folders():
             content = _read_whole(folder / name)
             if content is not None:
                 return CompileResult._rebuild(context, *pickle.loads(content))
@@ -64,8 +65,11 @@ class KernelCache(NullCache):
         return f"{self.function.__name__}-{key}.kernel"
 
 
-def cache_folders() -> list[Path]:
-    """All are read, so that a read-only installation can come compiled. The first writable is written."""
+def _cache_folders() -> list[Path]:
+    """The folders that may hold compiled kernels. New ones go to the first that can be written.
+
+    All of them are read, so that a read-only installation can come with its kernels compiled.
+    """
     if numba.config.CACHE_DIR:
         return [Path(numba.config.CACHE_DIR, "qmle")]
     folders = [Path(__file__).with_name("__pycache__")]
@@ -75,7 +79,8 @@ def cache_folders() -> list[Path]:
 
 
 def _writable_folder() -> Path | None:
-    for folder in cache_folders():
+    """The first cache folder that can be made and written, or None if there is no such folder."""
+    for folder in _cache_folders():
         with suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)
             if os.access(folder, os.W_OK | os.X_OK):
@@ -84,7 +89,7 @@ def _writable_folder() -> Path | None:
 
 
 def _read_whole(path: Path) -> bytes | None:
-    """None if the file is missing or damaged. It is then compiled and written again."""
+    """The content of a cache file, or None if it is missing or fails its checksum."""
     try:
         with path.open("rb") as file:
             checksum = file.read(_CHECKSUM_BYTES)
@@ -95,7 +100,10 @@ def _read_whole(path: Path) -> bytes | None:
 
 
 def _write_whole(path: Path, content: bytes) -> None:
-    """Others see all of the file or none. A full disk only costs the next run its compilation."""
+    """Write a cache file so that other jobs see all of it or none.
+
+    Errors are ignored, since a full disk only means that the next run compiles again.
+    """
     partial = path.with_suffix(f".{uuid.uuid4().hex}")
     with suppress(OSError):
         try:
@@ -107,35 +115,39 @@ def _write_whole(path: Path, content: bytes) -> None:
 
 @cache
 def _announce_compilation() -> None:
-    """Once for a process. Of a pool's workers, which compile side by side, the first speaks for all."""
+    """Tell the user, once per process, why the run starts slowly.
+
+    The workers of a pool compile side by side, so only the first of them prints the message.
+    """
     if multiprocessing.current_process()._identity > (1,):
         return
     if _writable_folder() is None:
         advice = "No folder can keep them, so every run will. Set NUMBA_CACHE_DIR to one that you can write."
     else:
         advice = "Later runs start at once."
-    # This way of printing leaves a progress bar whole.
+    # Unlike print, tqdm.write does not break a progress bar.
     tqdm.write(f"qmle is compiling its kernels, which takes up to half a minute. {advice}", file=sys.stderr)
 
 
-# MERGED: A fingerprint of everything that a kernel's machine code is made from.
-
-
 def code_digest(function: Any, *more: Any) -> str:
-    """Covers the function, the constants that it names, and in turn whatever it calls in its own package.
+    """A digest of all that a kernel's machine code is made from, and of anything in `more`.
 
+    It covers the function, the constants that it names, and in turn whatever it calls in its own package.
     It reads the bytecode in memory, which is what gets compiled: the file may have been edited since.
     """
-    walk = _Walk(package=function.__module__.partition(".")[0])
+    walk = _DependencyWalk(package=function.__module__.partition(".")[0])
     return digest(*walk.parts_of((function, *more)))
 
 
-class _Walk:
+class _DependencyWalk:
+    """Visits a function and all that it depends on, and lists the parts that go into its digest."""
+
     def __init__(self, package: str) -> None:
         self.packages = {package, "qmle"}
         self.seen: set[FunctionType] = set()
 
     def parts_of(self, thing: Any) -> Iterator[object]:
+        """Values that describe `thing`, and are the same in every process."""
         # A kernel holds its Python function as `py_func`, and an intrinsic as `_defn`.
         thing = getattr(thing, "py_func", None) or getattr(thing, "_defn", thing)
         if isinstance(thing, FunctionType):
@@ -162,6 +174,7 @@ class _Walk:
             yield repr(thing).partition(" at 0x")[0]
 
     def _function(self, function: FunctionType) -> Iterator[object]:
+        """A function's name and, at the first visit to one of ours, its code and the globals that it uses."""
         yield function.__module__, function.__qualname__
         if function in self.seen or not self._is_ours(function.__module__):
             return

@@ -1,7 +1,8 @@
 """Symmetric matrices whose blocks away from the diagonal have low rank.
 
-A covariance that is smooth at long lags is one, and so is its inverse. Work by halves then costs N² r in
-place of N³. No rank is assumed: each block is probed, and one that does not compress is taken whole.
+A covariance that is smooth at long lags is such a matrix, and so is its inverse. For the rank r, work by
+halves then costs N² r in place of N³. No rank is assumed: each block is *probed*, that is, multiplied by
+random vectors until they find nothing new. A block that does not compress is taken whole.
 """
 
 from dataclasses import dataclass
@@ -13,34 +14,36 @@ from scipy.linalg import blas, lapack
 from qmle.numerics.small_matrices import STRIP, weighted_square
 from qmle.units import Array
 
-# What is left of a block, in units in which the matrix has no eigenvalue far below one (or, for an
-# inverse, above one). It bounds the relative error of what is computed from it.
+# The most of a block that its factors may miss. The matrix is first scaled so that it has no eigenvalue far
+# below one (or, for an inverse, above one), so this bounds the relative error of what is computed from it.
 _TOLERANCE = 1e-7
 # A block is probed with this many random vectors at first, and then with twice as many each time.
-_FIRST_PROBES, _MOST_PROBES = 32, 256
-# So many probes in a row must find nothing new. Each misses a residue of ten tolerances once in 12 times.
+_FIRST_PROBES = 32
+_MOST_PROBES = 256
+# This many probes in a row must find nothing new. Each misses a residue of ten tolerances once in 12 times.
 _SPARE_PROBES = 5
-# With fewer rows than this for each probe, dense products are faster.
-_ROWS_A_PROBE = 4
+# With fewer rows per probe than this, dense products are faster.
+_ROWS_PER_PROBE = 4
+# `around_diagonal` takes a matrix with fewer rows than this whole.
 _SMALLEST_SQUARED_BY_HALVES = 400
-# Rows that are updated at a time.
-_STRIP = 96
+# `add_to_upper` updates this many rows at a time, which keeps them in cache.
+_ROWS_PER_UPDATE = 96
 
 
 @dataclass(frozen=True, eq=False)
 class Factors:
-    """The block `left @ right.T`."""
+    """A block of low rank, as the product `left @ right.T`."""
 
     left: Array
-    """Shape (rows, rank)."""
+    """The left factor, shape (rows, rank)."""
     right: Array
-    """Shape (columns, rank)."""
+    """The right factor, shape (columns, rank)."""
 
 
 def corner_factors(matrix: Array, scale: Array) -> Factors | None:
-    """The block between the two halves, or None where low rank would not pay.
+    """The factors of the block between the matrix's two halves, or None where low rank would not pay.
 
-    The error is judged on the matrix with its rows and columns multiplied by `scale`.
+    Their error is judged on the matrix with its rows and columns multiplied by `scale`.
     """
     if matrix.dtype == np.float32:  # Its rounding is above the tolerance.
         return None
@@ -48,7 +51,7 @@ def corner_factors(matrix: Array, scale: Array) -> Factors | None:
     block = matrix[:half, half:]
     row_scale, column_scale = scale[:half, None], scale[half:, None]
     count = _FIRST_PROBES
-    while count <= min(half / _ROWS_A_PROBE, _MOST_PROBES):
+    while count <= min(half / _ROWS_PER_PROBE, _MOST_PROBES):
         responses = row_scale * (block @ (column_scale * _probes(count, len(column_scale))))
         basis = _basis_if_complete(responses)
         if basis is not None:
@@ -60,7 +63,7 @@ def corner_factors(matrix: Array, scale: Array) -> Factors | None:
 def around_diagonal(matrix: Array, diagonal: Array, precision: type = np.float64) -> Array:
     """The upper triangle of M diag(d) M, for a positive d and a positive semi-definite M.
 
-    `precision` is the least that will do.
+    `precision` is the lowest that is enough.
     """
     if matrix.dtype == np.float32 and len(matrix) >= STRIP:
         return weighted_square(matrix, diagonal)
@@ -77,7 +80,15 @@ def gram(rows: Array) -> Array:
     return blas.get_blas_funcs("syrk", (rows,))(1.0, rows.T, lower=1).T
 
 
+def add_to_upper(matrix: Array, left: Array, right: Array) -> None:
+    """Add `left @ right.T` to the upper triangle of a matrix. Parts of the lower triangle change too."""
+    for first in range(0, len(matrix), _ROWS_PER_UPDATE):
+        strip = slice(first, first + _ROWS_PER_UPDATE)
+        matrix[strip, first:] += left[strip] @ right[first:].T
+
+
 def _write_around_diagonal(matrix: Array, diagonal: Array, scale: Array, out: Array) -> None:
+    """Write the upper triangle of M diag(d) M to `out`, by halves as far as M compresses."""
     corner = corner_factors(matrix, scale)
     if corner is None:
         out[:] = gram(matrix * np.sqrt(diagonal)[:, None])
@@ -96,20 +107,14 @@ def _write_around_diagonal(matrix: Array, diagonal: Array, scale: Array, out: Ar
     np.matmul(left, right.T, out=out[top, bottom])
 
 
-def add_to_upper(matrix: Array, left: Array, right: Array) -> None:
-    """Add `left @ right.T` to the upper triangle, in strips that stay in cache. The lower one is spoilt."""
-    for first in range(0, len(matrix), _STRIP):
-        strip = slice(first, first + _STRIP)
-        matrix[strip, first:] += left[strip] @ right[first:].T
-
-
 def _basis_if_complete(responses: Array) -> Array | None:
-    """Orthonormal columns that span a block, from its products with random probes; None if too few.
+    """Orthonormal columns that span a block, from its products with the probes. None if those are too few.
 
-    In their QR decomposition, |R_jj| is the part of probe j's response that the earlier ones missed.
+    In the products' QR decomposition, |R_jj| is the part of probe j's response that the earlier ones missed.
     """
     packed, reflectors, *_ = lapack.dgeqrf(responses)
     missed = abs(packed.diagonal())
+    # The test is negated so that a NaN counts as missed.
     rank = 1 + np.flatnonzero(~(missed < _TOLERANCE)).max(initial=0)
     if rank + _SPARE_PROBES > len(missed):
         return None
@@ -117,7 +122,8 @@ def _basis_if_complete(responses: Array) -> Array | None:
 
 
 def _probes(count: int, length: int) -> Array:
-    """Shape (length, count). They are always the same, so that a result depends on its matrix alone."""
+    """Random vectors, shape (length, count). They never vary, so a result depends on its matrix alone."""
+    # Lengths are rounded up to a power of two, so that few arrays need to be cached.
     return _random_rows(count, 1 << length.bit_length())[:length]
 
 

@@ -1,4 +1,8 @@
-"""Kernels that visit every pixel pair once. Symmetric matrices live in their upper triangles."""
+"""Kernels that visit every pair of pixels once, to go between a symmetric matrix and tables over lag.
+
+`lag_grid.py` defines those tables. A symmetric matrix is held in its upper triangle. I_m(z) is the triangular
+kernel of z bin m, and z_ij the redshift of a pair.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -16,40 +20,26 @@ _TRANSPOSED_ROWS = 16
 
 
 class Coordinates(NamedTuple):
-    """What the kernels know of the pixels. They take these four as separate arguments."""
+    """What the kernels need to know of the pixels. They take these four as separate arguments."""
 
     position: Array
-    """Velocity in lag steps."""
+    """Each pixel's velocity, in steps of the lag grid."""
     root: Array
-    """√(1 + z), so that a pair has 1 + z = root[i]·root[j]."""
+    """Each pixel's √(1 + z), so that a pair has 1 + z = root[i]·root[j]."""
     scale: float
     offset: float
     """root[i]·root[j]·scale + offset is the pair's redshift, in whatever unit the kernel needs."""
 
 
-@helper
-def _whole_and_fraction(x: float) -> tuple[int, float]:
-    return int(x), x - np.trunc(x)
-
-
-@helper
-def _table_place(lag: float) -> tuple[int, float]:
-    """The first of the four entries of a `LagGrid` table around a lag, and how far it is past the second."""
-    return _whole_and_fraction(lag + 0.5)
-
-
-@helper
-def _triangle(z_position: float, z_bins: int) -> tuple[int, float]:
-    """The z bin below a pair, and the share of the pair that goes to the one above."""
-    return _whole_and_fraction(min(max(z_position, 0.0), z_bins - 1.0))
-
-
 def bin_pairs(matrices: Sequence[Array], coordinates: Coordinates, out: Array) -> None:
-    """Add M_ij I_m(z_ij) to out[m, matrix, lag], for up to three M. The last m is padding, and stays zero."""
-    # The last matrix fills the empty places, which the kernel passes over.
+    """Spread M_ij I_m(z_ij) of every pair over the table out[m, matrix, :], for up to three matrices M.
+
+    The last m of `out` is padding, and stays zero.
+    """
+    # The kernel always takes three matrices. The last one given fills the empty places, which it skips.
     first, second, third = [*matrices, *[matrices[-1]] * (3 - len(matrices))]
+    # The second and third get one precision, so that the kernel is compiled for two sets of types only.
     precision = np.result_type(second, third)
-    # So the kernel is compiled for two sets of types only.
     rest = second.astype(precision, copy=False), third.astype(precision, copy=False)
     _bin_pairs(first.astype(float, copy=False), rest, *coordinates, out)
 
@@ -73,14 +63,14 @@ def _bin_pairs(
             for j in range(np.uintp(i + stripe), np.uintp(min(i + stripe + _STRIPE, size))):
                 lag, fraction = _table_place(position[j] - position[np.uintp(i)])
                 m, above = _triangle(root[np.uintp(i)] * root[j] * scale + offset, z_bins)
-                triangles = 1.0 if i == j else 2.0
+                copies = 1.0 if i == j else 2.0  # An element off the diagonal also stands for M_ji.
                 place = m * next_m + lag
                 pair = np.uintp(i), j
                 for n, element in enumerate(
                     (first[pair], np.float64(rest[0][pair]), np.float64(rest[1][pair]))
                 ):
                     if n < count:
-                        value = triangles * element
+                        value = copies * element
                         add_spline(out, place, fraction, value - value * above)
                         add_spline(out, place + next_m, fraction, value * above)
                     place += lags
@@ -90,7 +80,7 @@ def _bin_pairs(
 def fill_polynomial(
     table: Array, position: Array, root: Array, scale: float, offset: float, out: Array
 ) -> None:
-    """out_ij = Σ_p table[p, lag] x_ij^p, where x is the pair's scaled redshift."""
+    """Fill the upper triangle with out_ij = Σ_p table[p, lag] x_ij^p, where x is the scaled redshift."""
     size = len(position)
     terms, lags = table.shape
     for stripe in range(0, size, _STRIPE):
@@ -105,7 +95,7 @@ def fill_polynomial(
 def fill_triangles(
     table: Array, position: Array, root: Array, scale: float, offset: float, out: Array
 ) -> None:
-    """out_ij = Σ_m table[m, lag] I_m(z_ij)."""
+    """Fill the upper triangle with out_ij = Σ_m table[m, lag] I_m(z_ij)."""
     size = len(position)
     z_bins, lags = table.shape
     for stripe in range(0, size, _STRIPE):
@@ -119,7 +109,7 @@ def fill_triangles(
 
 
 def mirror(matrix: Array) -> Array:
-    """Copy the upper triangle into the lower one, in place."""
+    """Copy the upper triangle into the lower one, in place, and return the matrix."""
     _mirror(matrix)
     return matrix
 
@@ -131,3 +121,20 @@ def _mirror(matrix: Array) -> None:
         for j in range(first, size):
             for i in range(first, min(first + _TRANSPOSED_ROWS, j)):
                 matrix[np.uintp(j), np.uintp(i)] = matrix[np.uintp(i), np.uintp(j)]
+
+
+@helper
+def _table_place(lag: float) -> tuple[int, float]:
+    """The first of the four table entries around a lag, and how many steps the lag lies past the second."""
+    return _whole_and_fraction(lag + 0.5)
+
+
+@helper
+def _triangle(z_position: float, z_bins: int) -> tuple[int, float]:
+    """The z bin below a pair, and the share of the pair that goes to the one above."""
+    return _whole_and_fraction(min(max(z_position, 0.0), z_bins - 1.0))
+
+
+@helper
+def _whole_and_fraction(x: float) -> tuple[int, float]:
+    return int(x), x - np.trunc(x)

@@ -1,4 +1,9 @@
-"""Products and factors of small single-precision matrices, on which BLAS and LAPACK are slow."""
+"""Products and factors of small single-precision matrices, on which BLAS and LAPACK are slow.
+
+On the smallest products, BLAS spends half its time getting ready. `weighted_square` and `inverse_factor` are
+the two N³ steps of a short piece, for which BLAS and LAPACK take half as long again. Both work on one *strip*
+of columns at a time, which stays in the fastest cache.
+"""
 
 import numpy as np
 
@@ -6,17 +11,18 @@ from qmle.numerics.jit import ZERO, helper, kernel
 from qmle.numerics.simd import LANES, TILE_ROWS, multiply_narrow_tile, multiply_wide_tile
 from qmle.units import Array
 
-# MERGED: Products of small single-precision matrices, on which BLAS spends half its time getting ready.
+STRIP = 2 * LANES
+"""The number of columns in a narrow tile, and so in a strip."""
 
 _CACHE_LINE_BYTES = 64
 
-Matrix = tuple[Array, int, int]
-"""An array, the flat index of the matrix's first element, and the step between its rows."""
+_Matrix = tuple[Array, int, int]
+"""A matrix inside an array: the array, the flat index of its first element, and the step between its rows."""
 
 
 @helper
-def multiply(left: Matrix, right: Matrix, out: Matrix, rows: int, depth: int, columns: int) -> None:
-    """out = left @ right. `rows` is a multiple of TILE_ROWS, and `columns` is two or more times LANES."""
+def multiply(left: _Matrix, right: _Matrix, out: _Matrix, rows: int, depth: int, columns: int) -> None:
+    """out = left @ right. `rows` must be a multiple of TILE_ROWS, and `columns` two or more times LANES."""
     j = 0
     while j < columns:
         # Wide tiles are faster, and narrow ones fill a remainder of two or four vectors.
@@ -32,19 +38,6 @@ def multiply(left: Matrix, right: Matrix, out: Matrix, rows: int, depth: int, co
         j += 3 * LANES if wide else 2 * LANES
 
 
-def aligned_empty(size: int) -> Array:
-    """Single-precision numbers that start on a line of the cache, so that no vector straddles two."""
-    room = np.empty(size + _CACHE_LINE_BYTES // 4, np.float32)
-    first = -room.ctypes.data % _CACHE_LINE_BYTES // room.itemsize
-    return room[first : first + size]
-
-
-# MERGED: The two N³ steps of a short piece, in single precision. BLAS and LAPACK take half as long again.
-# MERGED: Both work on a strip of columns at a time, which stays in the fastest cache.
-
-STRIP = 2 * LANES
-
-
 def weighted_square(matrix: Array, diagonal: Array) -> Array:
     """The upper triangle of M diag(d) M, for a symmetric M of at least STRIP rows."""
     out = np.zeros(matrix.shape, np.float32)
@@ -53,7 +46,7 @@ def weighted_square(matrix: Array, diagonal: Array) -> Array:
 
 
 def inverse_factor(upper: Array) -> Array:
-    """U = L⁻ᵀ, from the upper triangle of L Lᵀ. Raises LinAlgError unless that is positive."""
+    """U = L⁻ᵀ, from the upper triangle of L Lᵀ. Raises LinAlgError unless that is positive definite."""
     size = len(upper) + -len(upper) % STRIP
     factors = np.zeros((2, size, size), np.float32)
     strips = aligned_empty(3 * size * STRIP).reshape(3, size, STRIP)
@@ -62,8 +55,16 @@ def inverse_factor(upper: Array) -> Array:
     return factors[0, : len(upper), : len(upper)]
 
 
+def aligned_empty(size: int) -> Array:
+    """An empty single-precision array that starts on a cache line, so that no vector straddles two."""
+    room = np.empty(size + _CACHE_LINE_BYTES // 4, np.float32)
+    first = -room.ctypes.data % _CACHE_LINE_BYTES // room.itemsize
+    return room[first : first + size]
+
+
 @kernel
 def _fill_square(matrix: Array, diagonal: Array, strip: Array, out: Array) -> None:
+    """Write the upper triangle of M diag(d) M to `out`. `strip` holds some columns of diag(d) M at a time."""
     size = len(matrix)
     # The last strip and the last tile step back to fit, and repeat a little work.
     for first in range(0, size, STRIP):
@@ -79,10 +80,10 @@ def _fill_square(matrix: Array, diagonal: Array, strip: Array, out: Array) -> No
 
 @kernel
 def _fill_factors(upper: Array, factors: Array, strips: Array, corners: Array) -> bool:
-    """`factors` gets U and Uᵀ, strip by strip. The matrix is padded with ones on its diagonal.
+    """Write U and Uᵀ to `factors`, strip by strip. Returns False unless the matrix is positive definite.
 
-    Where it grows by the columns [B; D], let X = Uᵀ B, and let V be the U of D − Xᵀ X. Then U grows by
-    the columns [−U X V; V].
+    The matrix is padded to whole strips with ones on its diagonal. Where it grows by the columns [B; D], let
+    X = Uᵀ B, and let V be the U of D − Xᵀ X. Then U grows by the columns [−U X V; V].
     """
     size = factors.shape[1]
     new, x, turned = (strips, ZERO, STRIP), (strips, size * STRIP, STRIP), (strips, 2 * size * STRIP, size)
@@ -115,7 +116,7 @@ def _fill_factors(upper: Array, factors: Array, strips: Array, corners: Array) -
 
 @helper
 def _invert_corner(block: Array, corners: Array) -> bool:
-    """corners[1] becomes the U of block − corners[0], by elimination."""
+    """Write the U of block − corners[0] to corners[1], by elimination. Returns False if that fails."""
     for i in range(STRIP):
         for j in range(STRIP):
             corners[0, i, j] = block[i, j] - corners[0, i, j]
