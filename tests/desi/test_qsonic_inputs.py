@@ -189,6 +189,12 @@ def test_dlas_take_their_own_redshift_and_a_logarithm_and_count_once():
     refused("line 2: NHI must be between 17 and 24", dlas=text(f"TARGETID Z_DLA NHI\n{IDS[0]} 2.1 2.5\n"))
 
 
+def test_a_mask_that_meets_no_chosen_quasar_is_noted_as_zero():
+    job = prepare(observed=[4000, 7000], dlas=text(f"TARGETID Z_DLA NHI\n{IDS[0]} 2.1 21\n"))
+    assert job.notes["DLAs masked"] == 0
+    assert not any(word.startswith("--dla-mask") for word in job.words)
+
+
 def test_troughs_come_from_desis_columns_or_from_rows():
     columns = {
         f"{end}_CIV_{width}": np.full((COUNT, 3), -1.0) for end in ("VMIN", "VMAX") for width in (450, 2000)

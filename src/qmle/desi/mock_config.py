@@ -14,20 +14,6 @@ from qmle.mocks.raw_spectra import draw_redshifts
 from qmle.units import redshift
 
 _REDDEST_ANGSTROM = 7000.0
-# qsonic's fit of the variance needs this many spectra at each wavelength, over this many Å.
-_AMPLE_SPECTRA = 200
-_SHORTEST_FIT_ANGSTROM = 480
-
-
-def well_covered_range(mocks: RawMocks) -> tuple[float, float] | None:
-    """The wavelengths in Å with forests enough for qsonic. None if the mocks are too few for it."""
-    z = np.concatenate([draw_redshifts(mocks, piece) for piece in range(mocks.pieces)])
-    covered = Coverage.of(z, FOREST_ANGSTROM, _whole_range(mocks)).range_with(_AMPLE_SPECTRA)
-    return covered if covered and covered[1] - covered[0] >= _SHORTEST_FIT_ANGSTROM else None
-
-
-def _whole_range(mocks: RawMocks) -> tuple[float, float]:
-    return WAVELENGTH[0], min(_REDDEST_ANGSTROM, WAVELENGTH[ARMS[mocks.arms[-1]]][-1])
 
 
 def suitable_config(mocks: RawMocks, folder: Path) -> dict[str, Any]:
@@ -58,3 +44,15 @@ def suitable_config(mocks: RawMocks, folder: Path) -> dict[str, Any]:
         "iterations": 1,
     }
     return {"name": "raw_mocks", "survey": {"raw": raw, "settings": settings}}
+
+
+def well_covered_range(mocks: RawMocks) -> tuple[float, float] | None:
+    """The range in Å that has forests enough for qsonic. None if the mocks are too few to have one."""
+    z = np.concatenate([draw_redshifts(mocks, file_number) for file_number in range(mocks.pieces)])
+    return Coverage.of(z, FOREST_ANGSTROM, _whole_range(mocks)).ample_range()
+
+
+def _whole_range(mocks: RawMocks) -> tuple[float, float]:
+    """The range in Å that the mocks' arms record, up to the reddest wavelength that is analysed."""
+    reddest_arm = ARMS[mocks.arms[-1]]
+    return WAVELENGTH[0], min(_REDDEST_ANGSTROM, WAVELENGTH[reddest_arm][-1])

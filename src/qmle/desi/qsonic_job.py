@@ -1,4 +1,8 @@
-"""One run of qsonic: what to call, what it will cost, and one line for whatever stops it."""
+"""One run of qsonic: its command, its cost, running it, and turning its failures into one line.
+
+Every job of the workflow imports this module. So the modules that load the FITS libraries are imported in
+the functions that use them.
+"""
 
 import json
 import os
@@ -17,54 +21,82 @@ from pathlib import Path
 
 import numpy as np
 
-from qmle.desi import qsonic_main as launch
-from qmle.desi.coverage import check_calibration_file
+from qmle.desi import desi_findings, qsonic_main
 from qmle.errors import QmleError
-from qmle.tables.desi_table import read_table
+from qmle.records.tally import Tally
+from qmle.units import DESI_PIXEL_ANGSTROM
 
-# MERGED: One run of qsonic, once its inputs are checked: what to call, and what it will cost.
-
-_PIXEL_ANGSTROM = 0.8
-# A process holds its libraries, and 10,000 subsamples of the variance in each 120 Å, four times over.
+# The memory of each process: its libraries, and the variance in 10,000 subsamples for each 120 Å, held four
+# times over. Two more such bins, or 240 Å, are allowed for beyond the observed range.
 _PROCESS_MEGABYTES = 500
-_MEGABYTES_AN_ANGSTROM = 1.2
-# Flux, noise, weights and eleven diagonals of the resolution.
-_BYTES_A_PIXEL = 150
+_MEGABYTES_PER_ANGSTROM = 1.2
+_SPARE_ANGSTROM = 240
+# Each pixel has its flux, noise, weights and eleven diagonals of the resolution matrix.
+_BYTES_PER_PIXEL = 150
 _SET_UP_SECONDS = 60
-_SECONDS_A_SPECTRUM = 0.06
-# With fewer, a process spends more on compiling than on fitting.
-_FEWEST_SPECTRA_A_PROCESS = 200
+_SECONDS_PER_SPECTRUM = 0.06
+# With fewer spectra, a process spends longer on compiling than on fitting.
+_FEWEST_SPECTRA_PER_PROCESS = 200
+
+_INSTALL = "pip install '.[desi]' in qmle's folder, which adds the extra qmle[desi]"
+# What qsonic prints when its cuts have left no spectrum.
+_NOTHING_LEFT = r"All 0 \w+ are read|Number of invalid fits: 0\n.*No valid continuum fits"
+# What it prints when the spectra are too few. "m > k" is from SciPy's spline, given fewer than four bins.
+_TOO_FEW = r"VarLSSFitter failed at more than|m ?> ?k"
+
+# Python's arguments. -P keeps the modules beside qsonic_main.py from hiding others of the same name.
+_QSONIC = ("-P", qsonic_main.__file__)
+_ONE_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1"
+)
+# All processes are on one machine, so they need only shared memory.
+_ONE_MACHINE = {"UCX_TLS": "self,sm", "HYDRA_LAUNCHER": "fork"}
+# If it saw variables that begin like this, MPI would join the scheduler's one task and start no processes.
+_SCHEDULER_VARIABLES = ("SLURM_", "SLURMD_", "PMI_", "PMIX_")
+# A FITS file of this size holds a header and nothing else.
+_EMPTY_FITS_BYTES = 2880
 
 
 @dataclass(frozen=True, kw_only=True)
 class QsonicJob:
+    """A run of qsonic whose inputs have been checked. It is stored as job.json."""
+
     words: list[str]
     """qsonic's options. They name files only by the keys of `links`, or within `inputs/`."""
     links: dict[str, str]
-    """Plain names for users' paths, in which cfitsio would read brackets and signs as commands."""
+    """A plain name for each of the user's paths, in which cfitsio would read brackets as commands."""
     observed: tuple[float, float]
+    """The range of observed wavelengths to fit, in Å."""
     quasars: int
     spectra: int
-    """More than `quasars` where exposures are read."""
+    """The number of spectra to fit. It exceeds `quasars` where single exposures are read."""
     region_angstrom: float
-    """The mean length of a spectrum's region."""
+    """The mean length of the fitted part of a spectrum, in observed Å."""
     groups: int
-    """HEALPix pixels or tiles. qsonic gives each to one process, and fails if a process gets none."""
+    """The number of HEALPix pixels or tiles. qsonic deals them out, and fails if a process gets none."""
     too_few: str
-    """What to say if qsonic finds too few spectra."""
+    """The message to give if qsonic finds too few spectra."""
     notes: dict[str, int]
+    """What was counted while the inputs were checked, in the stored form that notes.json has."""
 
     def processes(self, cores: int, megabytes: float = float("inf")) -> int:
-        fit_in_memory = (megabytes - self.megabytes(0)) / (self.megabytes(1) - self.megabytes(0))
-        return int(max(1, min(cores, self.groups, self.spectra // _FEWEST_SPECTRA_A_PROCESS, fit_in_memory)))
+        """How many MPI processes are worth starting with these cores and this much memory."""
+        for_the_spectra = self.megabytes(0)
+        per_process = self.megabytes(1) - for_the_spectra
+        fit_in_memory = (megabytes - for_the_spectra) / per_process
+        kept_busy = self.spectra // _FEWEST_SPECTRA_PER_PROCESS
+        return int(max(1, min(cores, self.groups, kept_busy, fit_in_memory)))
 
     def megabytes(self, processes: int) -> int:
-        each = _PROCESS_MEGABYTES + _MEGABYTES_AN_ANGSTROM * (self.observed[1] - self.observed[0] + 240)
-        pixels = self.spectra * self.region_angstrom / _PIXEL_ANGSTROM
-        return round(processes * each + pixels * _BYTES_A_PIXEL / 1e6)
+        """The expected memory of all the processes together."""
+        span = self.observed[1] - self.observed[0] + _SPARE_ANGSTROM
+        per_process = _PROCESS_MEGABYTES + _MEGABYTES_PER_ANGSTROM * span
+        pixels = self.spectra * self.region_angstrom / DESI_PIXEL_ANGSTROM
+        return round(processes * per_process + pixels * _BYTES_PER_PIXEL / 1e6)
 
     def seconds(self, processes: int) -> float:
-        return _SET_UP_SECONDS + _SECONDS_A_SPECTRUM * self.spectra / processes
+        """The expected time from start to finish."""
+        return _SET_UP_SECONDS + _SECONDS_PER_SPECTRUM * self.spectra / processes
 
 
 def write_job(job: QsonicJob, path: Path) -> None:
@@ -73,63 +105,8 @@ def write_job(job: QsonicJob, path: Path) -> None:
 
 def read_job(path: Path) -> QsonicJob:
     keys = json.loads(path.read_text(encoding="utf-8"))
-    return QsonicJob(**keys | {"observed": tuple(keys["observed"])})
-
-
-# MERGED: One line for whatever stops a run of qsonic.
-
-INSTALL = "pip install '.[desi]' in qmle's folder, which adds the extra qmle[desi]"
-_NOTHING_LEFT = r"All 0 \w+ are read|Number of invalid fits: 0\n.*No valid continuum fits"
-# The second is scipy's, for a spline through fewer than four bins.
-_TOO_FEW = r"VarLSSFitter failed at more than|m ?> ?k"
-
-
-def require_qsonic() -> None:
-    if find_spec("qsonic") is None:
-        raise QmleError(f"`survey.raw` needs qsonic and MPI; install them with: {INSTALL}")
-
-
-@contextmanager
-def naming_the_log(log: str) -> Iterator[None]:
-    try:
-        yield
-    except QmleError as error:
-        raise QmleError(f"{error} (log: {log})") from None
-
-
-def failure(printed: str, status: int, job: QsonicJob) -> str | None:
-    """What went wrong, from qsonic's output. None if it finished."""
-    # qsonic's status is 0 also when it refuses its options, and when one of its processes aborts.
-    if status == 0 and "Total time spent" in printed and "- CRITICAL: " not in printed:
-        return None
-    if re.search(_NOTHING_LEFT, printed):
-        return "qsonic's cuts left no spectrum; lower min-rsnr and min-forestsnr in `survey.raw.options`"
-    if re.search(_TOO_FEW, printed):
-        return job.too_few
-    if refusal := re.search(r"^\S+: error: (.*)", printed, re.M):
-        return f"qsonic refused its options ({refusal[1]}); mend `survey.raw.options`"
-    if "cannot load MPI library" in printed:
-        return f"qsonic finds no MPI; install one with: {INSTALL}"
-    if fault := re.search(r"(?:- (?:ERROR|CRITICAL): |^(?=\w+(?:Error|Exception): ))(.+)", printed, re.M):
-        return f"qsonic failed: {fault[1].removesuffix('. Abort.')}"
-    return (
-        f"qsonic stopped with status {status} and no message, as when memory runs out; "
-        f"it needs about {job.megabytes(1)} MB on one core, and more on several"
-    )
-
-
-# MERGED: Run qsonic on the job's cores, and turn its failures into one line.
-
-# -P keeps the modules beside that file from hiding others of the same name.
-_QSONIC = ("-P", launch.__file__)
-_ONE_THREAD = dict.fromkeys(
-    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1"
-)
-# All processes are on one machine, so they need only shared memory.
-_ONE_MACHINE = {"UCX_TLS": "self,sm", "HYDRA_LAUNCHER": "fork"}
-# With these, MPI would join the scheduler's one task instead of starting processes of its own.
-_SCHEDULER_VARIABLES = ("SLURM_", "SLURMD_", "PMI_", "PMIX_")
-_EMPTY_FITS_BYTES = 2880
+    keys["observed"] = tuple(keys["observed"])
+    return QsonicJob(**keys)
 
 
 def fit_continua(results: Path, deltas: Path | None, cores: int) -> dict[str, int]:
@@ -140,32 +117,58 @@ def fit_continua(results: Path, deltas: Path | None, cores: int) -> dict[str, in
     """
     require_qsonic()
     job = read_job(results / "job.json")
-    for name in ("flux", "noise"):
-        if file := job.links.get(f"{name}-calibration"):
-            check_calibration_file(Path(file), job.observed, noise=name == "noise")
+    _check_calibrations(job)
 
     scratch = results / ".partial"
     shutil.rmtree(scratch, ignore_errors=True)
     scratch.mkdir(parents=True)
     try:
-        for name, target in (job.links | {"inputs": results.absolute() / "inputs"}).items():
+        links = job.links | {"inputs": results.absolute() / "inputs"}
+        for name, target in links.items():
             (scratch / name).symlink_to(target)
         printed = _run(job, scratch, results.parent / ".compiled", cores)
         out = scratch / "out"
-        notes = job.notes | _count_outcomes(job, out / "continuum_chi2_catalog.fits", printed)
+        outcomes = _count_outcomes(job, out / "continuum_chi2_catalog.fits", printed)
         for name in ("attributes.fits", "continuum_chi2_catalog.fits"):
             (out / name).replace(results / name)
         if deltas is not None:
             _keep_deltas(out, deltas)
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
+    notes = job.notes | dict(outcomes.notes)
     (results / "notes.json").write_text(json.dumps(notes, indent=1), encoding="utf-8")
     return notes
 
 
+def require_qsonic() -> None:
+    """Raise `QmleError`, with the command that installs it, if qsonic is missing."""
+    if find_spec("qsonic") is None:
+        raise QmleError(f"`survey.raw` needs qsonic and MPI; install them with: {_INSTALL}")
+
+
+@contextmanager
+def naming_the_log(log: str) -> Iterator[None]:
+    """Add the log's path to the message of any `QmleError` that is raised inside."""
+    try:
+        yield
+    except QmleError as error:
+        raise QmleError(f"{error} (log: {log})") from None
+
+
+def _check_calibrations(job: QsonicJob) -> None:
+    """Check the calibration files, which another run may have made since this job's inputs were checked."""
+    from qmle.desi.coverage import check_calibration_file
+
+    for name in ("flux", "noise"):
+        if file := job.links.get(f"{name}-calibration"):
+            check_calibration_file(Path(file), job.observed, noise=name == "noise")
+
+
 def _run(job: QsonicJob, scratch: Path, compiled: Path, cores: int) -> str:
-    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 1e6
-    command = [*_launcher(job.processes(cores, memory)), sys.executable, *_QSONIC, *job.words]
+    """Run qsonic in `scratch`, and return what it printed. Its compiled code is cached under `compiled`."""
+    machine_megabytes = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 1e6
+    processes = job.processes(cores, machine_megabytes)
+    command = [*_launcher(processes), sys.executable, *_QSONIC, *job.words]
     print(f"qsonic {version('qsonic')}")
     for name, target in job.links.items():
         print(f"{name} is {target}")
@@ -195,29 +198,59 @@ def _run(job: QsonicJob, scratch: Path, compiled: Path, cores: int) -> str:
 
 
 def _launcher(processes: int) -> list[str]:
-    """The MPI wheel's own launcher, which only forks, or else that of the system's MPI."""
+    """The words that start this many MPI processes. A single process needs none.
+
+    The launcher of the MPI wheel, which only forks, is preferred to that of the system's MPI.
+    """
     if processes == 1:
         return []
     beside_python = Path(shutil.which(sys.executable) or sys.executable).parent
-    program = shutil.which("mpiexec.gforker", path=beside_python)
-    program = program or shutil.which("mpiexec", path=beside_python) or shutil.which("mpiexec")
+    program = (
+        shutil.which("mpiexec.gforker", path=beside_python)
+        or shutil.which("mpiexec", path=beside_python)
+        or shutil.which("mpiexec")
+    )
     if program is None:
-        raise QmleError(f"qsonic needs mpiexec to use several cores; install it with: {INSTALL}")
+        raise QmleError(f"qsonic needs mpiexec to use several cores; install it with: {_INSTALL}")
     return [program, "-n", str(processes)]
 
 
-def _count_outcomes(job: QsonicJob, path: Path, printed: str) -> dict[str, int]:
-    table = read_table(path, {"targetid", "cont_valid"})
-    ids, valid = table.columns["targetid"], table.columns["cont_valid"]
-    counts = {
-        "quasars that qsonic left out for low S/N or too few pixels": job.quasars - len(np.unique(ids)),
-        "spectra whose continuum qsonic could not fit": int(np.sum(~valid)),
-        "runs of qsonic that had not converged by their last iteration": int("has NOT converged" in printed),
-    }
-    return {sentence: count for sentence, count in counts.items() if count}
+def failure(printed: str, status: int, job: QsonicJob) -> str | None:
+    """One line on what went wrong, from qsonic's output and exit status. None if the run succeeded."""
+    # qsonic's status is 0 also when it refuses its options, and when one of its processes aborts.
+    if status == 0 and "Total time spent" in printed and "- CRITICAL: " not in printed:
+        return None
+    if re.search(_NOTHING_LEFT, printed):
+        return "qsonic's cuts left no spectrum; lower min-rsnr and min-forestsnr in `survey.raw.options`"
+    if re.search(_TOO_FEW, printed):
+        return job.too_few
+    if refusal := re.search(r"^\S+: error: (.*)", printed, re.M):
+        return f"qsonic refused its options ({refusal[1]}); mend `survey.raw.options`"
+    if "cannot load MPI library" in printed:
+        return f"qsonic finds no MPI; install one with: {_INSTALL}"
+    if fault := re.search(r"(?:- (?:ERROR|CRITICAL): |^(?=\w+(?:Error|Exception): ))(.+)", printed, re.M):
+        return f"qsonic failed: {fault[1].removesuffix('. Abort.')}"
+    return (
+        f"qsonic stopped with status {status} and no message, as when memory runs out; "
+        f"it needs about {job.megabytes(1)} MB on one core, and more on several"
+    )
+
+
+def _count_outcomes(job: QsonicJob, continuum_catalogue: Path, printed: str) -> Tally:
+    """Count the quasars that qsonic cut or could not fit, and whether it failed to converge."""
+    from qmle.tables.desi_table import read_table
+
+    columns = read_table(continuum_catalogue, {"targetid", "cont_valid"}).columns
+    tally = Tally()
+    tally.add(desi_findings.CUT_BY_QSONIC, job.quasars - len(np.unique(columns["targetid"])))
+    tally.add(desi_findings.CONTINUUM_NOT_FITTED, np.sum(~columns["cont_valid"]))
+    if "has NOT converged" in printed:
+        tally.add(desi_findings.QSONIC_NOT_CONVERGED)
+    return tally
 
 
 def _keep_deltas(out: Path, deltas: Path) -> None:
+    """Move qsonic's output folder to `deltas`, without the files that hold no forest."""
     for file in out.iterdir():
         if file.stat().st_size <= _EMPTY_FITS_BYTES:
             file.unlink()

@@ -1,4 +1,7 @@
-"""The program that each MPI process runs: `qsonic-fit`, with two small changes. It needs nothing of qmle."""
+"""The program that each MPI process runs. It imports nothing of qmle.
+
+It is `qsonic-fit` with two changes: compiled code is cached, and the fit of the variance starts in bounds.
+"""
 
 from functools import partial
 from typing import Any
@@ -19,9 +22,10 @@ def main() -> None:
     fit_variance = VarLSSFitter.fit
 
     def fit_from_inside_the_bounds(fitter: Any, guess: Any, *args: Any, **kwargs: Any) -> Any:
-        """qsonic starts from a spline through its last fit, and gives a bin up if that is below zero.
+        """Fit the variance from a first guess that has been moved inside the bounds.
 
-        In a side band or a calibration region the variance is nearly zero, so this happens by chance.
+        qsonic's guess is a spline through its last fit, and it gives a bin up if that is below zero. In a
+        side band or a calibration region the variance is nearly zero, so this happens by chance.
         """
         return fit_variance(fitter, guess.clip(*_INSIDE_THE_BOUNDS), *args, **kwargs)
 

@@ -5,7 +5,7 @@ import shlex
 from collections.abc import Mapping
 from typing import Any
 
-from qmle.settings.section import is_null, to_number
+from qmle.settings.section import as_switch, is_null, to_number
 
 # True is a bare flag, False turns an option off, and a tuple holds the words after the flag.
 Options = dict[str, bool | tuple[str, ...]]
@@ -22,9 +22,9 @@ DR1_OPTIONS: Options = {
     "min-rsnr": ("1",),
     "min-forestsnr": ("0.3",),
 }
-# These name files, which are tracked as the other inputs are.
+# The options that name a file or folder. A change to it reruns the fit, as for the other inputs.
 FILE_OPTIONS = ("fiducial-varlss", "flux-calibration", "noise-calibration", "input-continuum-dir")
-# What the workflow sets itself, and the key of `survey.raw` that decides it.
+# The options that the workflow sets itself, each with the key of `survey.raw` that decides it.
 _RESERVED = {
     "input-dir": "spectra",
     "tile-format": "spectra",
@@ -49,7 +49,7 @@ _RESERVED = {
 
 
 def parse_options(given: Any) -> Options:
-    """What differs from DR1's options, from a mapping or from the words of a command line."""
+    """The options that differ from DR1's. `given` is a mapping, or the words of a command line."""
     if is_null(given):
         return {}
     if not isinstance(given, Mapping):
@@ -64,7 +64,7 @@ def parse_options(given: Any) -> Options:
 
 
 def option_words(options: Options) -> list[str]:
-    """The words of the command. A lone value is joined to its flag, so it cannot pass for another flag."""
+    """The options as words of a command. A lone value is joined to its flag, so it cannot pass for one."""
     words = []
     for name, value in options.items():
         if value is True:
@@ -77,6 +77,7 @@ def option_words(options: Options) -> list[str]:
 
 
 def _from_words(given: Any) -> dict[str, Any]:
+    """A mapping of each flag in a command line to the words after it, or to True if there are none."""
     if isinstance(given, str):
         given = [given]
     if not isinstance(given, list | tuple):
@@ -86,7 +87,8 @@ def _from_words(given: Any) -> dict[str, Any]:
     for word in shlex.split(" ".join(map(str, given))):
         if word.startswith("--"):
             name, _, value = word.partition("=")
-            latest = values[name] = [value] if value else []
+            latest = [value] if value else []
+            values[name] = latest
         elif latest is None:
             raise ValueError(f"{word!r} follows no option; write them as in {{min-rsnr: 3}}")
         else:
@@ -95,10 +97,11 @@ def _from_words(given: Any) -> dict[str, Any]:
 
 
 def _option_name(key: Any) -> str:
+    """The option's name as qsonic spells it, without dashes in front. A reserved one is refused."""
     name = str(key).strip().lstrip("-").replace("_", "-")
     if not re.fullmatch(r"[a-zA-Z][a-zA-Z0-9-]*", name):
         raise ValueError(f"{key!r} is not the name of an option; write them as in {{min-rsnr: 3}}")
-    # qsonic takes the beginning of a name for the whole.
+    # qsonic accepts abbreviations, so the beginning of a name counts as the whole.
     for whole, owner in _RESERVED.items():
         if whole.startswith(name):
             raise ValueError(f"the workflow sets --{whole} itself, from `{owner}`; remove it here")
@@ -110,23 +113,23 @@ def _option_name(key: Any) -> str:
 
 
 def _option_value(name: str, value: Any) -> bool | tuple[str, ...]:
-    if isinstance(value, bool):
-        return value
+    """The option's value in the form that `Options` describes."""
+    is_on = as_switch(value)
+    if is_on is not None:
+        return is_on
     if is_null(value):
         return False
-    if isinstance(value, str) and value.lower() in ("true", "false"):
-        return value.lower() == "true"
     if isinstance(value, Mapping):
         raise ValueError(f"{name} takes a value, or true or false")
     items = value if isinstance(value, list | tuple) else [value]
-    words = tuple(str(item) if name in FILE_OPTIONS else _plain(item) for item in items)
+    words = tuple(str(item) if name in FILE_OPTIONS else _as_word(item) for item in items)
     if len(words) > 1 and any(word.startswith("-") for word in words):
         raise ValueError(f"a value of {name} begins with a dash; give each option its own key")
     return words
 
 
-def _plain(item: Any) -> str:
-    """One spelling for each number, so that 1, 1.0 and "1" make the same run."""
+def _as_word(item: Any) -> str:
+    """A value as text. Each number has one spelling, so that 1, 1.0 and "1" make the same run."""
     try:
         return f"{to_number(item):.15g}"
     except (ValueError, TypeError):

@@ -11,7 +11,7 @@ from qmle.desi.qsonic_options import DR1_OPTIONS, Options, parse_options
 from qmle.mocks.instrument import FOREST_ANGSTROM
 from qmle.mocks.raw_settings import RawMocks
 from qmle.settings.input import MeanFluxTable
-from qmle.settings.section import Positive, Section, is_null, to_list, to_number
+from qmle.settings.section import Listed, Positive, Section, as_switch, is_null, to_list, to_number
 
 # DR1's first side band. It holds no Lyα absorption, so it has no mean flux and no damping wings.
 SIDEBAND_RAW: dict[str, Any] = {
@@ -20,12 +20,14 @@ SIDEBAND_RAW: dict[str, Any] = {
     "dlas": None,
     "true_continuum": False,
 }
+# The side band's power is that of metals alone, so it has a fiducial of its own.
 SIDEBAND_SETTINGS: dict[str, Any] = {
     "fiducial": {"A": 2.084e-3, "n": -3.075, "alpha": -0.07423, "B": 1.599, "beta": -0.2384, "k1": ".inf"}
 }
 # A fit of order 1 to each forest distorts its longest modes. DR1 marginalises one order more than it fits.
 RAW_SETTINGS: dict[str, Any] = {"marginalize": {"log_wavelength_order": 2}}
 
+# The keys, and then the options of qsonic, that a calibration does not take over from the run it calibrates.
 _OFF_IN_CALIBRATION = ("calibration", "mean_flux", "dlas", "exposures")
 _NOT_FOR_CALIBRATION = (
     "flux-calibration",
@@ -37,14 +39,14 @@ _NOT_FOR_CALIBRATION = (
     "continuum-model",
     "true-continuum",
 )
-_SWITCH_WORDS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 
-def _to_switch(value: Any) -> Any:
-    """True or False for the words that mean them, which Snakemake's --config passes as text."""
+def _switch_or_value(value: Any) -> Any:
+    """True or False for a value that turns a key on or off, as null does too. Any other is passed on."""
     if is_null(value):
         return False
-    return _SWITCH_WORDS.get(value.strip().lower(), value) if isinstance(value, str) else value
+    is_on = as_switch(value)
+    return value if is_on is None else is_on
 
 
 def _to_file_name(value: Any) -> str:
@@ -54,7 +56,7 @@ def _to_file_name(value: Any) -> str:
 
 
 def _to_optional_file_name(value: Any) -> str | None:
-    return None if _to_switch(value) is False else _to_file_name(value)
+    return None if _switch_or_value(value) is False else _to_file_name(value)
 
 
 def _check_range(limits: tuple[float, ...]) -> tuple[float, ...]:
@@ -65,7 +67,7 @@ def _check_range(limits: tuple[float, ...]) -> tuple[float, ...]:
 
 FileName = Annotated[str, BeforeValidator(_to_file_name)]
 OptionalFileName = Annotated[str | None, BeforeValidator(_to_optional_file_name)]
-Range = Annotated[tuple[Positive, ...], BeforeValidator(to_list), AfterValidator(_check_range)]
+Range = Annotated[tuple[Positive, ...], Listed, AfterValidator(_check_range)]
 
 
 class Calibration(Section):
@@ -83,6 +85,8 @@ class Calibration(Section):
 
 
 class RawConfig(Section):
+    """The spectra, catalogues, masks and options of one run of qsonic. See docs/desi.md."""
+
     spectra: FileName
     quasars: FileName
     surveys: tuple[str, ...] | None = None
@@ -101,6 +105,7 @@ class RawConfig(Section):
 
     @classmethod
     def _expand(cls, value: Any) -> Any:
+        """Mocks have their spectra and their catalogue at known places in their folder."""
         if isinstance(value, Mapping) and not is_null(value.get("mocks")):
             return {"spectra": "healpix", "quasars": "quasars.fits", **value}
         return value
@@ -121,12 +126,15 @@ class RawConfig(Section):
     @field_validator("arms", mode="before")
     @classmethod
     def _list_arms(cls, value: Any) -> Any:
-        """[B, R], "b r" and BR are the same."""
-        return sorted(set(re.sub(r"\s", "", "".join(map(str, to_list(value)))).upper())) or None
+        """The arms' letters in order, so that [B, R], "b r" and BR are the same."""
+        typed = "".join(map(str, to_list(value)))
+        letters = re.sub(r"\s", "", typed).upper()
+        return sorted(set(letters)) or None
 
     @field_validator("mean_flux", mode="before")
     @classmethod
     def _choose_mean_flux(cls, value: Any) -> Any:
+        """The mean flux is a table, one number for all redshifts, or the name of a file."""
         if isinstance(value, Mapping | MeanFluxTable):
             return MeanFluxTable.model_validate(value)
         try:
@@ -140,13 +148,15 @@ class RawConfig(Section):
     @field_validator("bal", mode="before")
     @classmethod
     def _choose_bal(cls, value: Any) -> Any:
-        value = _to_switch(value)
+        """`true` takes the troughs from the quasar catalogue, and a name takes them from that file."""
+        value = _switch_or_value(value)
         return value if isinstance(value, bool) else _to_file_name(value)
 
     @field_validator("calibration", mode="before")
     @classmethod
     def _choose_calibration(cls, value: Any) -> Any:
-        value = _to_switch(value)
+        """`true` stands for the defaults, a list for `rest_frame`, and a name for `file`."""
+        value = _switch_or_value(value)
         if isinstance(value, bool):
             return {} if value else None
         if isinstance(value, list | tuple):
@@ -156,18 +166,23 @@ class RawConfig(Section):
     @field_validator("exposures", mode="before")
     @classmethod
     def _choose_exposures(cls, value: Any) -> Any:
-        value = _to_switch(value)
+        """`true` stands for "before". "disable" is qsonic's own word for off."""
+        value = _switch_or_value(value)
         if isinstance(value, bool):
             return "before" if value else None
         return None if value == "disable" else value
 
     @property
     def all_options(self) -> Options:
+        """DR1's options for qsonic, with the user's over them."""
         return DR1_OPTIONS | self.options
 
     @property
-    def calibration_run(self) -> "RawConfig | None":
-        """The run whose results calibrate this one, without whatever has no effect on it."""
+    def calibration_run(self) -> Self | None:
+        """The run whose results calibrate this one. None if there is no calibration, or a file gives it.
+
+        Keys that have no effect on a calibration are reset, so runs that differ only in those share one.
+        """
         if self.calibration is None or self.calibration.file is not None:
             return None
         options = {name: value for name, value in self.options.items() if name not in _NOT_FOR_CALIBRATION}

@@ -16,6 +16,8 @@ _ARM_PARTS = ("WAVELENGTH", "FLUX", "IVAR", "MASK")
 
 
 class ReleaseLayout(Enum):
+    """The ways in which a folder of raw spectra can be laid out."""
+
     HEALPIX = "healpix"
     """<survey>/dark/<pixel // 100>/<pixel>/coadd-<survey>-dark-<pixel>.fits, or spectra-... for exposures."""
     TILES = "tiles"
@@ -25,13 +27,17 @@ class ReleaseLayout(Enum):
 
 
 @dataclass(frozen=True)
-class Contents:
+class SpectraFileContents:
+    """What one file of raw spectra holds."""
+
     ids: Array
+    """The TARGETID of each spectrum."""
     arms: dict[str, tuple[float, float]]
-    """Each whole arm's first and last wavelength, in Å."""
+    """The first and last wavelength in Å of each arm that has all its HDUs."""
 
 
 def find_layout(folder: Path) -> ReleaseLayout:
+    """The layout of a folder of spectra, told from the names in it. A folder of no known one is refused."""
     if not folder.is_dir():
         raise QmleError(f"{folder}: no such folder; `survey.raw.spectra` is DESI's folder `healpix`")
     if surveys_in(folder):
@@ -46,11 +52,12 @@ def find_layout(folder: Path) -> ReleaseLayout:
 
 
 def surveys_in(folder: Path) -> list[str]:
+    """The surveys, such as main and sv3, whose dark-time spectra a folder in the HEALPix layout holds."""
     return [survey for survey in _SURVEYS if (folder / survey / "dark").is_dir()]
 
 
 def file_names(quasars: dict[str, Array], layout: ReleaseLayout, exposures: bool) -> Array:
-    """For each quasar, the file that qsonic will open, from the folder of spectra."""
+    """For each quasar, the path of the file that qsonic will open, relative to the folder of spectra."""
     if layout is ReleaseLayout.TILES:
         rows = zip(*(quasars[name].tolist() for name in ("TILEID", "LASTNIGHT", "PETAL_LOC")), strict=True)
         return np.array(
@@ -69,11 +76,15 @@ def file_names(quasars: dict[str, Array], layout: ReleaseLayout, exposures: bool
 
 
 def stored_file(path: Path) -> Path | None:
-    """Where a file is absent, cfitsio takes its compressed twin, which is how DESI keeps exposures."""
+    """The file that cfitsio opens for this path: itself, or else its .gz twin. None if neither exists.
+
+    DESI keeps its files of exposures compressed.
+    """
     return next((name for name in (path, Path(f"{path}.gz")) if name.is_file()), None)
 
 
-def read_contents(path: Path, needs_resolution: bool) -> Contents:
+def read_contents(path: Path, needs_resolution: bool) -> SpectraFileContents:
+    """Read a file's IDs and the ranges of its arms, but none of its spectra."""
     parts = (*_ARM_PARTS, "RESOLUTION") if needs_resolution else _ARM_PARTS
     with open_fits(path, frozenset()) as file:
         hdus = {hdu.get_extname().upper(): hdu for hdu in file.hdus}
@@ -89,11 +100,11 @@ def read_contents(path: Path, needs_resolution: bool) -> Contents:
         if not arms:
             wanted = ", ".join(f"B_{part}" for part in parts)
             raise QmleError(f"{path}: no arm has all of its HDUs, such as {wanted}; copy or make it again")
-        return Contents(hdus["FIBERMAP"].read(columns=["TARGETID"])["TARGETID"], arms)
+        return SpectraFileContents(hdus["FIBERMAP"].read(columns=["TARGETID"])["TARGETID"], arms)
 
 
 def spectrum_files(folder: Path, exposures: bool) -> list[Path]:
-    """Every file that a run might read. Listing them needs no catalogue."""
+    """Every file of spectra that a run might read. They are found without the catalogue."""
     layout = find_layout(folder)
     if layout is ReleaseLayout.HEALPIX:
         roots = [folder / survey / "dark" for survey in surveys_in(folder)]
@@ -102,4 +113,7 @@ def spectrum_files(folder: Path, exposures: bool) -> list[Path]:
         roots = [folder]
         kinds = ("coadd-",) if layout is ReleaseLayout.TILES else ("spectra-", "truth-")
     leaves = [leaf for root in roots for leaf in root.glob("[0-9]*/[0-9]*/")]
-    return sorted(leaf / name for leaf in leaves for name in os.listdir(leaf) if name.startswith(kinds))  # noqa: PTH208
+    files = []
+    for leaf in leaves:
+        files += [leaf / name for name in os.listdir(leaf) if name.startswith(kinds)]  # noqa: PTH208
+    return sorted(files)

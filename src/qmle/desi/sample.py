@@ -1,12 +1,15 @@
-"""The quasars that a run of qsonic will read: their catalogue and their files, checked in advance."""
+"""The quasars that a run of qsonic will read: those of the catalogue that are observed and have a spectrum.
 
-from collections import Counter
+The catalogue and the files of spectra are checked here, before qsonic spends hours on them.
+"""
+
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from qmle.desi.coverage import Coverage, reaches
+from qmle.desi import desi_findings
+from qmle.desi.coverage import Coverage, is_observed
 from qmle.desi.raw_config import RawConfig
 from qmle.desi.release_layout import (
     ReleaseLayout,
@@ -17,16 +20,17 @@ from qmle.desi.release_layout import (
     surveys_in,
 )
 from qmle.errors import QmleError
+from qmle.records.tally import Tally
 from qmle.tables.desi_table import ID_NAMES, DesiTable, read_table
 from qmle.units import Array
 
-# MERGED: The quasar catalogue, checked and put under the names that qsonic reads.
+QuasarColumns = dict[str, Array]
+"""A table of quasars, as columns of equal length under the names that qsonic reads."""
 
-# Columns of equal length, under qsonic's names.
-Quasars = dict[str, Array]
-
-EXTENSIONS = ("QSO_CAT", "ZCATALOG", "METADATA")
-_NAMES = {
+CATALOGUE_EXTENSIONS = ("QSO_CAT", "ZCATALOG", "METADATA")
+"""The names of the HDU that holds the quasars in a FITS catalogue."""
+# qsonic's name for each column, with the names that a user's catalogue may have for it.
+_COLUMN_NAMES = {
     "TARGETID": ID_NAMES,
     "Z": ("z", "z_qso", "zqso", "redshift"),
     "RA": ("ra", "target_ra"),
@@ -39,37 +43,146 @@ _NAMES = {
 }
 _NSIDE = {ReleaseLayout.HEALPIX: 64, ReleaseLayout.TILES: 64, ReleaseLayout.QUICKQUASARS: 16}
 
+# An arm has the same grid in two files if its ends agree this well.
+_SAME_WAVELENGTH_ANGSTROM = 0.01
+# qsonic's own default for `--skip`.
+_DEFAULT_LEAST_SHARE = 0.2
 
-def read_quasars(path: Path, spectra: Path, layout: ReleaseLayout) -> Quasars:
-    table = read_table(path, {name for names in _NAMES.values() for name in names}, EXTENSIONS)
-    quasars = {"TARGETID": table.integers(table.need(_NAMES["TARGETID"]))}
+# A few quasars may lack a spectrum. If most do, the catalogue is that of other spectra.
+_MOST_ABSENT_SHARE = 0.5
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Sample:
+    """The quasars whose continua one run of qsonic fits."""
+
+    layout: ReleaseLayout
+    catalogue: QuasarColumns
+    """The whole catalogue, before any cut. The masks' tables are matched to it."""
+    quasars: QuasarColumns
+    """The rows of the catalogue that were chosen."""
+    arms: list[str]
+    spectra: Array
+    """How many spectra of each chosen quasar are fitted."""
+    coverage: Coverage
+
+
+def choose_sample(raw: RawConfig, tally: Tally) -> Sample:
+    """Choose the quasars that qsonic can fit, and count in `tally` those that are left out."""
+    folder = Path(raw.spectra).expanduser()
+    path = Path(raw.quasars).expanduser()
+    layout = find_layout(folder)
+    if raw.exposures and layout is not ReleaseLayout.HEALPIX:
+        raise QmleError(f"{folder}: qsonic reads exposures only from DESI's folder `healpix`; give that")
+    catalogue = _read_quasars(path, folder, layout)
+    quasars = _in_surveys(catalogue, raw, tally)
+    quasars = _in_range(quasars, raw, raw.observed, tally)
+
+    files = _ReleaseFiles(folder, layout, raw, quasars)
+    quasars = quasars | {"SPECTRA": files.count_spectra()}
+    absent = quasars["SPECTRA"] == 0
+    if absent.mean() > _MOST_ABSENT_SHARE:
+        raise QmleError(
+            f"{path}: {absent.sum()} of {len(absent)} TARGETIDs are not in their files under {folder}; "
+            "give the catalogue of these spectra"
+        )
+    tally.add(desi_findings.NO_SPECTRUM, absent.sum())
+    quasars = _select(quasars, ~absent)
+
+    # The arms may record less than the range that was asked for, which leaves out more quasars.
+    observed = files.within_arms(raw.observed)
+    quasars = _in_range(quasars, raw, (np.floor(observed[0]), np.ceil(observed[1])), tally)
+    spectra = quasars.pop("SPECTRA")
+    return Sample(
+        layout=layout,
+        catalogue=catalogue,
+        quasars=quasars,
+        arms=files.arms,
+        spectra=spectra,
+        coverage=Coverage.of(np.repeat(quasars["Z"], spectra), raw.rest_frame, observed),
+    )
+
+
+def catalogue_coverage(raw: RawConfig) -> Coverage:
+    """The coverage that a run will have, judged from its catalogue without opening any spectrum."""
+    folder = Path(raw.spectra).expanduser()
+    catalogue = _read_quasars(Path(raw.quasars).expanduser(), folder, find_layout(folder))
+    z = _in_surveys(catalogue, raw, Tally())["Z"]
+    kept = is_observed(z, raw.rest_frame, raw.observed, share=0)
+    return Coverage.of(z[kept], raw.rest_frame, raw.observed)
+
+
+def _in_surveys(quasars: QuasarColumns, raw: RawConfig, tally: Tally) -> QuasarColumns:
+    """The quasars of the surveys that `raw.surveys` keeps."""
+    if raw.surveys is None or "SURVEY" not in quasars:
+        return quasars
+    kept = np.isin(quasars["SURVEY"], raw.surveys)
+    if not kept.any():
+        raise QmleError(
+            f"{raw.quasars}: its SURVEY is {', '.join(np.unique(quasars['SURVEY']))}, and "
+            f"`survey.raw.surveys` keeps only {', '.join(raw.surveys)}; change or remove that key"
+        )
+    tally.add(desi_findings.OTHER_SURVEYS, np.sum(~kept))
+    return _select(quasars, kept)
+
+
+def _in_range(
+    quasars: QuasarColumns, raw: RawConfig, observed: tuple[float, ...], tally: Tally
+) -> QuasarColumns:
+    """The quasars that have enough of their rest-frame region in the `observed` range."""
+    z = quasars["Z"]
+    blue, red = raw.rest_frame
+    kept = is_observed(z, raw.rest_frame, observed, _least_share(raw))
+    if not kept.any():
+        raise QmleError(
+            f"{raw.quasars}: its quasars have z = {z.min():.2f} to {z.max():.2f}, and {blue:g} to "
+            f"{red:g} Å is observed only for z = {observed[0] / red - 1:.2f} to "
+            f"{observed[1] / blue - 1:.2f}; give such quasars, or change `observed` or `rest_frame`"
+        )
+    tally.add(desi_findings.REGION_NOT_OBSERVED.about(blue=blue, red=red), np.sum(~kept))
+    return _select(quasars, kept)
+
+
+def _least_share(raw: RawConfig) -> float:
+    """The share of its region that a spectrum must have for qsonic to keep it, which `--skip` sets."""
+    words = raw.all_options["skip"]
+    try:
+        return float(words[0]) if isinstance(words, tuple) else _DEFAULT_LEAST_SHARE
+    except (ValueError, IndexError):
+        raise QmleError("setting survey.raw.options: skip must be a number from 0 to 1") from None
+
+
+def _select(quasars: QuasarColumns, kept: Array) -> QuasarColumns:
+    return {name: column[kept] for name, column in quasars.items()}
+
+
+def _read_quasars(path: Path, spectra: Path, layout: ReleaseLayout) -> QuasarColumns:
+    """Read and check the quasar catalogue that goes with the folder `spectra`."""
+    wanted = {name for names in _COLUMN_NAMES.values() for name in names}
+    table = read_table(path, wanted, CATALOGUE_EXTENSIONS)
+    quasars = {"TARGETID": table.integers(table.need(_COLUMN_NAMES["TARGETID"]))}
     if len(table) == 0:
         raise QmleError(f"{path}: the catalogue has no rows")
-    quasars["Z"] = table.within(table.need(_NAMES["Z"]), -0.01, 10)
-    quasars["RA"] = table.within(table.need(_NAMES["RA"], " in degrees"), -360, 360)
-    quasars["DEC"] = table.within(table.need(_NAMES["DEC"], " in degrees"), -90, 90)
-    quasars["HPXPIXEL"] = _pixels(table, quasars, _NSIDE[layout])
+    quasars["Z"] = table.within(table.need(_COLUMN_NAMES["Z"]), -0.01, 10)
+    quasars["RA"] = table.within(table.need(_COLUMN_NAMES["RA"], " in degrees"), -360, 360)
+    quasars["DEC"] = table.within(table.need(_COLUMN_NAMES["DEC"], " in degrees"), -90, 90)
+    quasars["HPXPIXEL"] = _healpix_pixels(table, quasars, _NSIDE[layout])
     if layout is not ReleaseLayout.QUICKQUASARS:
         quasars["SURVEY"] = _surveys(table, spectra, layout)
         quasars["LASTNIGHT"] = _last_nights(table)
     for key in ("TILEID", "PETAL_LOC"):
-        name = (
-            table.need(_NAMES[key], " for tiles")
-            if layout is ReleaseLayout.TILES
-            else table.find(_NAMES[key])
-        )
+        if layout is ReleaseLayout.TILES:
+            table.need(_COLUMN_NAMES[key], " for tiles")
+        name = table.find(_COLUMN_NAMES[key])
         if name is not None:
             quasars[key] = table.integers(name)
     _check_repeats(table, quasars, layout)
     return quasars
 
 
-def select(quasars: Quasars, kept: Array) -> Quasars:
-    return {name: column[kept] for name, column in quasars.items()}
-
-
-def _pixels(table: DesiTable, quasars: Quasars, nside: int) -> Array:
-    if name := table.find(_NAMES["HPXPIXEL"]):
+def _healpix_pixels(table: DesiTable, quasars: QuasarColumns, nside: int) -> Array:
+    """Each quasar's nested HEALPix pixel, from its column or else from the quasar's position."""
+    if name := table.find(_COLUMN_NAMES["HPXPIXEL"]):
         return table.integers(name)
     from healpy import ang2pix  # It comes with qsonic.
 
@@ -77,25 +190,28 @@ def _pixels(table: DesiTable, quasars: Quasars, nside: int) -> Array:
 
 
 def _surveys(table: DesiTable, spectra: Path, layout: ReleaseLayout) -> Array:
-    if table.find(_NAMES["SURVEY"]):
+    """Each quasar's survey, from its column or else from the only survey that the folder holds."""
+    if table.find(_COLUMN_NAMES["SURVEY"]):
         surveys = np.char.lower(table.words("survey"))
         table.refuse_rows(~np.char.isalnum(surveys), "SURVEY must be a name such as main or sv3")
         return surveys
     # A tile's path does not name its survey.
     present = surveys_in(spectra) if layout is ReleaseLayout.HEALPIX else ["main"]
     if len(present) > 1:
-        table.need(_NAMES["SURVEY"], f", to choose among {', '.join(present)}")
+        table.need(_COLUMN_NAMES["SURVEY"], f", to choose among {', '.join(present)}")
     return np.full(len(table), present[0])
 
 
 def _last_nights(table: DesiTable) -> Array:
-    name = table.need(_NAMES["LASTNIGHT"], ", by which qsonic decides whether the data are blinded")
+    """The night of each quasar's last exposure, as YYYYMMDD."""
+    name = table.need(_COLUMN_NAMES["LASTNIGHT"], ", by which qsonic decides whether the data are blinded")
     nights = table.integers(name)
     table.refuse_rows((nights < 19000101) | (nights > 29991231), f"{name.upper()} must be a date as YYYYMMDD")
     return nights
 
 
-def _check_repeats(table: DesiTable, quasars: Quasars, layout: ReleaseLayout) -> None:
+def _check_repeats(table: DesiTable, quasars: QuasarColumns, layout: ReleaseLayout) -> None:
+    """Refuse a quasar that is listed twice. With tiles it may be listed once for each tile."""
     if layout is not ReleaseLayout.TILES:
         table.refuse_rows(_repeated(quasars["TARGETID"]), "this TARGETID stands in an earlier row too")
         return
@@ -106,26 +222,23 @@ def _check_repeats(table: DesiTable, quasars: Quasars, layout: ReleaseLayout) ->
 
 def _repeated(*columns: Array) -> Array:
     """True for rows that equal an earlier one."""
-    first = np.unique(np.column_stack(columns), axis=0, return_index=True)[1]
+    _, first = np.unique(np.column_stack(columns), axis=0, return_index=True)
     repeated = np.ones(len(columns[0]), dtype=bool)
     repeated[first] = False
     return repeated
 
 
-# MERGED: The files of spectra that a run will open, checked before qsonic spends hours on them.
+class _ReleaseFiles:
+    """The files of spectra that qsonic will open for some quasars. A missing file or arm is refused."""
 
-_SAME_WAVELENGTH_ANGSTROM = 0.01
-
-
-class Store:
-    def __init__(self, folder: Path, layout: ReleaseLayout, raw: RawConfig, quasars: Quasars) -> None:
+    def __init__(self, folder: Path, layout: ReleaseLayout, raw: RawConfig, quasars: QuasarColumns) -> None:
         self._ids = quasars["TARGETID"]
         self._of_exposures = raw.exposures == "before"
-        self._needs_resolution = layout is not ReleaseLayout.QUICKQUASARS and not raw.all_options.get(
-            "skip-resomat"
-        )
+        skips_resolution = raw.all_options.get("skip-resomat")
+        self._needs_resolution = layout is not ReleaseLayout.QUICKQUASARS and not skips_resolution
         self._rows = _rows_by_file(folder, file_names(quasars, layout, self._of_exposures), raw.quasars)
         if raw.exposures == "after":
+            # qsonic fits the coadds and then reads the exposures, so their files must exist too.
             _rows_by_file(folder, file_names(quasars, layout, exposures=True), raw.quasars)
 
         first = next(iter(self._rows))
@@ -136,7 +249,9 @@ class Store:
             raise QmleError(f"{first}: it has no whole arm {missing[0]}; set `survey.raw.arms` to [{whole}]")
 
     def within_arms(self, observed: tuple[float, ...]) -> tuple[float, float]:
-        blue, red = self._wavelengths[self.arms[0]][0], self._wavelengths[self.arms[-1]][1]
+        """The part of the `observed` range, in Å, that the arms record."""
+        blue, _ = self._wavelengths[self.arms[0]]
+        _, red = self._wavelengths[self.arms[-1]]
         if observed[0] >= red or observed[1] <= blue:
             raise QmleError(
                 f"the arms {', '.join(self.arms)} span {blue:.0f} to {red:.0f} Å, outside "
@@ -145,7 +260,7 @@ class Store:
         return max(observed[0], blue), min(observed[1], red)
 
     def count_spectra(self) -> Array:
-        """For each quasar. Of compressed files only the first is opened, and stands for the others."""
+        """How many spectra each quasar has. In compressed files it is taken to be as in the first file."""
         (first, first_rows), *others = self._rows.items()
         counts = np.zeros(len(self._ids), dtype=int)
         counts[first_rows] = self._count_in(first, self._ids[first_rows])
@@ -156,7 +271,11 @@ class Store:
         return counts
 
     def _count_in(self, path: Path, ids: Array) -> Array:
-        """Also refuses the two faults on which qsonic would misplace spectra without a word."""
+        """How many spectra one file holds of each of these quasars.
+
+        Two faults are refused, on which qsonic would misplace spectra without a word: an arm with other
+        wavelengths than in the first file, and several coadds of one quasar.
+        """
         contents = read_contents(path, self._needs_resolution)
         for arm in self.arms:
             ends = contents.arms.get(arm, (0, 0))
@@ -175,7 +294,7 @@ class Store:
 
 
 def _rows_by_file(folder: Path, names: Array, catalogue: str) -> dict[Path, list[int]]:
-    """Which rows of the catalogue each file holds."""
+    """Which rows of the catalogue each file holds, given each row's file name. A missing file is refused."""
     by_name: dict[str, list[int]] = {}
     for row, name in enumerate(names.tolist()):
         by_name.setdefault(name, []).append(row)
@@ -186,98 +305,3 @@ def _rows_by_file(folder: Path, names: Array, catalogue: str) -> dict[Path, list
             "needs are missing); fetch them, or remove their quasars from the catalogue"
         )
     return {file: by_name[name] for name, file in files.items() if file is not None}
-
-
-# MERGED: The quasars that a run will read: those of the catalogue that reach the region and have a spectrum.
-
-# A few quasars may lack a spectrum. If most do, the catalogue is that of other spectra.
-_MOST_ABSENT_SHARE = 0.5
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Sample:
-    layout: ReleaseLayout
-    catalogue: Quasars
-    """All rows, to which the masks' tables are matched."""
-    quasars: Quasars
-    arms: list[str]
-    spectra: Array
-    """How many spectra of each quasar are fitted."""
-    coverage: Coverage
-    notes: Counter[str]
-
-
-def choose_sample(raw: RawConfig) -> Sample:
-    folder, path = Path(raw.spectra).expanduser(), Path(raw.quasars).expanduser()
-    layout = find_layout(folder)
-    if raw.exposures and layout is not ReleaseLayout.HEALPIX:
-        raise QmleError(f"{folder}: qsonic reads exposures only from DESI's folder `healpix`; give that")
-    catalogue = read_quasars(path, folder, layout)
-    notes: Counter[str] = Counter()
-    quasars = _in_surveys(catalogue, raw, notes)
-    quasars = _in_range(quasars, raw, raw.observed, notes)
-
-    store = Store(folder, layout, raw, quasars)
-    quasars = quasars | {"SPECTRA": store.count_spectra()}
-    absent = quasars["SPECTRA"] == 0
-    if absent.mean() > _MOST_ABSENT_SHARE:
-        raise QmleError(
-            f"{path}: {absent.sum()} of {len(absent)} TARGETIDs are not in their files under {folder}; "
-            "give the catalogue of these spectra"
-        )
-    notes["quasars of the catalogue that are not in their file of spectra"] = int(absent.sum())
-    observed = store.within_arms(raw.observed)
-    quasars = _in_range(select(quasars, ~absent), raw, (np.floor(observed[0]), np.ceil(observed[1])), notes)
-    spectra = quasars.pop("SPECTRA")
-    return Sample(
-        layout=layout,
-        catalogue=catalogue,
-        quasars=quasars,
-        arms=store.arms,
-        spectra=spectra,
-        coverage=Coverage.of(np.repeat(quasars["Z"], spectra), raw.rest_frame, observed),
-        notes=+notes,
-    )
-
-
-def catalogue_coverage(raw: RawConfig) -> Coverage:
-    """From the catalogue alone."""
-    folder = Path(raw.spectra).expanduser()
-    catalogue = read_quasars(Path(raw.quasars).expanduser(), folder, find_layout(folder))
-    z = _in_surveys(catalogue, raw, Counter())["Z"]
-    return Coverage.of(z[reaches(z, raw.rest_frame, raw.observed, 0)], raw.rest_frame, raw.observed)
-
-
-def _in_surveys(quasars: Quasars, raw: RawConfig, notes: Counter[str]) -> Quasars:
-    if raw.surveys is None or "SURVEY" not in quasars:
-        return quasars
-    kept = np.isin(quasars["SURVEY"], raw.surveys)
-    if not kept.any():
-        raise QmleError(
-            f"{raw.quasars}: its SURVEY is {', '.join(np.unique(quasars['SURVEY']))}, and "
-            f"`survey.raw.surveys` keeps only {', '.join(raw.surveys)}; change or remove that key"
-        )
-    notes["quasars of other surveys"] += int(np.sum(~kept))
-    return select(quasars, kept)
-
-
-def _in_range(quasars: Quasars, raw: RawConfig, observed: tuple[float, ...], notes: Counter[str]) -> Quasars:
-    z, (blue, red) = quasars["Z"], raw.rest_frame
-    kept = reaches(z, raw.rest_frame, observed, _least_share(raw))
-    if not kept.any():
-        raise QmleError(
-            f"{raw.quasars}: its quasars have z = {z.min():.2f} to {z.max():.2f}, and {blue:g} to "
-            f"{red:g} Å is observed only for z = {observed[0] / red - 1:.2f} to "
-            f"{observed[1] / blue - 1:.2f}; give such quasars, or change `observed` or `rest_frame`"
-        )
-    notes[f"quasars whose {blue:g} to {red:g} Å lies outside the observed range"] += int(np.sum(~kept))
-    return select(quasars, kept)
-
-
-def _least_share(raw: RawConfig) -> float:
-    """qsonic's `--skip`. Without the option it takes 0.2 too."""
-    words = raw.all_options["skip"]
-    try:
-        return float(words[0]) if isinstance(words, tuple) else 0.2
-    except (ValueError, IndexError):
-        raise QmleError("setting survey.raw.options: skip must be a number from 0 to 1") from None
