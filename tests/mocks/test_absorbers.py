@@ -5,8 +5,6 @@ from numpy.testing import assert_allclose
 
 from qmle.mocks.contaminants import (
     Dla,
-    Dlas,
-    Metals,
     dla_transmission,
     draw_dlas,
     metal_mean_flux,
@@ -14,6 +12,7 @@ from qmle.mocks.contaminants import (
     true_power,
 )
 from qmle.mocks.field import flux_chunks, lay_out
+from qmle.mocks.mock_settings import Dlas, Metals
 from qmle.theory.lognormal import mean_flux
 from qmle.units import LYA_ANGSTROM
 

@@ -4,18 +4,13 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Annotated
 
 import numpy as np
-from pydantic import Field
 from scipy.special import voigt_profile
 
-from qmle.mocks.delta_settings import Probability
-from qmle.settings.section import Section
+from qmle.mocks.mock_settings import Dlas, Metals
 from qmle.theory.lognormal import flux_power
 from qmle.units import C_KMS, LYA_ANGSTROM, Array, velocity
-
-# MERGED: Damped Lyα absorbers (DLAs), with a catalogue that misses some.
 
 LOG_COLUMN_RANGE = (20.3, 22.0)
 """log₁₀ of N_HI in cm⁻². Between these the number of DLAs falls as dn/dN ∝ N⁻²."""
@@ -24,13 +19,6 @@ DOPPLER_KMS = 20.0
 _LYMAN_LINES = ((LYA_ANGSTROM, 0.4164, 6.265e8), (1025.722, 0.07914, 1.897e8))
 _CROSS_SECTION_CM2_HZ = 0.02654  # π e² / (m_e c)
 _KM_PER_ANGSTROM = 1e-13
-
-
-class Dlas(Section):
-    """How many DLAs lie in a unit of redshift, and the share of them that the catalogue lists."""
-
-    per_redshift: Annotated[float, Field(gt=0, le=20)] = 0.25
-    completeness: Probability = 0.85
 
 
 @dataclass(frozen=True)
@@ -67,9 +55,6 @@ def dla_transmission(wavelength: Array, dlas: Iterable[Dla]) -> Array:
     return np.exp(-np.minimum(depth, 30))
 
 
-# MERGED: Metal doublets, scattered at random in velocity, and the exact mean and power of their absorption.
-# MERGED: All three doublets lie redwards of the side band, so it and the forest have the same metals on average.
-
 DOUBLETS = {"C IV": (1548.204, 1550.781), "Si IV": (1393.760, 1402.773), "Mg II": (2796.354, 2803.532)}
 """Rest wavelengths in Å."""
 _SHARES = np.array([0.5, 0.2, 0.3])
@@ -80,14 +65,6 @@ _LOG_DEPTH_SCATTER = 0.7
 _REACH_DOPPLERS = 4.0
 # The exact statistics are sums on this periodic grid, far longer than a doublet and finer than a line.
 _THEORY_STEP_KMS, _THEORY_POINTS = 2.0, 2**15
-
-
-class Metals(Section):
-    """The doublets in 1000 km/s, the median optical depth of their blue line, and its width b in km/s."""
-
-    per_1000_kms: Annotated[float, Field(gt=0, le=10)] = 0.3
-    depth: Annotated[float, Field(gt=0, le=10)] = 0.7
-    doppler: Annotated[float, Field(ge=15, le=200)] = 25.0
 
 
 @dataclass(frozen=True, eq=False)

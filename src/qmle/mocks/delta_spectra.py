@@ -8,15 +8,13 @@ import numpy as np
 from qmle.errors import QmleError
 from qmle.forest import ForestStack
 from qmle.mocks.blocks import Block, redshift_grid
-from qmle.mocks.delta_settings import Continuum, MockMasks, MockSurvey
+from qmle.mocks.delta_settings import ContinuumErrors, MockMasks, MockSurvey
 from qmle.mocks.exposures import select_rows, share_within_nights, with_cards
 from qmle.mocks.field import flux_chunks, lay_out
 from qmle.mocks.instrument import FINE_GRIDS, Instrument, make_instrument, make_sampler, resolution_matrix
 from qmle.mocks.random_numbers import Stream, generator, unit_normal
 from qmle.theory.lognormal import mean_flux
 from qmle.units import C_KMS, Array, velocity
-
-# MERGED: The spectra of a block: flux, spectrograph, noise, continuum errors and masks, put together.
 
 Streams = dict[Stream, np.random.Generator]
 Observations = list[ForestStack]
@@ -176,9 +174,6 @@ def _masked(stack: ForestStack, masks: MockMasks, mask: Array) -> ForestStack:
     return replace(stack, ivar=np.where(mask, 0.0, stack.ivar)) if masks.zero_ivar else stack
 
 
-# MERGED: Masks and continuum errors (paper, sections 4.1 and 4.2).
-
-
 def absorber_mask(wavelength: Array, masks: MockMasks, position: float) -> Array:
     """True within the half width of a centre that lies this fraction of the way along the forest."""
     centre = wavelength[0] + position * (wavelength[-1] - wavelength[0])
@@ -193,7 +188,9 @@ def random_masks(wavelength: Array, masks: MockMasks, exposures: int, rng: np.ra
     return bad | absorber_mask(wavelength, masks, position) if has_absorber else bad
 
 
-def continuum_errors(wavelength: Array, continuum: Continuum, count: int, rng: np.random.Generator) -> Array:
+def continuum_errors(
+    wavelength: Array, continuum: ContinuumErrors, count: int, rng: np.random.Generator
+) -> Array:
     """η = a + b ln(λ/λ₁) / ln(λ₂/λ₁) with Gaussian a and b, shape (count, pixels)."""
     ramp = np.log(wavelength / wavelength[0]) / np.log(wavelength[-1] / wavelength[0])
     modes = np.array([np.full_like(ramp, continuum.amplitude_sigma), continuum.slope_sigma * ramp])

@@ -8,7 +8,8 @@ from datetime import date, timedelta
 import numpy as np
 
 from qmle.forest import ForestStack
-from qmle.mocks.delta_settings import Exposures, MockSurvey, Petals
+from qmle.mocks.delta_settings import MockSurvey
+from qmle.mocks.mock_settings import Exposures, Petals
 from qmle.mocks.random_numbers import unit_normal
 from qmle.units import Array
 

@@ -15,11 +15,9 @@ import yaml
 
 from qmle.errors import QmleError
 from qmle.files.atomic import atomic_path
-from qmle.mocks.contaminants import Metals, true_power
-from qmle.settings.section import Section
+from qmle.mocks.contaminants import true_power
+from qmle.mocks.mock_settings import Metals, MockSettings
 from qmle.units import Array
-
-# MERGED: What the writers of all kinds of mocks share.
 
 TRUTH_REDSHIFTS = np.round(np.arange(1.5, 6.001, 0.01), 2)
 _POWER_REDSHIFTS = np.round(np.arange(1.6, 5.401, 0.2), 1)
@@ -71,8 +69,6 @@ def write_true_power(path: Path, metals: Metals | None, *, forest: bool = True) 
     write_text(path, ["# z k forest metals product", *rows])
 
 
-# MERGED: The folder of a set of mocks: its record, and how an earlier set gives way. Only mocks are ever deleted.
-
 RECORD = "mocks.yaml"
 _RECORD_TITLE = "# Written by `qmle mock`. Give this file as --config to make the same spectra again.\n"
 
@@ -100,7 +96,7 @@ _HIGH_RESOLUTION = _Footprint(
 _FOOTPRINTS = {"desi_raw": _RAW, "high_resolution": _HIGH_RESOLUTION}
 
 
-def claim_folder(folder: Path, mocks: Section, *, overwrite: bool) -> None:
+def claim_folder(folder: Path, mocks: MockSettings, *, overwrite: bool) -> None:
     """Make sure that the folder will hold these mocks alone, and record their settings in it."""
     if folder.exists() and not folder.is_dir():
         raise QmleError(f"{folder}: it is a file; give --output a folder")

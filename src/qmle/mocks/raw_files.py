@@ -8,7 +8,6 @@ import numpy as np
 
 from qmle.files.atomic import atomic_path
 from qmle.mocks.delta_files import write_picca
-from qmle.mocks.delta_settings import Exposures
 from qmle.mocks.exposures import FIBERS_PER_PETAL, visit
 from qmle.mocks.mock_folder import (
     TRUTH_REDSHIFTS,
@@ -18,6 +17,7 @@ from qmle.mocks.mock_folder import (
     write_text,
     write_true_power,
 )
+from qmle.mocks.mock_settings import Exposures
 from qmle.mocks.raw_observing import ARMS, MASK_HALF_WIDTH_ANGSTROM, SKY_LINES, WAVELENGTH, reported_matrix
 from qmle.mocks.raw_settings import RawMocks
 from qmle.mocks.raw_spectra import (

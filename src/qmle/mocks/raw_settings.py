@@ -1,19 +1,32 @@
-"""The settings of raw mocks. See docs/mocks.md."""
+"""The settings of raw mocks, which are spectra as DESI releases them. See docs/mocks.md."""
 
 import math
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from qmle.mocks.contaminants import Dlas, Metals
-from qmle.mocks.delta_settings import Exposures, Misstatement, Petals, Probability, Switchable, parse_mocks
-from qmle.settings.section import Listed, Positive, Section
+from qmle.mocks.mock_settings import (
+    Dlas,
+    Exposures,
+    Metals,
+    Misstatement,
+    MockSettings,
+    Petals,
+    Probability,
+    even_part,
+)
+from qmle.settings.section import Listed, Positive, Section, Switchable
 
-MOST_PIECES = 4 * 64**2
+_MOST_PIECES = 4 * 64**2
 """A piece fills one HEALPix pixel of nside 64, and the four equatorial faces have this many."""
 
-# Quasars below 2.1 have no forest in DESI's range, but a side band and a calibration region.
-QuasarRedshift = Annotated[float, Field(ge=1.0, le=4.4)]
+# Quasars below z = 2.1 have no forest in DESI's range, but they do have a side band and a calibration region.
+_QuasarRedshift = Annotated[float, Field(ge=1.0, le=4.4)]
+
+
+def parse_raw_mocks(mapping: Any) -> "RawMocks":
+    """Check a mapping of settings for raw mocks. A fault raises `QmleError`, which names the key."""
+    return RawMocks.from_mapping(mapping)
 
 
 class Bal(Section):
@@ -22,15 +35,14 @@ class Bal(Section):
     probability: Probability = 0.12
 
 
-class RawMocks(Section):
-    """Everything that decides a set of raw mocks. Build it with `parse_raw_mocks`."""
+class RawMocks(MockSettings):
+    """Everything that decides a set of raw mocks."""
 
     kind: Literal["desi_raw"] = "desi_raw"
     count: int = Field(default=1000, ge=1)
-    seed: int = Field(default=0, ge=0)
     quasars_per_file: int = Field(default=100, ge=1, le=1000)
-    z_qso_min: QuasarRedshift = 2.1
-    z_qso_max: QuasarRedshift = 4.4
+    z_qso_min: _QuasarRedshift = 2.1
+    z_qso_max: _QuasarRedshift = 4.4
     arms: Annotated[tuple[Literal["B", "R"], ...], Listed] = ("B", "R")
     noise: Positive = 0.3
 
@@ -50,24 +62,19 @@ class RawMocks(Section):
 
     @property
     def pieces(self) -> int:
-        """The number of files of spectra. Each can be made alone."""
+        """The number of pieces. A piece is the quasars of one file of coadds, and can be made alone."""
         return math.ceil(self.count / self.quasars_per_file)
 
     def numbers(self, piece: int) -> range:
         """The running numbers of a piece's quasars."""
-        return range(self.count * piece // self.pieces, self.count * (piece + 1) // self.pieces)
+        return even_part(self.count, self.pieces, piece)
 
     @model_validator(mode="after")
     def _check_combination(self) -> Self:
-        if self.z_qso_min > self.z_qso_max:
-            raise ValueError("z_qso_min: it is above z_qso_max")
         if self.arms not in (("B",), ("B", "R")):
             raise ValueError("arms: write [B] or [B, R]")
-        if self.count > MOST_PIECES * self.quasars_per_file:
-            raise ValueError(f"count: it needs over {MOST_PIECES} files; lower it, or raise quasars_per_file")
+        if self.count > _MOST_PIECES * self.quasars_per_file:
+            raise ValueError(
+                f"count: it needs over {_MOST_PIECES} files; lower it, or raise quasars_per_file"
+            )
         return self
-
-
-def parse_raw_mocks(mapping: Any) -> RawMocks:
-    """Check a mapping of settings for raw mocks. A fault raises `QmleError`, which names the key."""
-    return parse_mocks(RawMocks, mapping)

@@ -11,10 +11,10 @@ from qmle.forest import Forest
 from qmle.mocks.blocks import redshift_quantiles
 from qmle.mocks.contaminants import Dla, dla_transmission, draw_dlas, metal_mean_flux, metal_transmission
 from qmle.mocks.continua import MEDIAN_FLUX, QuasarContinuum, draw_continuum
-from qmle.mocks.delta_settings import Exposures
 from qmle.mocks.exposures import Visit, share_within_nights, visit
 from qmle.mocks.field import flux_chunks, lay_out
 from qmle.mocks.instrument import FOREST_ANGSTROM, blue_end_noise
+from qmle.mocks.mock_settings import Exposures
 from qmle.mocks.random_numbers import Stream, generator, unit_normal
 from qmle.mocks.raw_observing import (
     ARMS,
@@ -33,8 +33,6 @@ from qmle.mocks.raw_observing import (
 from qmle.mocks.raw_settings import Bal, RawMocks
 from qmle.theory import lognormal
 from qmle.units import C_KMS, LYA_ANGSTROM, Array, redshift
-
-# MERGED: The troughs of broad absorption lines (BAL), which a quasar's own outflow cuts into its spectrum.
 
 # The rest wavelength in Å, and the depth beside that of C IV.
 _LINES = {
@@ -79,8 +77,6 @@ def trough_transmission(rest_wavelength: Array, trough: Trough | None) -> Array:
         transmission[inside] *= 1 - strength * trough.depth * np.sin(np.pi * across[inside]) ** 2
     return transmission
 
-
-# MERGED: The quasars of a piece: all that is known of them before any spectrum is made.
 
 NSIDE = 64
 # As large as DESI's own, so that a reader which takes them through floating point loses digits.
@@ -151,8 +147,6 @@ def _positions(pixel: int, count: int, rng: np.random.Generator) -> tuple[Array,
     ra = 90 * (face - _FIRST_EQUATORIAL_FACE) + 45 * (x - y)
     return ra % 360, np.degrees(np.arcsin(2 / 3 * (x + y - 1)))
 
-
-# MERGED: The raw spectra of a piece: continuum times transmission, then the sky and the noise.
 
 # A bad pixel holds this many σ of false flux and keeps its IVAR, so a reader that ignores MASK shows it.
 _BAD_PIXEL_SIGMAS = 30.0
@@ -267,8 +261,6 @@ def _unit_noises(mocks: RawMocks, shape: tuple[int, ...], rngs: dict[Stream, np.
     independent = of_the_coadd / math.sqrt(count) + scatter - scatter.mean(axis=0)
     return np.array(list(share_within_nights(mocks.exposures, independent, rngs[Stream.NIGHT_NOISE])))
 
-
-# MERGED: The δ that a perfect analysis would make of raw mocks: the true continuum, and every contaminant masked.
 
 # As in DESI's analysis, a DLA is masked where it lets less than this through, and divided out elsewhere.
 _LEAST_DLA_TRANSMISSION = 0.8

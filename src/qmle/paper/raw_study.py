@@ -11,7 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from qmle.inference.comparison import gap_between, measurement_of
-from qmle.mocks.contaminants import Metals, true_power
+from qmle.mocks.contaminants import true_power
+from qmle.mocks.mock_settings import Metals
 from qmle.mocks.raw_observing import PIXEL_ANGSTROM
 from qmle.paper.against_truth import at_z, chi2, expected_chi2_check, nyquist_frequency
 from qmle.paper.drawing import RESIDUAL_LABEL, draw_points, draw_reference_line
