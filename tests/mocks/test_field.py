@@ -9,7 +9,6 @@ from qmle.mocks import field
 from qmle.mocks.instrument import FINE_GRIDS, make_sampler, resolution_matrix
 from qmle.mocks.random_numbers import Stream, generator, unit_normal
 from qmle.theory import lognormal
-from qmle.theory import lognormal as gaussian_field
 from qmle.units import resolution_sigma, spectrograph_window
 
 
@@ -19,7 +18,7 @@ def grid_correlation(layout):
     power[0] /= 2
     if len(power) == layout.period / 2 + 1:
         power[-1] /= 2
-    return np.fft.irfft(power, layout.period) / layout.period / gaussian_field.variance()
+    return np.fft.irfft(power, layout.period) / layout.period / lognormal.variance()
 
 
 def test_normal_deviates():

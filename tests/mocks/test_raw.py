@@ -6,11 +6,12 @@ from numpy.testing import assert_allclose
 
 import qmle
 from qmle.errors import QmleError
-from qmle.mocks import raw_observing as optics
+from qmle.mocks import raw_observing
 from qmle.mocks.contaminants import dla_transmission
 from qmle.mocks.raw_observing import near_sky_line
+from qmle.mocks.raw_quasars import draw_quasars, healpix_pixel
 from qmle.mocks.raw_settings import parse_raw_mocks
-from qmle.mocks.raw_spectra import draw_quasars, generate_piece, healpix_pixel, true_forests
+from qmle.mocks.raw_spectra import generate_piece, true_forests
 from qmle.theory.lognormal import flux_power
 from qmle.units import C_KMS, velocity
 
@@ -26,18 +27,18 @@ def made(**keys):
 def pulls(piece):
     """The noise over its reported σ, for mocks without absorption. Shape (exposures, quasars, pixels)."""
     arm = piece.arms["B"]
-    return (arm.flux - piece.continua[:, optics.ARMS["B"]]) * np.sqrt(arm.ivar)
+    return (arm.flux - piece.continua[:, raw_observing.ARMS["B"]]) * np.sqrt(arm.ivar)
 
 
 @pytest.mark.parametrize("resolution", [0, 3])
 @pytest.mark.parametrize("k", [0.001, 0.012, 0.025])
 def test_the_matrix_does_to_a_wave_what_the_spectrograph_does(resolution, k):
-    sampler, pixels = optics.sampler(resolution), velocity(optics.WAVELENGTH)
+    sampler, pixels = raw_observing.sampler(resolution), velocity(raw_observing.WAVELENGTH)
     smoothed = sampler.sample(np.cos(k * sampler.fine_velocity)[None].astype(np.float32))[0]
     by_matrix = np.zeros(len(pixels) + 10)
-    for diagonal, values in enumerate(optics.reported_matrix(resolution)):
+    for diagonal, values in enumerate(raw_observing.reported_matrix(resolution)):
         by_matrix[diagonal : diagonal + len(pixels)] += values * np.cos(k * pixels)
-    below_half_nyquist = k * C_KMS * 0.8 / optics.WAVELENGTH < np.pi / 2
+    below_half_nyquist = k * C_KMS * 0.8 / raw_observing.WAVELENGTH < np.pi / 2
     below_half_nyquist[:5] = below_half_nyquist[-5:] = False
     assert_allclose(by_matrix[5:-5][below_half_nyquist], smoothed[below_half_nyquist], atol=2e-4)
 
@@ -56,17 +57,22 @@ def test_turning_one_effect_off_leaves_the_others_as_they_were(effect):
 
 def test_dlas_lie_where_the_truth_says():
     piece = made(**BARE | {"dlas": {"per_redshift": 3}, "noise": 1e-6})
-    through = [dla_transmission(optics.WAVELENGTH[optics.ARMS["B"]], quasar.dlas) for quasar in piece.quasars]
+    through = [
+        dla_transmission(raw_observing.WAVELENGTH[raw_observing.ARMS["B"]], quasar.dlas)
+        for quasar in piece.quasars
+    ]
     assert np.min(through) < 1e-6
-    seen = piece.arms["B"].flux[0] / piece.continua[:, optics.ARMS["B"]]
+    seen = piece.arms["B"].flux[0] / piece.continua[:, raw_observing.ARMS["B"]]
     # Further to the blue lies Lyβ, which is narrow enough for the spectrograph to change it.
-    beyond_beta = [optics.WAVELENGTH[optics.ARMS["B"]] > 1040 * (1 + quasar.z) for quasar in piece.quasars]
+    beyond_beta = [
+        raw_observing.WAVELENGTH[raw_observing.ARMS["B"]] > 1040 * (1 + quasar.z) for quasar in piece.quasars
+    ]
     assert_allclose(seen[beyond_beta], np.array(through)[beyond_beta], atol=0.01)
 
 
 def test_ivar_is_right_but_on_the_sky_lines():
     piece = made(**BARE | {"count": 40, "source_noise": True, "sky_lines": True, "emission_lines": True})
-    on_lines = near_sky_line()[optics.ARMS["B"]]
+    on_lines = near_sky_line()[raw_observing.ARMS["B"]]
     clean = pulls(piece)[..., ~on_lines]
     assert abs(clean.var() - 1) < 4 * np.sqrt(2 / clean.size)
     assert pulls(piece)[..., on_lines].var() > 1.3

@@ -8,10 +8,11 @@ from numpy.testing import assert_allclose
 
 from qmle.cli.main import main
 from qmle.desi.mock_config import suitable_config, well_covered_range
-from qmle.mocks import raw_observing as optics
+from qmle.mocks import raw_observing
 from qmle.mocks.raw_files import CATALOGUE_FILES, piece_files
+from qmle.mocks.raw_quasars import draw_quasars
 from qmle.mocks.raw_settings import parse_raw_mocks
-from qmle.mocks.raw_spectra import draw_quasars, generate_piece
+from qmle.mocks.raw_spectra import generate_piece
 from qmle.settings import parse_settings
 
 KEYS = {
@@ -72,7 +73,9 @@ def test_compression_loses_nothing(folder):
     with fits.open(folder / piece_files(MOCKS, 1)["coadd"]) as file:
         assert np.array_equal(file["R_MASK"].data > 0, piece.arms["R"].bad)
         for matrix, quasar in zip(file["R_RESOLUTION"].data, piece.quasars, strict=True):
-            assert np.array_equal(matrix, optics.reported_matrix(quasar.resolution)[:, optics.ARMS["R"]])
+            assert np.array_equal(
+                matrix, raw_observing.reported_matrix(quasar.resolution)[:, raw_observing.ARMS["R"]]
+            )
 
 
 @pytest.mark.slow

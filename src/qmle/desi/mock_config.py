@@ -9,8 +9,8 @@ from qmle.desi.coverage import Coverage
 from qmle.mocks.delta_files import DESI_K_BINS, covering_z_bins
 from qmle.mocks.instrument import FOREST_ANGSTROM
 from qmle.mocks.raw_observing import ARMS, WAVELENGTH
+from qmle.mocks.raw_quasars import draw_redshifts
 from qmle.mocks.raw_settings import RawMocks
-from qmle.mocks.raw_spectra import draw_redshifts
 from qmle.units import redshift
 
 _REDDEST_ANGSTROM = 7000.0

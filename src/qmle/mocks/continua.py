@@ -7,13 +7,15 @@ import numpy as np
 from qmle.units import Array
 
 MEDIAN_FLUX = 2.0
-"""The power law of the median quasar at PIVOT_ANGSTROM, in DESI's unit of 10⁻¹⁷ erg / (s cm² Å)."""
-PIVOT_ANGSTROM = 1115.0
+"""The median quasar's power law at the pivot wavelength, in DESI's unit of 10⁻¹⁷ erg / (s cm² Å)."""
+_PIVOT_ANGSTROM = 1115.0
 _LOG_BRIGHTNESS_SCATTER = 0.6
 _SLOPE, _SLOPE_SCATTER = -1.5, 0.6
-# The scatter in the logarithm of all of a quasar's lines together, of each line apart, and of their width.
+# The scatter in the logarithm of three factors: one on the peaks of all of a quasar's lines, one on the
+# peak of each single line, and one on the widths of all its lines.
 _COMMON_SCATTER, _LINE_SCATTER, _WIDTH_SCATTER = 0.25, 0.2, 0.15
-# The centre and the Gaussian σ in Å, and the peak over the power law: round numbers like a composite's.
+# Each line's centre and Gaussian σ in Å, and its peak in units of the power law. They are round numbers
+# that resemble those of a composite spectrum.
 _LINES = {
     "Lyβ + O VI": (1033.0, 7.5, 0.50),
     "N II + Fe II": (1071.0, 7.0, 0.10),
@@ -32,6 +34,7 @@ _LINES = {
     "Mg II": (2799.0, 30.0, 0.45),
 }
 _CENTRES, _WIDTHS, _PEAKS = np.array(list(_LINES.values())).T
+# A line is cut off this many σ from its centre.
 _REACH_SIGMAS = 6.0
 
 
@@ -45,7 +48,7 @@ class QuasarContinuum:
     widths: Array
 
     def __call__(self, rest_wavelength: Array) -> Array:
-        """C at increasing rest wavelengths in Å."""
+        """The continuum at rest wavelengths in Å, which must increase."""
         lines = np.ones(len(rest_wavelength))
         starts = np.searchsorted(rest_wavelength, _CENTRES - _REACH_SIGMAS * self.widths)
         stops = np.searchsorted(rest_wavelength, _CENTRES + _REACH_SIGMAS * self.widths)
@@ -53,13 +56,13 @@ class QuasarContinuum:
             near = slice(starts[line], stops[line])
             distance = (rest_wavelength[near] - _CENTRES[line]) / self.widths[line]
             lines[near] += self.peaks[line] * np.exp(-(distance**2) / 2)
-        return self.brightness * (rest_wavelength / PIVOT_ANGSTROM) ** self.slope * lines
+        return self.brightness * (rest_wavelength / _PIVOT_ANGSTROM) ** self.slope * lines
 
 
 def draw_continuum(
     rng: np.random.Generator, diversity: float = 1.0, *, emission_lines: bool = True
 ) -> QuasarContinuum:
-    """`diversity` scales every scatter but that of the brightness."""
+    """A random quasar's continuum. `diversity` scales every scatter but that of the brightness."""
     brightness = MEDIAN_FLUX * rng.lognormal(sigma=_LOG_BRIGHTNESS_SCATTER)
     slope = _SLOPE + diversity * _SLOPE_SCATTER * rng.standard_normal()
     log_peaks = _COMMON_SCATTER * rng.standard_normal() + _LINE_SCATTER * rng.standard_normal(len(_PEAKS))

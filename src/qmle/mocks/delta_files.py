@@ -1,23 +1,21 @@
-"""Mock forests of δ in picca's layout, and estimator settings that suit them."""
+"""The files of mock forests of δ: the forests in picca's Pk1D layout, and settings for their estimate.
 
-import shutil
+In that layout each forest is one binary table.
+"""
+
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
-import fitsio
 import numpy as np
 
-from qmle.files.atomic import atomic_path
 from qmle.forest import Forest
 from qmle.mocks.blocks import blocks
 from qmle.mocks.delta_settings import MockSurvey
 from qmle.mocks.delta_spectra import generate_observations
+from qmle.mocks.mock_folder import new_fits
 from qmle.units import Array, redshift
-
-# MERGED: Mock forests of δ in picca's layout, and estimator settings that suit them.
 
 _PAPER_K_BINS = {"linear_count": 5, "linear_width": 0.001, "log_count": 14, "log_width": 0.1}
 DESI_K_BINS = _PAPER_K_BINS | {"log_count": 9}
@@ -26,7 +24,7 @@ _Z_BIN_WIDTH = 0.2
 
 
 def quasars_of(survey: MockSurvey) -> Iterator[tuple[Forest, ...]]:
-    """The exposures of each quasar, or its one coadd."""
+    """Generate the forests of each quasar in turn: one for each exposure, or its one coadd."""
     for block in blocks(survey):
         for stacks in generate_observations(survey, block):
             yield from zip(*(stack.forests() for stack in stacks), strict=True)
@@ -40,8 +38,21 @@ def write_deltas(folder: Path, quasars: Iterable[tuple[Forest, ...]], per_file: 
         write_picca(folder / f"delta-{number}.fits", chain(first, chain.from_iterable(others)))
 
 
+def write_picca(path: str | Path, forests: Iterable[Forest]) -> None:
+    """Write a delta file. A forest without an ID gets its place in the file as one."""
+    with new_fits(Path(path)) as file:
+        file.write(None)
+        for place, forest in enumerate(forests):
+            id_ = place if forest.id is None else int(forest.id)
+            columns, header = _columns_and_header(forest, id_)
+            file.write(list(columns.values()), names=list(columns), extname=str(id_), header=header)
+
+
 def suitable_settings(survey: MockSurvey) -> dict[str, Any]:
-    """The paper's k bands, z bins that cover the forests, and the mocks' own power as the fiducial."""
+    """Settings with which to estimate the power of these mocks.
+
+    They have the paper's k bands, z bins that cover the forests, and the mocks' own power as the fiducial.
+    """
     plan = blocks(survey)
     has_matrix = survey.kind == "desi_like"
     settings: dict[str, Any] = {
@@ -54,34 +65,19 @@ def suitable_settings(survey: MockSurvey) -> dict[str, Any]:
     }
     exposures = survey.exposures
     if exposures is not None and exposures.count > 1:
-        has_nights = exposures.count > exposures.per_night
-        settings["cross_exposure"] = {"differ_in": ["night"] if has_nights else []}
+        has_several_nights = exposures.count > exposures.per_night
+        settings["cross_exposure"] = {"differ_in": ["night"] if has_several_nights else []}
     return settings
 
 
 def covering_z_bins(z_low: float, z_high: float) -> dict[str, float]:
+    """The setting `z_bins` for bins that cover this range, centred on multiples of their width."""
     first, last = round(z_low / _Z_BIN_WIDTH), round(z_high / _Z_BIN_WIDTH)
     return {"first": round(first * _Z_BIN_WIDTH, 6), "width": _Z_BIN_WIDTH, "count": last - first + 1}
 
 
-# MERGED: Writing forests in picca's Pk1D layout: one binary table a forest.
-
-
-def write_picca(path: str | Path, forests: Iterable[Forest]) -> None:
-    """Write a delta file. A forest without an ID gets its place in the file as one."""
-    # CFITSIO reads brackets in a path as commands, so it writes to a scratch file of a plain name.
-    with atomic_path(Path(path)) as partial, TemporaryDirectory() as scratch:
-        plain = Path(scratch) / "deltas.fits"
-        with fitsio.FITS(str(plain), "rw") as file:
-            file.write(None)
-            for place, forest in enumerate(forests):
-                id_ = place if forest.id is None else int(forest.id)
-                columns, header = _columns_and_header(forest, id_)
-                file.write(list(columns.values()), names=list(columns), extname=str(id_), header=header)
-        shutil.move(plain, partial)
-
-
 def _columns_and_header(forest: Forest, id_: int) -> tuple[dict[str, Array], dict[str, Any]]:
+    """The columns and the header cards of one forest's table."""
     wavelength = np.asarray(forest.wavelength, dtype=float)
     header: dict[str, Any] = {
         "LOS_ID": id_,
@@ -121,7 +117,7 @@ def _columns_and_header(forest: Forest, id_: int) -> tuple[dict[str, Array], dic
 
 
 def _even_step(grid: Array) -> float | None:
-    """The spacing of a grid that is even but for removed pixels, or None."""
+    """The spacing of a grid that is even apart from removed pixels. None for any other grid."""
     steps = abs(np.diff(grid))
     if len(steps) < 2 or not steps.min() > 0:
         return None

@@ -1,4 +1,7 @@
-"""One quasar's spectrum, from the forest to beyond the side band."""
+"""High-resolution mock spectra, each of which runs from the forest to beyond the side band.
+
+A quasar's `SightLine` is drawn apart from its spectrum, so the catalogues can be written without spectra.
+"""
 
 import math
 from dataclasses import dataclass
@@ -10,20 +13,21 @@ from qmle.mocks.contaminants import Dla, dla_transmission, draw_dlas, metal_tran
 from qmle.mocks.continua import draw_continuum
 from qmle.mocks.echelle_settings import HighResolutionMocks, Layout
 from qmle.mocks.field import flux_chunks, lay_out
-from qmle.mocks.random_numbers import Stream, generator, unit_normal
-from qmle.units import C_KMS, LYA_ANGSTROM, Array, resolution_sigma, spectrograph_window
+from qmle.mocks.random_numbers import Stream, Streams, all_streams, generator, unit_normal
+from qmle.units import C_KMS, LYA_ANGSTROM, Array, resolution_sigma, spectrograph_window, wavelength_at
 
-REST_ANGSTROM = (1030.0, 1400.0)
+_REST_ANGSTROM = (1030.0, 1400.0)
 # On a grid this fine, no power to speak of is aliased below 1 s/km.
 _LARGEST_FINE_STEP_KMS = 1.3
-# The fine grid reaches this far beyond both ends, in σ and pixels, so that the FFT's wrapping is not seen.
+# The fine grid reaches beyond both ends by this many times σ plus a pixel, which hides the FFT's wrapping.
 _MARGIN_WIDTHS = 8
+# The logarithm of the noise scatters by this much between quasars.
 _NOISE_SCATTER = 0.3
-# The noise swings by this share over each echelle order.
+# The noise swings by this share over each echelle order, which is this many km/s long.
 _BLAZE_SWING, _ORDER_KMS = 0.25, 4000.0
-# With `source_noise`, this share of the continuum's variance is there even where no light is.
-_DARK_SHARE = 0.3
-_GAP_KMS = (20.0, 2000.0)
+# With `source_noise`, a pixel without light still has this share of the variance at the continuum.
+_DARK_VARIANCE_SHARE = 0.3
+_GAP_WIDTH_KMS = (20.0, 2000.0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,7 +44,10 @@ class SightLine:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Spectrum:
-    """Flux and error over the continuum, on pixels even in ln λ. Both are 0 where `good` is false."""
+    """One quasar's spectrum, on pixels that are even in ln λ.
+
+    `flux` and `error` are divided by the continuum, and both are 0 where `good` is False.
+    """
 
     sight_line: SightLine
     wavelength: Array
@@ -50,11 +57,37 @@ class Spectrum:
     continuum: Array
 
 
+def generate_spectrum(mocks: HighResolutionMocks, number: int) -> Spectrum:
+    """The spectrum of this number, counted from 0. It depends on nothing but the two arguments."""
+    rngs = all_streams(mocks.seed, number)
+    sight_line = draw_sight_line(mocks, number)
+    first, last = (C_KMS * math.log(rest * (1 + sight_line.z_qso) / LYA_ANGSTROM) for rest in _REST_ANGSTROM)
+    velocity = np.arange(first, last, sight_line.pixel_width)
+    wavelength = wavelength_at(velocity)
+
+    flux = _smoothed_transmission(mocks, sight_line, velocity, rngs)
+    error = _continuum_noise(mocks.noise, velocity, rngs[Stream.BRIGHTNESS])
+    if mocks.source_noise:
+        error *= np.sqrt(_DARK_VARIANCE_SHARE + (1 - _DARK_VARIANCE_SHARE) * flux)
+    flux += error * unit_normal(rngs[Stream.NOISE], 1, len(flux))[0]
+    good = ~_missing_pixels(mocks, velocity, rngs[Stream.MASK])
+    continuum = draw_continuum(rngs[Stream.CONTINUUM])
+    return Spectrum(
+        sight_line=sight_line,
+        wavelength=wavelength,
+        flux=np.where(good, flux, 0).astype(np.float32),
+        error=np.where(good, error, 0).astype(np.float32),
+        good=good,
+        continuum=continuum(wavelength / (1 + sight_line.z_qso)).astype(np.float32),
+    )
+
+
 def draw_sight_line(mocks: HighResolutionMocks, number: int) -> SightLine:
-    """The values are rounded, so that headers and catalogues give them exactly."""
-    z_qso = round(generator(mocks.seed, Stream.REDSHIFT, number).uniform(mocks.z_qso_min, mocks.z_qso_max), 4)
+    """The quasar of this number. Its values are rounded, so headers and catalogues give them exactly."""
+    redshift_rng = generator(mocks.seed, Stream.REDSHIFT, number)
+    z_qso = round(redshift_rng.uniform(mocks.z_qso_min, mocks.z_qso_max), 4)
     instrument_rng = generator(mocks.seed, Stream.INSTRUMENT, number)
-    z_low = REST_ANGSTROM[0] * (1 + z_qso) / LYA_ANGSTROM - 1
+    z_low = _REST_ANGSTROM[0] * (1 + z_qso) / LYA_ANGSTROM - 1
     return SightLine(
         name=f"MOCK{number:05d}",
         z_qso=z_qso,
@@ -65,55 +98,30 @@ def draw_sight_line(mocks: HighResolutionMocks, number: int) -> SightLine:
     )
 
 
-def generate_spectrum(mocks: HighResolutionMocks, number: int) -> Spectrum:
-    """The spectrum of this number, from 0. It depends on nothing but the two arguments."""
-    rngs = {stream: generator(mocks.seed, stream, number) for stream in Stream}
-    line = draw_sight_line(mocks, number)
-    first, last = (C_KMS * math.log(rest * (1 + line.z_qso) / LYA_ANGSTROM) for rest in REST_ANGSTROM)
-    velocity = np.arange(first, last, line.pixel_width)
-    wavelength = LYA_ANGSTROM * np.exp(velocity / C_KMS)
-
-    flux = _smoothed_transmission(mocks, line, velocity, rngs)
-    error = _continuum_noise(mocks.noise, velocity, rngs[Stream.BRIGHTNESS])
-    if mocks.source_noise:
-        error *= np.sqrt(_DARK_SHARE + (1 - _DARK_SHARE) * flux)
-    flux += error * unit_normal(rngs[Stream.NOISE], 1, len(flux))[0]
-    good = ~_missing_pixels(mocks, velocity, rngs[Stream.MASK])
-    return Spectrum(
-        sight_line=line,
-        wavelength=wavelength,
-        flux=np.where(good, flux, 0).astype(np.float32),
-        error=np.where(good, error, 0).astype(np.float32),
-        good=good,
-        continuum=draw_continuum(rngs[Stream.CONTINUUM])(wavelength / (1 + line.z_qso)).astype(np.float32),
-    )
-
-
 def _smoothed_transmission(
-    mocks: HighResolutionMocks, line: SightLine, velocity: Array, rngs: dict[Stream, np.random.Generator]
+    mocks: HighResolutionMocks, sight_line: SightLine, velocity: Array, rngs: Streams
 ) -> Array:
-    """Forest × DLAs × metals, through the Gaussian and the pixel, at the pixels' velocities."""
-    sigma = resolution_sigma(line.resolving_power)
-    points_a_pixel = math.ceil(line.pixel_width / _LARGEST_FINE_STEP_KMS)
-    step = line.pixel_width / points_a_pixel
-    margin = math.ceil(_MARGIN_WIDTHS * (sigma + line.pixel_width) / step)
-    points = scipy.fft.next_fast_len(points_a_pixel * len(velocity) + 2 * margin, real=True)
+    """The transmission of the forest, DLAs and metals at each pixel, smoothed by the spectrograph."""
+    sigma = resolution_sigma(sight_line.resolving_power)
+    points_per_pixel = math.ceil(sight_line.pixel_width / _LARGEST_FINE_STEP_KMS)
+    step = sight_line.pixel_width / points_per_pixel
+    margin = math.ceil(_MARGIN_WIDTHS * (sigma + sight_line.pixel_width) / step)
+    points = scipy.fft.next_fast_len(points_per_pixel * len(velocity) + 2 * margin, real=True)
     grid = velocity[0] + step * (np.arange(points) - margin)
 
     z = np.expm1(grid / C_KMS)
-    forest_z = z[z < line.z_qso]
+    forest_z = z[z < sight_line.z_qso]
     fine = np.ones(points, np.float32)
-    fine[: len(forest_z)] = next(flux_chunks(rngs[Stream.FIELD], lay_out(len(forest_z), step), forest_z, 1))[
-        0
-    ]
-    if line.dlas:
-        fine *= dla_transmission(LYA_ANGSTROM * (1 + z), line.dlas)
+    forests = next(flux_chunks(rngs[Stream.FIELD], lay_out(len(forest_z), step), forest_z, count=1))
+    fine[: len(forest_z)] = forests[0]
+    if sight_line.dlas:
+        fine *= dla_transmission(LYA_ANGSTROM * (1 + z), sight_line.dlas)
     if mocks.metals is not None:
-        fine *= metal_transmission(mocks.metals, grid, line.z_qso, rngs[Stream.METAL])
+        fine *= metal_transmission(mocks.metals, grid, sight_line.z_qso, rngs[Stream.METAL])
 
-    window = spectrograph_window(2 * np.pi * np.fft.rfftfreq(points, step), sigma, line.pixel_width)
+    window = spectrograph_window(2 * np.pi * np.fft.rfftfreq(points, step), sigma, sight_line.pixel_width)
     smoothed = scipy.fft.irfft(scipy.fft.rfft(fine) * window, points)
-    return smoothed[margin::points_a_pixel][: len(velocity)]
+    return smoothed[margin::points_per_pixel][: len(velocity)]
 
 
 def _continuum_noise(noise: float, velocity: Array, rng: np.random.Generator) -> Array:
@@ -127,6 +135,6 @@ def _missing_pixels(mocks: HighResolutionMocks, velocity: Array, rng: np.random.
     missing = rng.random(len(velocity)) < mocks.bad_pixel_fraction
     for _ in range(rng.poisson(mocks.gaps)):
         centre = rng.uniform(velocity[0], velocity[-1])
-        width = math.exp(rng.uniform(*np.log(_GAP_KMS)))
+        width = math.exp(rng.uniform(*np.log(_GAP_WIDTH_KMS)))
         missing |= abs(velocity - centre) < width / 2
     return missing

@@ -1,4 +1,8 @@
-"""Log-normal flux on a fine velocity grid (paper, section 3.4, steps 1 to 6)."""
+"""The log-normal flux on a fine velocity grid (paper, section 3.4, steps 1 to 6).
+
+A Gaussian field is drawn on a periodic grid, and several forests are cut from each grid. `lay_out` plans
+those cuts, and `flux_chunks` draws the field and turns it into flux.
+"""
 
 import math
 from collections.abc import Iterator
@@ -12,30 +16,38 @@ from qmle.mocks.random_numbers import fill_complex_normal
 from qmle.numerics.elementary import power_of_two
 from qmle.numerics.jit import kernel
 from qmle.theory import lognormal
-from qmle.theory.lognormal import gaussian_power
 from qmle.units import Array
 
-GAP_KMS = 1000.0
-GAP_FRACTION = 0.12
-"""Forests cut from one grid lie the larger of GAP_KMS and this share of their length apart."""
-WRAP_KMS = 100_000.0
-"""The least distance from a forest's end round the periodic grid to its own start."""
+# The gap between two forests on one grid is at least this many km/s, and at least this share of a forest.
+_GAP_KMS, _GAP_FRACTION = 1000.0, 0.12
+# The least distance from a forest's end, around the periodic grid, to its own start.
+_WRAP_KMS = 100_000.0
 # Modes above this k (s/km) hold 6e-6 of the field's variance, and are not drawn.
 _HIGHEST_K = 0.9
-# Points transformed at once, tuned to the cache. Changing it changes the spectra that a seed gives.
-_CHUNK_POINTS = 400_000
+# This many points are transformed at once, which suits the processor's cache. Changing the number changes
+# the spectra that a seed gives.
+_POINTS_PER_CHUNK = 400_000
 # SciPy's FFT works on this many transforms at a time.
-_LANES = 4
-# The short transforms that stand for one long one; see `inverse_transform`.
-_INTERLEAVED = 8
+_FFT_LANES = 4
+# `inverse_transform` replaces one long transform by this many short ones.
+_SHORT_TRANSFORMS = 8
 # Saturated absorbers would give subnormal numbers, which are slow in every later step.
 _DEEPEST_TAU = 40
-_LEAST_EXPONENT, _GREATEST_EXPONENT = np.float32(-100), np.float32(math.log2(_DEEPEST_TAU / math.log(2)))
+# The limits of log₂(τ / ln 2) in `_field_to_flux`.
+_LEAST_EXPONENT = np.float32(-100)
+_GREATEST_EXPONENT = np.float32(math.log2(_DEEPEST_TAU / math.log(2)))
 
 
 @dataclass(frozen=True)
 class FieldLayout:
-    """Forests of `points` points, one every `stride`, on a grid of `period` points `step` km/s apart."""
+    """How forests are cut from a periodic grid.
+
+    Attributes:
+        step: the distance between the grid's points in km/s.
+        points: the number of points in a forest.
+        stride: the number of points from the start of one forest to the start of the next.
+        period: the number of points in the grid.
+    """
 
     step: float
     points: int
@@ -44,34 +56,54 @@ class FieldLayout:
 
     @property
     def forests(self) -> int:
+        """The number of forests on one grid."""
         return self.period // self.stride
 
 
 def lay_out(points: int, step: float, period: int | None = None) -> FieldLayout:
-    """Fit forests on a grid of the given period, or on the shortest that keeps their power right."""
-    stride = points + math.ceil(max(GAP_KMS / step, GAP_FRACTION * points))
+    """Fit forests on a grid of the given period, or on the shortest grid that keeps their power right."""
+    stride = points + math.ceil(max(_GAP_KMS / step, _GAP_FRACTION * points))
     if period is None:
-        forests = math.ceil((points + WRAP_KMS / step) / stride)
+        forests = math.ceil((points + _WRAP_KMS / step) / stride)
         period = scipy.fft.next_fast_len(forests * stride, real=True)
     return FieldLayout(step, points, stride, period)
 
 
-def sampled_gaussian_power(k: Array, step: float) -> Array:
-    """The power in km/s of the continuous field's values at points `step` km/s apart.
+def flux_chunks(rng: np.random.Generator, layout: FieldLayout, z: Array, count: int) -> Iterator[Array]:
+    """The flux of `count` forests whose points lie at redshifts z, in chunks of shape (forests, points).
 
-    It includes the aliases, so the variance and the correlation at the points are those of the continuous
-    field however coarse the grid is.
+    It is `lognormal.flux` of the Gaussian field, computed in single precision.
     """
-    images = math.ceil(_HIGHEST_K * step / (2 * np.pi))
-    aliases = np.add.outer(2 * np.pi / step * np.arange(-images, images + 1), k)
-    return gaussian_power(np.maximum(abs(aliases), 1e-12)).sum(axis=0)
+    slope = (2 * lognormal.growth(z) / math.log(2)).astype(np.float32)
+    offset = np.log2(lognormal.median_optical_depth(z) / math.log(2)).astype(np.float32)
+    for values in gaussian_chunks(rng, layout, count):
+        _field_to_flux(values, slope, offset)
+        yield values
+
+
+def gaussian_chunks(rng: np.random.Generator, layout: FieldLayout, count: int) -> Iterator[Array]:
+    """Draw the Gaussian field δ_b of `count` forests, in chunks of shape (forests, points)."""
+    grids_at_once = max(1, _POINTS_PER_CHUNK // layout.period // _FFT_LANES * _FFT_LANES)
+    while count > 0:
+        grids = min(grids_at_once, math.ceil(count / layout.forests))
+        field = _draw_grids(rng, layout, grids)
+        # A random sign leaves each forest's statistics alone, and cancels its correlation with the next.
+        signs = 1 - 2 * rng.integers(2, size=(grids, layout.forests, 1)).astype(np.float32)
+        forests_at_once = max(1, _POINTS_PER_CHUNK // (grids * layout.points))
+        for first in range(0, layout.forests, forests_at_once):
+            part = slice(first, first + forests_at_once)
+            signed = field[:, part] * signs[:, part]
+            chunk = signed.reshape(-1, layout.points)[:count]
+            count -= len(chunk)
+            if len(chunk):
+                yield chunk
 
 
 @lru_cache(maxsize=16)
 def mode_amplitudes(period: int, step: float) -> Array:
-    """σ of the real and imaginary parts of the Fourier modes that are drawn."""
+    """The σ of the real and of the imaginary part of each Fourier mode that is drawn."""
     k = 2 * np.pi * np.fft.rfftfreq(period, step)
-    variance = period * sampled_gaussian_power(k[k < _HIGHEST_K], step) / (2 * step)
+    variance = period * _sampled_gaussian_power(k[k < _HIGHEST_K], step) / (2 * step)
     # The modes at zero and at the Nyquist frequency have only a real part.
     variance[0] *= 2
     if len(variance) == len(k) and period % 2 == 0:
@@ -80,43 +112,19 @@ def mode_amplitudes(period: int, step: float) -> Array:
 
 
 def inverse_transform(modes: Array, period: int) -> Array:
-    """`irfft` of each row, whose missing high modes are zero.
+    """The `irfft` of each row of modes. The high modes that a row lacks are zero.
 
-    On a heavily oversampled grid every eighth point is a short transform of phase-shifted modes. Eight of
-    those side by side take half the time of one long one.
+    On a heavily oversampled grid, every eighth point comes from a short transform of phase-shifted modes.
+    Eight such transforms side by side take half the time of one long one.
     """
     rows, count = modes.shape
-    short_period, left_over = divmod(period, _INTERLEAVED)
+    short_period, left_over = divmod(period, _SHORT_TRANSFORMS)
     if left_over or count > short_period // 2:
         return scipy.fft.irfft(modes, period)
-    shifted = np.zeros((rows, _INTERLEAVED, short_period // 2 + 1), np.complex64)
+    shifted = np.zeros((rows, _SHORT_TRANSFORMS, short_period // 2 + 1), np.complex64)
     np.multiply(modes[:, None], _phase_shifts(count, period), out=shifted[..., :count])
     interleaved = scipy.fft.irfft(shifted.swapaxes(1, 2), short_period, axis=1)  # (rows, short period, 8)
     return interleaved.reshape(rows, period)
-
-
-@lru_cache(maxsize=1)
-def _phase_shifts(modes: int, period: int) -> Array:
-    phase = 2 * np.pi * np.outer(np.arange(_INTERLEAVED), np.arange(modes)) / period
-    return (np.exp(1j * phase) / _INTERLEAVED).astype(np.complex64)
-
-
-def gaussian_chunks(rng: np.random.Generator, layout: FieldLayout, count: int) -> Iterator[Array]:
-    """The field δ_b of `count` forests, in chunks of shape (forests, points)."""
-    grids_at_once = max(1, _CHUNK_POINTS // layout.period // _LANES * _LANES)
-    while count > 0:
-        grids = min(grids_at_once, math.ceil(count / layout.forests))
-        field = _draw_grids(rng, layout, grids)
-        # A random sign leaves each forest's statistics alone, and cancels its correlation with the next.
-        signs = 1 - 2 * rng.integers(2, size=(grids, layout.forests, 1)).astype(np.float32)
-        forests_at_once = max(1, _CHUNK_POINTS // (grids * layout.points))
-        for first in range(0, layout.forests, forests_at_once):
-            part = slice(first, first + forests_at_once)
-            signed = field[:, part] * signs[:, part]
-            chunk = signed.reshape(-1, layout.points)[:count]
-            count -= len(chunk)
-            if len(chunk):
-                yield chunk
 
 
 def _draw_grids(rng: np.random.Generator, layout: FieldLayout, grids: int) -> Array:
@@ -129,18 +137,27 @@ def _draw_grids(rng: np.random.Generator, layout: FieldLayout, grids: int) -> Ar
     return with_gaps[..., : layout.points]
 
 
-def flux_chunks(rng: np.random.Generator, layout: FieldLayout, z: Array, count: int) -> Iterator[Array]:
-    """`lognormal.flux` in single precision and in place, for forests whose points lie at redshifts z."""
-    slope = (2 * lognormal.growth(z) / math.log(2)).astype(np.float32)
-    offset = np.log2(lognormal.median_optical_depth(z) / math.log(2)).astype(np.float32)
-    for values in gaussian_chunks(rng, layout, count):
-        _field_to_flux(values, slope, offset)
-        yield values
+def _sampled_gaussian_power(k: Array, step: float) -> Array:
+    """The power in km/s of the continuous field's values at points `step` km/s apart.
+
+    It includes the aliases, so the variance and the correlation at the points are those of the continuous
+    field however coarse the grid is.
+    """
+    images = math.ceil(_HIGHEST_K * step / (2 * np.pi))
+    aliases = np.add.outer(2 * np.pi / step * np.arange(-images, images + 1), k)
+    return lognormal.gaussian_power(np.maximum(abs(aliases), 1e-12)).sum(axis=0)
+
+
+@lru_cache(maxsize=1)
+def _phase_shifts(modes: int, period: int) -> Array:
+    """The factors that shift the modes by 0, 1, 2 ... points, with a row for each short transform."""
+    phase = 2 * np.pi * np.outer(np.arange(_SHORT_TRANSFORMS), np.arange(modes)) / period
+    return (np.exp(1j * phase) / _SHORT_TRANSFORMS).astype(np.complex64)
 
 
 @kernel
 def _field_to_flux(values: Array, slope: Array, offset: Array) -> None:
-    """F = e^(−τ) with τ = x e^(2aδ), both as powers of two."""
+    """Turn δ into F = e^(−τ) in place, with τ = x e^(2aδ). Both exponentials are taken as powers of two."""
     for row in range(len(values)):
         # Two short loops keep the processor busier than one long one.
         for i in range(len(slope)):

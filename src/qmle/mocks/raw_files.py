@@ -1,4 +1,7 @@
-"""Raw mocks in DESI's layout. Separate jobs can write the catalogues and each piece of the spectra."""
+"""The files of raw mocks: spectra and catalogues in DESI's layout, and the truth behind them.
+
+Separate jobs can write the catalogues and each piece, which is the spectra of one HEALPix pixel.
+"""
 
 import gzip
 from pathlib import Path
@@ -10,26 +13,18 @@ from qmle.files.atomic import atomic_path
 from qmle.mocks.delta_files import write_picca
 from qmle.mocks.exposures import FIBERS_PER_PETAL, visit
 from qmle.mocks.mock_folder import (
-    TRUTH_REDSHIFTS,
+    MEAN_FLUX_REDSHIFTS,
+    append_table,
     new_fits,
+    write_lines,
     write_mean_flux,
-    write_table,
-    write_text,
     write_true_power,
 )
 from qmle.mocks.mock_settings import Exposures
 from qmle.mocks.raw_observing import ARMS, MASK_HALF_WIDTH_ANGSTROM, SKY_LINES, WAVELENGTH, reported_matrix
+from qmle.mocks.raw_quasars import MockQuasar, draw_quasars, healpix_pixel
 from qmle.mocks.raw_settings import RawMocks
-from qmle.mocks.raw_spectra import (
-    Arm,
-    MockQuasar,
-    RawSpectra,
-    draw_quasars,
-    generate_piece,
-    healpix_pixel,
-    true_forests,
-    true_mean_flux,
-)
+from qmle.mocks.raw_spectra import Arm, RawSpectra, generate_piece, true_forests, true_mean_flux
 from qmle.units import Array
 
 CATALOGUE_FILES = (
@@ -40,15 +35,32 @@ CATALOGUE_FILES = (
     "truth/dlas.fits",
     "truth/power.txt",
 )
-"""What `write_catalogues` writes, from the mocks' folder."""
+"""The files that `write_catalogues` writes, relative to the mocks' folder."""
 _TRUTH_REST_WAVELENGTH = np.arange(1000.0, 1901.0)
 _BAD_PIXEL_BIT = 4
-# DESI's catalogues have room for this many troughs of over 450 and of over 2000 km/s, and fill it with −1.
+# DESI's catalogues have this many slots for troughs wider than 450 km/s and wider than 2000 km/s.
+# An empty slot holds −1.
 _TROUGH_SLOTS = {450: 17, 2000: 5}
 
 
+def write_piece(mocks: RawMocks, piece: int, folder: Path) -> None:
+    """Write the spectra of one HEALPix pixel, and their truth."""
+    paths = {key: folder / name for key, name in piece_files(mocks, piece).items()}
+    spectra = generate_piece(mocks, piece)
+    coadds = {name: arm.coadd() for name, arm in spectra.arms.items()}
+    _write_spectra(paths["coadd"], spectra.quasars, _target_columns(spectra.quasars), coadds)
+    if "exposures" in paths:
+        rows = spectra.quasars * len(spectra.visits)
+        _write_spectra(
+            paths["exposures"], rows, _target_columns(rows) | _visit_columns(spectra), spectra.arms
+        )
+    _write_continua(paths["continua"], spectra.quasars)
+    if "deltas" in paths:
+        _write_true_deltas(paths["deltas"], mocks, spectra)
+
+
 def piece_files(mocks: RawMocks, piece: int) -> dict[str, str]:
-    """What `write_piece` writes, from the mocks' folder."""
+    """The files that `write_piece` writes, relative to the mocks' folder."""
     pixel = healpix_pixel(piece)
     folder = f"healpix/main/dark/{pixel // 100}/{pixel}"
     files = {
@@ -62,51 +74,92 @@ def piece_files(mocks: RawMocks, piece: int) -> dict[str, str]:
     return files
 
 
-def write_piece(mocks: RawMocks, piece: int, folder: Path) -> None:
-    """Write the spectra of one HEALPix pixel, and their truth."""
-    paths = {key: folder / name for key, name in piece_files(mocks, piece).items()}
-    made = generate_piece(mocks, piece)
-    coadds = {name: arm.coadd() for name, arm in made.arms.items()}
-    _write_spectra(paths["coadd"], made.quasars, _target_columns(made.quasars), coadds)
-    if "exposures" in paths:
-        rows = made.quasars * len(made.visits)
-        _write_spectra(paths["exposures"], rows, _target_columns(rows) | _visit_columns(made), made.arms)
-    _write_continua(paths["continua"], made.quasars)
-    if "deltas" in paths:
-        _write_true_deltas(paths["deltas"], mocks, made)
-
-
 def write_catalogues(mocks: RawMocks, folder: Path) -> None:
-    """Write CATALOGUE_FILES. No spectrum is made."""
+    """Write CATALOGUE_FILES. No spectrum is spectra."""
     pieces = [draw_quasars(mocks, piece) for piece in range(mocks.pieces)]
     quasars = [quasar for piece in pieces for quasar in piece]
+    _write_quasar_catalogue(folder / "quasars.fits", mocks, quasars, [len(piece) for piece in pieces])
+    _write_dla_catalogues(folder, quasars)
+    _write_sky_mask(folder / "sky_mask.txt")
+    write_mean_flux(folder / "mean_flux.txt", true_mean_flux(mocks, MEAN_FLUX_REDSHIFTS))
+    write_true_power(folder / "truth/power.txt", mocks.metals, forest=mocks.forest)
+
+
+def _write_spectra(
+    path: Path, rows: list[MockQuasar], fibermap: dict[str, Array], arms: dict[str, Arm]
+) -> None:
+    """Write a file of coadds or exposures, whose rows belong to these quasars.
+
+    The masks and matrices are images compressed without loss. They would otherwise be 6/7 of the file.
+    """
+    with new_fits(path) as file:
+        append_table(file, "FIBERMAP", fibermap)
+        for name, arm in arms.items():
+            pixels = arm.bad.shape[1]
+            mask = _BAD_PIXEL_BIT * np.tile(arm.bad, (len(arm.flux), 1)).astype(np.int32)
+            matrices = np.array([reported_matrix(quasar.resolution)[:, ARMS[name]] for quasar in rows])
+            file.write_image(WAVELENGTH[ARMS[name]], extname=f"{name}_WAVELENGTH")
+            file.write_image(arm.flux.reshape(-1, pixels), extname=f"{name}_FLUX")
+            file.write_image(arm.ivar.reshape(-1, pixels), extname=f"{name}_IVAR")
+            file.write_image(mask, extname=f"{name}_MASK", compress="RICE")
+            one_row = [1, *matrices.shape[1:]]
+            file.write_image(
+                matrices, extname=f"{name}_RESOLUTION", compress="GZIP", qlevel=0, tile_dims=one_row
+            )
+
+
+def _write_continua(path: Path, quasars: list[MockQuasar]) -> None:
+    """Write the continua in the rest frame, in the table that DESI's own mocks have for them."""
+    grid = _TRUTH_REST_WAVELENGTH
+    columns = {
+        "TARGETID": np.array([quasar.id for quasar in quasars]),
+        "TRUE_CONT": np.array([quasar.continuum(grid) for quasar in quasars], np.float32),
+    }
+    with new_fits(path) as file:
+        append_table(file, "TRUE_CONT", columns, WMIN=grid[0], WMAX=grid[-1], DWAVE=grid[1] - grid[0])
+
+
+def _write_true_deltas(path: Path, mocks: RawMocks, spectra: RawSpectra) -> None:
+    """Write the true forests with gzip. Its time stamp is 0, so that one seed always gives the same bytes."""
+    with atomic_path(path) as partial, TemporaryDirectory() as scratch:
+        plain = Path(scratch) / "deltas.fits"
+        write_picca(plain, true_forests(mocks, spectra))
+        partial.write_bytes(gzip.compress(plain.read_bytes(), compresslevel=1, mtime=0))
+
+
+def _write_quasar_catalogue(
+    path: Path, mocks: RawMocks, quasars: list[MockQuasar], quasars_per_piece: list[int]
+) -> None:
     exposures = mocks.exposures or Exposures(count=1)
-    last_night = visit(exposures, exposures.count - 1, 0, 1).night
+    last_night = visit(exposures, exposures.count - 1, first_petal=0, petals=1).night
     columns = _target_columns(quasars) | {
         "Z": np.array([quasar.z for quasar in quasars]),
         "SURVEY": np.full(len(quasars), "main"),
         "PROGRAM": np.full(len(quasars), "dark"),
         "LASTNIGHT": np.full(len(quasars), last_night),
-        "HPXPIXEL": np.repeat(healpix_pixel(0) + np.arange(mocks.pieces), [len(piece) for piece in pieces]),
+        "HPXPIXEL": np.repeat(healpix_pixel(0) + np.arange(mocks.pieces), quasars_per_piece),
     }
     # Exposures have their own petals, and qsonic cannot join those to a catalogue with the same column.
     if mocks.exposures is None:
         columns["PETAL_LOC"] = np.array([quasar.petal for quasar in quasars])
-    with new_fits(folder / "quasars.fits") as file:
-        write_table(file, "QSO_CAT", columns | _trough_columns(quasars))
+    with new_fits(path) as file:
+        append_table(file, "QSO_CAT", columns | _trough_columns(quasars))
 
+
+def _write_dla_catalogues(folder: Path, quasars: list[MockQuasar]) -> None:
+    """Write the true catalogue of all DLAs, and the incomplete one that an analysis would have."""
     dlas = _dla_columns(quasars)
     with new_fits(folder / "truth/dlas.fits") as file:
-        write_table(file, "DLACAT", dlas)
+        append_table(file, "DLACAT", dlas)
     listed = dlas.pop("LISTED")
     with new_fits(folder / "dlas.fits") as file:
-        write_table(file, "DLACAT", {name: column[listed] for name, column in dlas.items()})
+        append_table(file, "DLACAT", {name: column[listed] for name, column in dlas.items()})
 
+
+def _write_sky_mask(path: Path) -> None:
     half = MASK_HALF_WIDTH_ANGSTROM
     lines = [f"{name} {centre - half:.1f} {centre + half:.1f} OBS" for name, (centre, _) in SKY_LINES.items()]
-    write_text(folder / "sky_mask.txt", ["# type wave_min wave_max frame", *lines])
-    write_mean_flux(folder / "mean_flux.txt", true_mean_flux(mocks, TRUTH_REDSHIFTS))
-    write_true_power(folder / "truth/power.txt", mocks.metals, forest=mocks.forest)
+    write_lines(path, ["# type wave_min wave_max frame", *lines])
 
 
 def _target_columns(quasars: list[MockQuasar]) -> dict[str, Array]:
@@ -117,8 +170,9 @@ def _target_columns(quasars: list[MockQuasar]) -> dict[str, Array]:
     }
 
 
-def _visit_columns(piece: RawSpectra) -> dict[str, Array]:
-    visits = [each for exposure in piece.visits for each in exposure]
+def _visit_columns(spectra: RawSpectra) -> dict[str, Array]:
+    """The fibermap's columns that say where and when each exposure was taken."""
+    visits = [each for exposure in spectra.visits for each in exposure]
     return {
         "EXPID": np.array([each.exposure for each in visits], np.int32),
         "NIGHT": np.array([each.night for each in visits], np.int32),
@@ -149,44 +203,3 @@ def _dla_columns(quasars: list[MockQuasar]) -> dict[str, Array]:
         "NHI": np.array([dla.log_column for dla in dlas], float),
         "LISTED": np.array([dla.listed for dla in dlas], bool),
     }
-
-
-def _write_spectra(
-    path: Path, rows: list[MockQuasar], fibermap: dict[str, Array], arms: dict[str, Arm]
-) -> None:
-    """A file of coadds or exposures, whose rows belong to these quasars.
-
-    The masks and matrices are FITS images compressed without loss. Plain, they would be 6/7 of the file.
-    """
-    with new_fits(path) as file:
-        write_table(file, "FIBERMAP", fibermap)
-        for name, arm in arms.items():
-            pixels = arm.bad.shape[1]
-            mask = _BAD_PIXEL_BIT * np.tile(arm.bad, (len(arm.flux), 1)).astype(np.int32)
-            matrices = np.array([reported_matrix(quasar.resolution)[:, ARMS[name]] for quasar in rows])
-            file.write_image(WAVELENGTH[ARMS[name]], extname=f"{name}_WAVELENGTH")
-            file.write_image(arm.flux.reshape(-1, pixels), extname=f"{name}_FLUX")
-            file.write_image(arm.ivar.reshape(-1, pixels), extname=f"{name}_IVAR")
-            file.write_image(mask, extname=f"{name}_MASK", compress="RICE")
-            one_row = [1, *matrices.shape[1:]]
-            file.write_image(
-                matrices, extname=f"{name}_RESOLUTION", compress="GZIP", qlevel=0, tile_dims=one_row
-            )
-
-
-def _write_continua(path: Path, quasars: list[MockQuasar]) -> None:
-    """The continua in the rest frame, in the table that DESI's own mocks have for them."""
-    grid = _TRUTH_REST_WAVELENGTH
-    columns = {
-        "TARGETID": np.array([quasar.id for quasar in quasars]),
-        "TRUE_CONT": np.array([quasar.continuum(grid) for quasar in quasars], np.float32),
-    }
-    with new_fits(path) as file:
-        write_table(file, "TRUE_CONT", columns, WMIN=grid[0], WMAX=grid[-1], DWAVE=grid[1] - grid[0])
-
-
-def _write_true_deltas(path: Path, mocks: RawMocks, piece: RawSpectra) -> None:
-    with atomic_path(path) as partial, TemporaryDirectory() as scratch:
-        plain = Path(scratch) / "deltas.fits"
-        write_picca(plain, true_forests(mocks, piece))
-        partial.write_bytes(gzip.compress(plain.read_bytes(), compresslevel=1, mtime=0))

@@ -4,11 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qmle.mocks.instrument import DESI_LIKE_PIXEL_ANGSTROM
 from qmle.paper.study import SIGMAS, Check, Claim
 from qmle.result import Result
 from qmle.theory.lognormal import flux_power
-from qmle.units import C_KMS, LYA_ANGSTROM, Array
+from qmle.units import C_KMS, DESI_PIXEL_ANGSTROM, LYA_ANGSTROM, Array
 
 
 def true_power(result: Result) -> Array:
@@ -95,7 +94,7 @@ def nyquist_pools(result: Result, edges: Array) -> list[Array]:
 
     There is one pool between each two neighbouring `edges`, and it lists the indices of its bins.
     """
-    share_of_nyquist = result.k / nyquist_frequency(result.z, DESI_LIKE_PIXEL_ANGSTROM)
+    share_of_nyquist = result.k / nyquist_frequency(result.z, DESI_PIXEL_ANGSTROM)
     pool_of_bin = np.digitize(share_of_nyquist, edges) - 1
     measured = np.isfinite(result.power)
     return [np.flatnonzero(measured & (pool_of_bin == pool)) for pool in range(len(edges) - 1)]

@@ -13,13 +13,12 @@ from matplotlib.figure import Figure
 from qmle.inference.comparison import gap_between, measurement_of
 from qmle.mocks.contaminants import true_power
 from qmle.mocks.mock_settings import Metals
-from qmle.mocks.raw_observing import PIXEL_ANGSTROM
 from qmle.paper.against_truth import at_z, chi2, expected_chi2_check, nyquist_frequency
 from qmle.paper.drawing import RESIDUAL_LABEL, draw_points, draw_reference_line
 from qmle.paper.study import Check, Claim, Inputs, Outcome
 from qmle.report.style import K_LABEL, PAGE
 from qmle.result import Result
-from qmle.units import Array
+from qmle.units import DESI_PIXEL_ANGSTROM, Array
 
 # The final table is checked above this k in s/km. Its amplitude must be the truth's within the tolerance.
 _LOWEST_TRUSTED_K = 0.001
@@ -66,7 +65,7 @@ def raw_study(inputs: Inputs, metals: Metals | None) -> Outcome:
 
 def trusted(result: Result) -> Array:
     """True for the bins from the lowest trusted k up to half the Nyquist frequency, shape (bins,)."""
-    highest_k = nyquist_frequency(result.z, PIXEL_ANGSTROM) / 2
+    highest_k = nyquist_frequency(result.z, DESI_PIXEL_ANGSTROM) / 2
     return (result.k > _LOWEST_TRUSTED_K) & (result.k < highest_k)
 
 
