@@ -50,6 +50,16 @@ def spectrograph_window(k: Array, sigma: float, pixel_width: float) -> Array:
     return np.exp(-0.5 * (k * sigma) ** 2) * np.sinc(k * pixel_width / (2 * np.pi))
 
 
+def gaussian_width(kernel: Array) -> float:
+    """The σ in pixels of the Gaussian that damps a wave of one radian per pixel as much as `kernel` does.
+
+    Unlike the kernel's second moment, this is barely moved by noise in its wings.
+    """
+    response = abs(kernel @ np.exp(1j * np.arange(len(kernel)))) / kernel.sum()
+    response = min(max(response, 1e-30), 1)
+    return float(np.sqrt(-2 * np.log(response)))
+
+
 def is_desi_pixel(pixel_widths: Array, z: Array) -> bool:
     """Whether pixels that are so many km/s wide at these redshifts are DESI's. NaN widths are passed over."""
     in_angstrom = pixel_widths / C_KMS * LYA_ANGSTROM * (1 + z)

@@ -117,7 +117,8 @@ _WHAT_REMAINS_WITH_A_MATRIX = (
 _WHAT_REMAINS_WITHOUT_A_MATRIX = (
     "outliers are masked and chunks are cut as in lyspeq 6.1.0. What remains: lyspeq rounds the resolving "
     "power of picca's files to 100, and qmle does not. On 54 real BOSS forests that moves band powers by "
-    "up to 0.75 of their errors"
+    "up to 0.75 of their errors. As in lyspeq, MEANRESO is taken not to include the pixel; DESI's does, so "
+    "for DESI's deltas remove input.meanreso"
 )
 _NO_FIDUCIAL = (
     "it gives no FiducialAmplitude, which lyspeq would refuse. The fiducial is none, so only the "
@@ -246,7 +247,7 @@ def convert_lyspeq_config(text: str, path: Path) -> tuple[dict[str, Any], list[P
         "noise_smoothing_pixels": config.number_if_on("SmoothNoiseWeights"),
         "cuts": _cuts(config),
         "as_lyspeq": _as_lyspeq(config),
-        "input": _flux_conversion(config),
+        "input": _flux_conversion(config) | _meanreso(config),
         "cross_exposure": _cross_exposure(config),
         "bootstrap": {"realizations": max(config.number("NumberOfBoots"), 0)},
     }
@@ -318,6 +319,11 @@ def _resolution(config: LyspeqConfig) -> dict[str, Any]:
     if not config.is_on("UseResoMatrix"):
         return {"source": "header"}
     return {"source": "matrix", "fold_above_nyquist": not config.is_on("OversampleRmat")}
+
+
+def _meanreso(config: LyspeqConfig) -> dict[str, Any]:
+    """The setting under `input` that reads MEANRESO as lyspeq does. With a matrix, lyspeq does not use it."""
+    return {} if config.is_on("UseResoMatrix") else {"meanreso": "without_pixel"}
 
 
 def _marginalize(config: LyspeqConfig) -> dict[str, Any]:

@@ -12,12 +12,13 @@ from pathlib import Path
 from typing import IO, Any
 
 from qmle.errors import QmleError
+from qmle.files.foreign_formats import foreign_format
 
 # The first bytes of gzip, bzip2 and xz files, and the function that opens each.
 _DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b\x08": gzip.open,
-    b"BZh9": bz2.open,
     b"\xfd7zXZ": lzma.open,
+    **{b"BZh%d" % level: bz2.open for level in range(1, 10)},
 }
 # UTF-32's little-endian mark begins with UTF-16's, so it goes first.
 _BYTE_ORDER_MARKS = {
@@ -43,7 +44,10 @@ class MissingFile(QmleError):
 
 def read_text(path: Path) -> str:
     """The text of a file, whatever its compression, encoding and line ends."""
-    text = decode(read_bytes(path))
+    content = read_bytes(path)
+    if foreign := foreign_format(content):
+        raise QmleError(f"{path}: {foreign.refusal}")
+    text = decode(content)
     if text is None:
         raise QmleError(f"{path}: this is a binary file, where plain text is needed")
     return text
@@ -58,6 +62,7 @@ def read_bytes(path: Path, most: int = -1) -> bytes:
 @contextmanager
 def open_bytes(path: Path) -> Iterator[IO[bytes]]:
     """Open a file, and decompress it if its first bytes say so. A fault in reading raises `QmleError`."""
+    decompressor = None
     try:
         with path.open("rb") as file:
             decompressor = _decompressor(file.peek(8))
@@ -70,10 +75,13 @@ def open_bytes(path: Path) -> Iterator[IO[bytes]]:
         raise MissingFile(f"{path}: no such file or folder") from None
     except EOFError:
         raise QmleError(f"{path}: the compressed file is truncated; copy or make it again") from None
-    except (gzip.BadGzipFile, zlib.error, lzma.LZMAError) as error:
-        raise QmleError(f"{path}: the compressed file is damaged ({error}); copy or make it again") from None
-    except OSError as error:
-        raise QmleError(f"{path}: cannot read it: {error.strerror or error}") from None
+    except (OSError, zlib.error, lzma.LZMAError) as error:
+        # gzip and bz2 report damage as an OSError without the number that the system's own errors have.
+        if decompressor is not None and getattr(error, "errno", None) is None:
+            problem = f"the compressed file is damaged ({error}); copy or make it again"
+        else:
+            problem = f"cannot read it: {getattr(error, 'strerror', None) or error}"
+        raise QmleError(f"{path}: {problem}") from None
 
 
 def _decompressor(first_bytes: bytes) -> Callable[..., Any] | None:

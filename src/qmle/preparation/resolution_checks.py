@@ -10,7 +10,7 @@ from qmle.records import findings
 from qmle.records.findings import Unusable
 from qmle.records.tally import Tally
 from qmle.settings.estimation import Resolution
-from qmle.units import Array, median, median_pixel_width
+from qmle.units import gaussian_width, median, median_pixel_width
 
 # A σ above both of these is a resolving power. No spectrograph that resolves the forest is so coarse.
 _WIDEST_SIGMA_KMS = 500.0
@@ -109,13 +109,3 @@ def _check_sigma(stack: ForestStack, pixel_width: float, tally: Tally) -> None:
 def _is_far_wider(sigma: float, other: float) -> bool:
     """Whether `sigma` exceeds `other` by more than sampling can explain. Both are in pixels."""
     return sigma > _MOST_WIDTH_RATIO * other and sigma**2 > other**2 + _SAMPLING_VARIANCE
-
-
-def gaussian_width(kernel: Array) -> float:
-    """The σ in pixels of the Gaussian that damps a wave of one radian per pixel as much as `kernel` does.
-
-    Unlike the kernel's second moment, this is barely moved by noise in its wings.
-    """
-    response = abs(kernel @ np.exp(1j * np.arange(len(kernel)))) / kernel.sum()
-    response = min(max(response, 1e-30), 1)
-    return float(np.sqrt(-2 * np.log(response)))

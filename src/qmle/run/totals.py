@@ -9,7 +9,6 @@ import numpy as np
 from qmle.estimator.piece_sums import Contribution
 from qmle.forest import ForestStack
 from qmle.preparation.geometry import Geometry
-from qmle.preparation.resolution_checks import gaussian_width
 from qmle.preparation.split_groups import NoGroup, members_by_group
 from qmle.records.breakdown import (
     QUASAR_GROUPS,
@@ -23,7 +22,7 @@ from qmle.records.breakdown import (
 from qmle.records.sums import ForestTerms, Sums
 from qmle.records.tally import Tally
 from qmle.settings import Settings
-from qmle.units import C_KMS, Array, is_desi_pixel
+from qmle.units import C_KMS, Array, gaussian_width, is_desi_pixel
 
 # A step of more than this many pixels spans a mask.
 _LONGEST_SINGLE_STEP = 1.5

@@ -101,6 +101,8 @@ class Input(Section):
     wavelength_unit: Annotated[Literal["angstrom", "nm", "micron", "m", "log10"], AnyCase] | None = None
     ivar_of: Annotated[Literal["auto", "delta", "flux"], AnyCase] = "auto"
     columns: Columns = Columns()
+    meanreso: Annotated[Literal["auto", "with_pixel", "without_pixel"], AnyCase] = "auto"
+    squad_chi2: Annotated[Literal["total", "reduced", "ignored"], AnyCase] = "total"
 
     @property
     def fits_mean_flux(self) -> bool:

@@ -16,6 +16,8 @@ from qmle.settings import Settings
 from qmle.settings.input import MeanFluxCurve, MeanFluxTable
 from qmle.spectra import reader_findings
 from qmle.spectra.columns import Roles, assign_roles, is_for_p1d, is_from_qsonic, value_scales
+from qmle.spectra.meanreso import spectrograph_sigma
+from qmle.spectra.pypeit import ONESPEC_LAYOUT
 from qmle.spectra.quasar_facts import (
     QuasarFacts,
     identify_quasar,
@@ -24,6 +26,8 @@ from qmle.spectra.quasar_facts import (
     quasar_resolution,
     read_exposure,
 )
+from qmle.spectra.releases import SQUAD_LAYOUTS
+from qmle.spectra.squad_errors import CHI2_COLUMN, EXPOSURES_COLUMN, SQUAD_ERROR_COLUMNS, variance_factor
 from qmle.spectra.stored_spectrum import StoredSpectrum
 from qmle.tables.keywords import as_number, as_text, blinding_label
 from qmle.tables.wavelengths import check_one_spectrum, check_range, wavelength_unit
@@ -69,6 +73,7 @@ def _convert(
     wavelength = _wavelength(spectrum, roles, len(value), settings, tally)
     ivar = _inverse_variance(spectrum, roles, value, tally) / scales.error**2
     _apply_mask(spectrum, roles, ivar, settings, tally)
+    ivar /= _squad_variance_factor(spectrum, roles, ivar > 0, settings, tally)
     unmasked = wavelength[ivar > 0]
     check_range(unmasked)
     check_one_spectrum(unmasked)
@@ -83,6 +88,8 @@ def _convert(
     ivar[(ivar > 0) & (ivar < _LEAST_IVAR)] = 0
 
     sigma, matrix = _resolution(spectrum, quasar, ivar, settings, tally)
+    if sigma is not None:
+        sigma = spectrograph_sigma(sigma, spectrum, wavelength, ivar, settings, tally)
     blinding = blinding_label(spectrum.keywords)
     exposure = read_exposure(spectrum.keywords)
     return Forest(
@@ -167,6 +174,22 @@ def _apply_mask(
         )
 
 
+def _squad_variance_factor(
+    spectrum: StoredSpectrum, roles: Roles, good: Array, settings: Settings, tally: Tally
+) -> Array | float:
+    """The factor by which UVES SQUAD's variances are too small. It is 1 for any other spectrum."""
+    has_columns = {CHI2_COLUMN, EXPOSURES_COLUMN} <= set(spectrum.columns)
+    if not has_columns:
+        if spectrum.layout in SQUAD_LAYOUTS:
+            tally.add(reader_findings.SQUAD_NOT_CORRECTED)
+        return 1.0
+    if settings.input.squad_chi2 == "ignored" or roles.noise not in SQUAD_ERROR_COLUMNS:
+        tally.add(reader_findings.SQUAD_CORRECTION_OFF)
+        return 1.0
+    chi2, exposures = (_column(spectrum, name, len(good)) for name in (CHI2_COLUMN, EXPOSURES_COLUMN))
+    return variance_factor(chi2, exposures, good, settings.input.squad_chi2 == "reduced", tally)
+
+
 def _normalise(
     spectrum: StoredSpectrum,
     roles: Roles,
@@ -178,6 +201,8 @@ def _normalise(
 ) -> tuple[Array, Array]:
     """The flux over the continuum, and its inverse variance. `scale` gives the continuum the flux's unit."""
     is_named = settings.input.columns.continuum is not None
+    if roles.continuum is None and spectrum.layout == ONESPEC_LAYOUT:
+        tally.add(reader_findings.TAKEN_AS_NORMALISED)
     if roles.continuum is None or (spectrum.flux_is_normalised and not is_named):
         return flux, ivar
     if spectrum.flux_is_normalised is None and not is_named:

@@ -15,7 +15,7 @@ from qmle.records.tally import Tally
 from qmle.spectra import reader_findings
 
 _SELECTION = re.compile(r"(.+)\[(\d{1,7}(?:-\d{1,7})?(?:,\d{1,7}(?:-\d{1,7})?)*)\]")
-_SPECTRUM_NAME = re.compile(r".*\.(fits?|dat|txt|e?csv|tsv)(\.gz)?(\[\d+\])?", re.IGNORECASE)
+_SPECTRUM_NAME = re.compile(r".*\.(fits?|dat|txt|e?csv|tsv)(\.(gz|bz2|xz))?(\[\d+\])?", re.IGNORECASE)
 
 
 def is_file_list(text: str) -> bool:

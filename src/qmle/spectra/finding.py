@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qmle.errors import QmleError
+from qmle.files.foreign_formats import foreign_format
 from qmle.files.text import content_lines, decode, open_bytes, printable, printable_refusals, read_bytes
 from qmle.records.tally import Tally
 from qmle.settings import Settings
@@ -100,9 +101,22 @@ def kind_of(head: bytes) -> FileKind:
     if is_lyspeq_binary(head):
         return FileKind.LYSPEQ_BINARY
     text = decode(head)
-    if not text:
+    if not text or foreign_format(head):
         return FileKind.UNKNOWN
     return FileKind.FILE_LIST if is_file_list(text) else FileKind.TEXT
+
+
+def why_unknown(head: bytes) -> str:
+    """The message about a file of `FileKind.UNKNOWN` that begins with these bytes, to follow its path."""
+    if foreign := foreign_format(head):
+        return foreign.refusal
+    if not head:
+        return "it has no bytes, so it is truncated or was never written; copy or make it again"
+    if len(head) < HEADER_BYTES:
+        return "it is truncated, or is not a FITS file, lyspeq spectrum or text table; check the file"
+    return (
+        "it is a binary file, but neither a FITS file nor a lyspeq spectrum; check the file, or leave it out"
+    )
 
 
 def _expand(path: Path, tally: Tally, listed: bool = False) -> Iterator[_FoundFile]:
@@ -154,9 +168,19 @@ def _expand_folder(folder: Path, tally: Tally) -> Iterator[_FoundFile]:
                 f"({_first_names(subfolders)})"
             )
         found = f"no spectra in this folder, only {_first_names(others)}" if others else "the folder is empty"
-        raise QmleError(f"{folder}: {found}; give the folder that holds the delta files")
+        raise QmleError(
+            f"{folder}: {found}; give the folder that holds the delta files{_first_foreign(others)}"
+        )
     tally.add(reader_findings.OTHER_FILES.about(names=_first_names(others)), len(others))
     tally.add(reader_findings.SUBFOLDERS.about(names=_first_names(subfolders)), len(subfolders))
+
+
+def _first_foreign(paths: list[Path]) -> str:
+    """A further sentence for a message, which says what the first of these files of a foreign format is."""
+    for path in paths:
+        if path.is_file() and not _is_companion(path) and (foreign := foreign_format(_head(path))):
+            return f". As for {printable(path.name)}, {foreign.refusal}"
+    return ""
 
 
 def _first_names(paths: list[Path]) -> str:

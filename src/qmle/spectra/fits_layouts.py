@@ -12,6 +12,8 @@ from qmle.records.tally import Tally
 from qmle.settings.input import Columns
 from qmle.spectra import reader_findings
 from qmle.spectra.columns import has_value_name, holds_spectrum, is_for_p1d, is_from_qsonic
+from qmle.spectra.other_products import desi_product, pypeit_product
+from qmle.spectra.pypeit import ONESPEC_LAYOUT, PYPEIT_KEYS, as_pypeit_spectrum
 from qmle.spectra.releases import (
     ROW_PER_SPECTRUM_LAYOUT,
     as_release_table,
@@ -51,7 +53,7 @@ def read_fits(
         yield partial(read_release_image, path, keys)
         return
     try:
-        with open_fits(path, keys) as file:
+        with open_fits(path, keys | PYPEIT_KEYS) as file:
             if wanted is None and has_spectral_image(head) and not _has_spectra(file, named):
                 yield partial(read_release_image, path, keys)
             else:
@@ -73,6 +75,8 @@ def _read_hdus(
             "the file is truncated, or the file list is out of date"
         )
     extensions = {hdu.get_extname().lower(): number for number, hdu in enumerate(file.hdus)}
+    if product := desi_product(extensions):
+        raise QmleError(f"{file.path}: {product}")
     images = {name: number for name, number in extensions.items() if file.is_image(number)}
     if wanted is None and images.keys() & {"delta", "delta_blind"}:
         yield from _read_images(file, images, extensions.get("metadata"))
@@ -120,11 +124,21 @@ def _read_tables(
         else:
             others.append(f"the columns {', '.join(table.labels)}")
     if others and len(others) == len(numbers):
+        _refuse_pypeit_product(file)
         raise QmleError(
             f"{file.path}: it holds {others[-1]}, not spectra; leave it out. If it does hold spectra, they "
             "must be tables, and `input.columns` must name their wavelength, flux or delta, and error"
         )
     tally.add(reader_findings.OTHER_HDUS, len(others))
+
+
+def _refuse_pypeit_product(file: FitsFile) -> None:
+    """Say which of PypeIt's files this one is, if it is one. The earliest HDU with a card gives its value."""
+    keywords: dict[str, str] = {}
+    for number in range(len(file.hdus)):
+        keywords = file.header(number).keywords | keywords
+    if product := pypeit_product([hdu.get_extname().lower() for hdu in file.hdus], keywords):
+        raise QmleError(f"{file.path}: {product}")
 
 
 def _read_table(
@@ -137,7 +151,7 @@ def _read_table(
     key_columns = [name for name in table.names if name.upper() in file.wanted_keys]
 
     def whole_table() -> StoredSpectrum:
-        return StoredSpectrum(
+        spectrum = StoredSpectrum(
             source=source,
             layout=_layout_name(table.names, keywords),
             columns=file.read_columns(number, table),
@@ -145,6 +159,7 @@ def _read_table(
             keywords=keywords,
             file_name=bare_name(file.path),
         )
+        return as_pypeit_spectrum(spectrum)
 
     def one_spectrum() -> StoredSpectrum:
         spectrum = whole_table()
@@ -187,7 +202,7 @@ def _split_rows(table: StoredSpectrum, keys: frozenset[str]) -> Iterator[StoredS
         spectrum = replace(
             table,
             source=f"{table.source}, row {row + 1}",
-            layout=ROW_PER_SPECTRUM_LAYOUT,
+            layout=table.layout if table.layout == ONESPEC_LAYOUT else ROW_PER_SPECTRUM_LAYOUT,
             columns={name: column[row] for name, column in arrays.items()},
             keywords={**table.keywords, **_row_keywords(scalars, row, keys)},
         )

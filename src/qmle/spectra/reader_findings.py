@@ -21,6 +21,28 @@ NO_CONTINUUM = note("no_continuum", "pixels masked because their continuum is no
 IVAR_OF_FLUX = note("ivar_of_flux", "forests whose IVAR is the flux's, and was multiplied by CONT²")
 ZERO_MATRIX = note("zero_matrix", "forests that use MEANRESO because their RESOMAT is all zero")
 BEYOND_FLUX_LIMITS = note("beyond_flux_limits", "pixels masked as spikes beyond input.flux_limits")
+TAKEN_AS_NORMALISED = note(
+    "taken_as_normalised", "PypeIt spectra without a continuum, whose flux was taken as divided by it already"
+)
+
+# The errors of UVES SQUAD.
+SQUAD_CORRECTED = note(
+    "squad_corrected", "UVES SQUAD spectra whose errors were corrected by the exposures' χ²"
+)
+SQUAD_PIXELS_RAISED = note("squad_pixels_raised", "pixels of UVES SQUAD whose error that correction raised")
+SQUAD_NOT_CORRECTED = note(
+    "squad_not_corrected",
+    "UVES SQUAD spectra whose errors were not corrected, since CHACLIP and NPACLIP are absent or empty",
+)
+SQUAD_CORRECTION_OFF = note(
+    "squad_correction_off", "UVES SQUAD spectra whose errors were not corrected, as the settings ask"
+)
+SQUAD_CHI2_LOOKS_REDUCED = doubt(
+    "squad_chi2_looks_reduced",
+    "UVES SQUAD spectra whose CHACLIP seems to be a χ² per degree of freedom already",
+    "It was divided by NPACLIP − 1, as in qsotools, so the errors were raised too little. "
+    "Set `input: {squad_chi2: reduced}`",
+)
 
 # The keywords of a spectrum, and the catalogue.
 NOT_IN_CATALOGUE = note("not_in_catalogue", "forests that input.catalogue does not list")
@@ -29,6 +51,20 @@ DIFFERS_FROM_CATALOGUE = note(
 )
 UNREADABLE_RESOLUTION = note(
     "unreadable_resolution", "forests whose stated resolution cannot be read, and is not needed"
+)
+PIXEL_TAKEN_OUT = note(
+    "pixel_taken_out",
+    "forests whose MEANRESO includes the pixel's width, which was taken out to count it once",
+)
+PIXEL_ASSUMED_OUT = note(
+    "pixel_assumed_out",
+    "forests on DESI's grid whose MEANRESO was taken not to include the pixel's width (see input.meanreso)",
+)
+NARROWER_THAN_PIXEL = doubt(
+    "narrower_than_pixel",
+    "forests whose MEANRESO should include the pixel, but is no wider than the pixel alone",
+    "Only the pixel's window was used. Check that MEANRESO is a Gaussian σ in km/s; if it is that of the "
+    "spectrograph alone, set `input: {meanreso: without_pixel}`",
 )
 UNREADABLE_REDSHIFT = doubt(
     "unreadable_redshift", "forests state a redshift that cannot be read; write it as in `Z_QSO = 3.1`"

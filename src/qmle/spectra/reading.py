@@ -16,7 +16,7 @@ from qmle.spectra import reader_findings
 from qmle.spectra.columns import holds_spectrum, known_names
 from qmle.spectra.conversion import to_forest
 from qmle.spectra.file_lists import split_selection
-from qmle.spectra.finding import HEAD_BYTES, FileKind, kind_of
+from qmle.spectra.finding import HEAD_BYTES, FileKind, kind_of, why_unknown
 from qmle.spectra.fits_layouts import read_fits
 from qmle.spectra.lyspeq_binary import read_lyspeq_binary
 from qmle.spectra.stored_spectrum import SpectrumLoader, StoredSpectrum, loader_of, split_by_id
@@ -96,10 +96,7 @@ def _loaders(path: Path, settings: Settings, tally: Tally) -> Iterator[SpectrumL
     if kind is FileKind.FITS:
         return read_fits(file, head, hdus, settings.input.columns, keys, tally)
     if kind is FileKind.UNKNOWN:
-        problem = "is truncated, or is" if head else "has no bytes, so it is truncated or"
-        raise QmleError(
-            f"{file}: it {problem} not a FITS file, lyspeq spectrum or text table; check the file"
-        )
+        raise QmleError(f"{file}: {why_unknown(head)}")
     if hdus is not None:
         raise QmleError(f"{path}: only a FITS file has HDUs to select")
     if kind is FileKind.FILE_LIST:

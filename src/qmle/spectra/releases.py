@@ -1,8 +1,8 @@
 """The released high-resolution spectra of KODIAQ, UVES SQUAD and XQ-100. They come in three layouts.
 
 - KODIAQ has a pair of images per spectrum: NAME_f.fits holds the flux, and NAME_e.fits its errors.
-- UVES SQUAD has an image of nine rows, which begin with the flux, its error, the expected fluctuation, the
-  continuum and each pixel's status.
+- UVES SQUAD has an image of nine rows: the flux, its error, the expected fluctuation, the continuum, each
+  pixel's status, its number of exposures before and after clipping, and their χ² before and after.
 - ESO's archive has XQ-100 and UVES SQUAD as tables of one row, whose cells are whole arrays.
 
 Some of their headers break the FITS standard, so the images and irregular tables are opened with astropy.
@@ -21,6 +21,8 @@ import numpy as np
 
 from qmle.errors import QmleError
 from qmle.files.text import bare_name, read_bytes
+from qmle.spectra.image_axis import AXIS_KEYS, image_axis
+from qmle.spectra.squad_errors import CHI2_COLUMN, EXPOSURES_COLUMN
 from qmle.spectra.stored_spectrum import StoredSpectrum
 from qmle.tables.fits_file import CARD_BYTES, read_header
 from qmle.tables.keywords import as_number, as_text
@@ -29,20 +31,19 @@ from qmle.units import Array
 
 ROW_PER_SPECTRUM_LAYOUT = "FITS table with a spectrum a row"
 """What users are told of a table whose cells are whole arrays, unless it is known to be of a release."""
+_SQUAD_IMAGE_LAYOUT, _SQUAD_TABLE_LAYOUT = "UVES SQUAD image", "UVES SQUAD table"
+SQUAD_LAYOUTS = (_SQUAD_IMAGE_LAYOUT, _SQUAD_TABLE_LAYOUT)
 
 _PAIR_NAME = re.compile(r"(.+_)([fe])(\.(?:fits?|fts))(\.\w+)?", re.IGNORECASE)
 _PARTNER_LETTER = {"f": "e", "e": "f", "F": "E", "E": "F"}
 _SHAPE_KEYS = frozenset(("NAXIS", "NAXIS1", "NAXIS2"))
-_GRID_KEYS = frozenset(("CRVAL1", "CDELT1", "CD1_1", "CRPIX1", "DC-FLAG", "CTYPE1", "CUNIT1", "WAT1_001"))
 _SQUAD_ROWS = 9
 _SQUAD_GOOD_STATUS = 1
-# No wavelength in Å or nm is this small, and no log₁₀ λ is larger.
-_LARGEST_LOGARITHM = 5.0
 # The wavelengths of the two images of a pair must agree to this fraction of a pixel.
 _GRID_TOLERANCE = 0.05
 
 # The two releases of tables are told apart by the name of their column of errors.
-_LAYOUT_BY_ERROR = {"err_flux": "XQ-100 table", "err": "UVES SQUAD table"}
+_LAYOUT_BY_ERROR = {"err_flux": "XQ-100 table", "err": _SQUAD_TABLE_LAYOUT}
 # The 90th percentile of a normalised flux lies in this range, even in a thick forest.
 _NORMALISED_LEVELS = (0.4, 1.6)
 # A table of one spectrum is far smaller than this. A larger file is a survey's, and is not read leniently.
@@ -108,16 +109,18 @@ def other_half(path: Path) -> Path:
     match = _PAIR_NAME.fullmatch(path.name)
     assert match is not None
     start, letter, suffix, packing = match.groups(default="")
-    names = [f"{start}{_PARTNER_LETTER[letter]}{suffix}{ending}" for ending in (packing, "", ".gz")]
+    names = [
+        f"{start}{_PARTNER_LETTER[letter]}{suffix}{ending}" for ending in (packing, "", ".gz", ".bz2", ".xz")
+    ]
     candidates = [path.with_name(name) for name in names]
     return next((candidate for candidate in candidates if candidate.exists()), candidates[0])
 
 
 def _squad_spectrum(path: Path, image: _Image) -> StoredSpectrum:
-    flux, error, fluctuation, continuum, status = image.rows[:5]
+    flux, error, fluctuation, continuum, status, _, exposures, _, chi2 = image.rows
     return StoredSpectrum(
         source=str(path),
-        layout="UVES SQUAD image",
+        layout=_SQUAD_IMAGE_LAYOUT,
         columns={
             "wavelength": image.wavelength,
             "flux": flux,
@@ -125,6 +128,8 @@ def _squad_spectrum(path: Path, image: _Image) -> StoredSpectrum:
             "fluctuation": fluctuation,
             "continuum": continuum,
             "status": status != _SQUAD_GOOD_STATUS,
+            EXPOSURES_COLUMN: exposures,
+            CHI2_COLUMN: chi2,
         },
         units={"wavelength": image.wavelength_unit},
         keywords=image.keywords,
@@ -186,46 +191,15 @@ def _read_image(path: Path, keys: frozenset[str], grid_of: _Image | None = None)
     """Read a file's primary image. If its header has no wavelengths, it takes those of `grid_of`."""
     with _open_leniently(path) as file:
         data = file.hdus[0].data
-        keywords = file.keywords(0, keys | _GRID_KEYS)
+        keywords = file.keywords(0, keys | AXIS_KEYS)
         rows = np.empty((1, 0)) if data is None else np.atleast_2d(np.array(data, dtype=float))
     if "CRVAL1" not in keywords and grid_of is not None:
         return _Image(rows, grid_of.wavelength, grid_of.wavelength_unit, keywords)
-    wavelength = _wavelengths(keywords, rows.shape[-1], path)
-    return _Image(rows, wavelength, _wavelength_unit(keywords), keywords)
-
-
-def _wavelengths(cards: dict[str, str], pixels: int, path: Path) -> Array:
-    """Each pixel's wavelength, from the cards that describe a linear or a logarithmic axis."""
-    start = as_number(cards.get("CRVAL1", ""))
-    # Where both are there, the standard lets CD1_1 win; IRAF often leaves CDELT1 at 1.
-    step = as_number(cards.get("CD1_1", "")) or as_number(cards.get("CDELT1", ""))
-    reference_pixel = as_number(cards.get("CRPIX1", "1"))
-    kind = cards.get("CTYPE1", "").upper()
-    if not start or not step or reference_pixel is None or kind == "MULTISPE":
-        raise QmleError(
-            f"{path}: the image has no wavelengths that qmle can read; it needs numbers in the cards CRVAL1, "
-            "CDELT1 and CRPIX1, or save it as a table of wavelength, flux and error"
-        )
-    offset = step * (np.arange(1, pixels + 1) - reference_pixel)
-    with np.errstate(over="ignore"):
-        # A small start is log₁₀ λ, unless it is below 1, where it is a wavelength in metres.
-        if 1 < start < _LARGEST_LOGARITHM:
-            return 10 ** (start + offset)
-        if kind.endswith("-LOG"):  # The standard's own logarithmic axis.
-            return start * np.exp(offset / start)
-    if as_number(cards.get("DC-FLAG", "")) == 1:
-        raise QmleError(
-            f"{path}: DC-FLAG = 1 says that CRVAL1 is log₁₀ λ, but it is {start:g}; mend one of them"
-        )
-    return start + offset
-
-
-def _wavelength_unit(cards: dict[str, str]) -> str:
-    """The unit of the values from `_wavelengths`, in words that `wavelength_unit` reads."""
-    stated_by_iraf = re.search(r"units=(\w+)", cards.get("WAT1_001", ""))
-    unit = cards.get("CUNIT1") or (stated_by_iraf[1] if stated_by_iraf else "")
-    unit = re.sub(r"(?i)log(10)?", "", unit)  # `_wavelengths` has undone the logarithm.
-    return f"{unit} air" if cards.get("CTYPE1", "").upper().startswith("AWAV") else unit
+    try:
+        axis = image_axis(keywords, rows.shape[-1])
+    except QmleError as error:
+        raise QmleError(f"{path}: {error}") from None
+    return _Image(rows, axis.wavelength, axis.unit, keywords)
 
 
 def as_release_table(spectrum: StoredSpectrum) -> StoredSpectrum:
