@@ -33,7 +33,7 @@ FOLDERS = {
     "report": "files theory preparation inference results spectra",
     "run": "files preparation estimator inference results spectra report",
     "mocks": "files theory numerics",
-    "desi": "files tables mocks",
+    "desi": "files theory tables mocks",
     "survey": "files inference results spectra config report run desi",
     "paper": "files theory numerics preparation estimator inference results config report run mocks",
     "api": "inference results tables spectra config run",

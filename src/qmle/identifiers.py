@@ -2,16 +2,22 @@
 
 import hashlib
 import re
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from qmle.errors import QmleError
+from qmle.units import Array
 
 # A float such as 123.0 is a whole number too, if it is short enough to have kept all its digits.
 _WHOLE_NUMBER = re.compile(r"[+-]?\d+|[+-]?\d{1,15}\.0*")
 _OTHER_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|[+-]?(nan|inf|infinity)", re.IGNORECASE)
 # The group holds the digits of a whole number, without its plus sign, leading zeros and decimals.
 _NUMBER_AS_NAME = re.compile(r"\+?0*(\d+)(?:\.0*)?")
+# A number of up to this many digits fits in 64 bits.
+_SAFE_DIGITS = 18
+_IGNORED_IN_NAMES = re.compile(r"[\s_\[\]]+")
 # A suffix begins at separators before a letter, or is one last letter after four digits.
 _START_OF_SUFFIX = re.compile(r"[\s_.-]+(?=[^\W\d])|(?<=\d{4})(?=[a-z]$)")
 
@@ -42,6 +48,37 @@ def quasar_id(value: object) -> int:
     return int.from_bytes(hashed.digest(), signed=True)
 
 
+def to_ids(values: Sequence[Any]) -> Array:
+    """Signed 64-bit IDs from numbers, their text, or names. Raises `QmleError`."""
+    kinds = set(map(type, values))
+    are_plain_numbers = kinds <= {int} or (kinds == {str} and all(map(str.isdecimal, values)))
+    if are_plain_numbers:
+        # This is far faster than `quasar_id`, which is left to deal with numbers of 2⁶³ and above.
+        try:
+            return np.fromiter(map(int, values), np.int64, len(values))
+        except OverflowError:
+            pass
+    for value in values:
+        if isinstance(value, bool) or not isinstance(value, str | bytes | int | float | np.generic):
+            raise QmleError(f"must hold whole numbers or names, not {value!r}")
+    return np.array([quasar_id(value) for value in values], np.int64)
+
+
+def is_plain_name_or_id(text: str) -> bool:
+    """A quick test that passes most good IDs and names, and no damaged one. The rest need a closer look."""
+    if text.isdecimal():
+        return len(text) <= _SAFE_DIGITS
+    return text[:1].isalpha() and text[-1:].isdigit()
+
+
+def id_of_name(name: str) -> int:
+    """The ID of a text that is known to be a name, even if it looks like a number that has lost digits."""
+    try:
+        return quasar_id(name)
+    except QmleError:
+        return quasar_id(f"name {name}")
+
+
 def signed_id(value: int) -> int:
     """An ID of up to 64 bits as a signed integer with the same bits."""
     if not -(2**63) <= value < 2**64:
@@ -50,9 +87,9 @@ def signed_id(value: int) -> int:
 
 
 def name_key(name: str) -> str:
-    """The form in which names are compared. It ignores case, spaces, underscores and a number's padding."""
+    """The form in which names are compared. It ignores case, spaces, underscores, brackets and padding."""
     number = _NUMBER_AS_NAME.fullmatch(name)
-    return number[1] if number else re.sub(r"[\s_]+", "", name).casefold()
+    return number[1] if number else _IGNORED_IN_NAMES.sub("", name).casefold()
 
 
 def shortened_keys(name: str) -> list[str]:

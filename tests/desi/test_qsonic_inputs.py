@@ -9,9 +9,11 @@ import numpy as np
 import pytest
 
 from qmle.desi.coverage import check_calibration_file
+from qmle.desi.desi_findings import tally_of_notes
 from qmle.desi.qsonic_inputs import prepare_inputs
 from qmle.desi.raw_config import RawConfig
 from qmle.errors import QmleError
+from qmle.records.tally import FindingKind
 
 COUNT = 300
 IDS = 39_627_000_000_000_001 + np.arange(COUNT)
@@ -178,15 +180,21 @@ def test_dlas_take_their_own_redshift_and_a_logarithm_and_count_once():
         "dlas.fits", {"TARGETID": ids, "Z": z_qso, "Z_DLA": np.full(3, 2.1), "NHI": np.full(3, 21.0)}
     )
     table = text("TARGETID z N_HI\n" + "".join(f"{i} 2.1 1e21\n" for i in (*ids, 7)))
-    for file in (fits, table):
-        assert prepare(dlas=file).notes == {"DLAs masked": 2}
+    for file, rows in ((fits, 3), (table, 4)):
+        assert prepare(dlas=file).notes == {
+            "DLAs in survey.raw.dlas": rows,
+            "DLAs within the core of another, and taken to be the same": 1,
+            "DLAs masked": 2,
+        }
         assert fitsio.read("out/inputs/dlas.fits", "DLACAT").tolist() == [(i, 2.1, 21.0) for i in ids[1:]]
     refused(
         "the quasars' own redshift",
         dlas=write("z.fits", {"TARGETID": ids, "Z": z_qso, "NHI": np.full(3, 21.0)}),
     )
     refused("would mask nothing", dlas=text("TARGETID Z_DLA NHI\n7 2.1 20.5\n"))
-    refused("line 2: NHI must be between 17 and 24", dlas=text(f"TARGETID Z_DLA NHI\n{IDS[0]} 2.1 2.5\n"))
+    refused(
+        "line 2: z = 2.1 with N_HI = 2.5 is no absorber", dlas=text(f"TARGETID Z_DLA NHI\n{IDS[0]} 2.1 2.5\n")
+    )
 
 
 def test_a_mask_that_meets_no_chosen_quasar_is_noted_as_zero():
@@ -231,7 +239,32 @@ def test_sky_masks_in_several_forms(content):
 
 @pytest.mark.parametrize(
     ("content", "message"),
-    [("a 3930 3938 RF_DLA\n", "OBS or RF"), ("3938 3930\n", "below the second"), ("393 394\n", "in Å")],
+    [("a 3930 3938 RF_DLA\n", "OBS or RF"), ("3938 3930\n", "the lower one first"), ("393 394\n", "in Å")],
 )
 def test_a_sky_mask_that_would_mask_nothing_is_refused(content, message):
     refused(message, sky_mask=text(content))
+
+
+def test_the_masks_tables_mean_here_what_they_mean_under_masks():
+    job = prepare(sky_mask=text("# in air\n4358.335 4360\n9000 9010\n"))
+    (_, low, _, _) = Path("out/inputs/sky_mask.txt").read_text().splitlines()[1].split()
+    assert float(low) == pytest.approx(4359.560, abs=2e-3)  # The mercury line, in vacuum.
+    assert list(job.notes.values()) == [2, 1]
+
+    write("quasars.fits", QUASARS | {"RA": 10 + np.arange(COUNT) / 100})
+    prepare(dlas=text('QSO,RA,Dec,zabs,logN\n[HB89] 0040+197,10.0503,20.0002,"2.1,2.2,","21,20.5,"\n'))
+    assert fitsio.read("out/inputs/dlas.fits").tolist() == [(IDS[5], 2.1, 21), (IDS[5], 2.2, 20.5)]
+
+
+@pytest.mark.parametrize(
+    ("key", "content", "code"),
+    [
+        ("sky_mask", "1060 1066\n", "sky_wrong_frame"),
+        ("sky_mask", "# 4356 4362\n", "sky_mask_empty"),
+        ("dlas", "TARGETID Z_DLA NHI\n", "no_dla_masked"),
+        ("bal", "TARGETID VMIN VMAX\n", "no_bal_masked"),
+    ],
+)
+def test_a_mask_that_does_nothing_warns(key, content, code):
+    tally = tally_of_notes(prepare(**{key: text(content)}).notes)
+    assert [finding.code for finding in tally.of_kind(FindingKind.DOUBT)] == [code]

@@ -224,3 +224,9 @@ def test_scaled_columns_are_converted(tmp_path):
     start, _, rest = file.read_bytes().rpartition(b"END".ljust(240))
     file.write_bytes(start + cards + rest)
     assert_clean(read(file)[0])
+
+
+@pytest.mark.parametrize("remark", ["# wavelengths in nm\n", "# lambda [nm]; flux in erg/s/cm2/A\n"])
+def test_a_remark_may_state_the_unit_of_a_spectrums_wavelengths(tmp_path, remark):
+    (forest,) = read(write_text(tmp_path / "a.csv", COLUMNS | {"LAMBDA": WAVELENGTH / 10}, remark))
+    np.testing.assert_allclose(forest.wavelength, WAVELENGTH)

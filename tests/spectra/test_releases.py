@@ -198,7 +198,13 @@ def test_a_fits_catalogue_by_id_gives_cards_and_yields_to_the_header(tmp_path):
         (3, {"SURVEY": "main"}),
         (None, {}),
     ]
-    assert list(tally.notes.values()) == [1, 1]
+    assert {finding.code: count for finding, count in tally.counts.items()} == {
+        "catalogue_rows_met": 2,
+        "listed_redshift": 1,
+        "listed_other": 2,
+        "differs_from_catalogue": 1,
+        "not_in_catalogue": 1,
+    }
     assert read(file, input={"catalogue": "quasars.fits", "catalogue_first": True})[1].z_qso == 2.5
 
 
@@ -247,3 +253,59 @@ def test_public_files(shared, name):
     np.testing.assert_allclose(1 + forest.delta[good], flux[good], rtol=1e-6, atol=1e-9)
     np.testing.assert_allclose(forest.ivar[good] ** -0.5, error[good], rtol=1e-6)
     assert (forest.wavelength[0], forest.resolution_sigma) == (pytest.approx(first_wavelength), sigma)
+
+
+def write_arms(folder):
+    """The two arms of one XQ-100 quasar, each with its own resolving power."""
+    columns = {"WAVE": WAVELENGTH, "FLUX": FLUX * CONT, "ERR_FLUX": ERROR * CONT, "CONTINUUM": CONT}
+    (folder / "xq100").mkdir()
+    for name, power in (("ADP.1.fits", 5400), ("ADP.2.fits", 8900)):
+        write_row(folder / "xq100" / name, columns, OBJECT="BR J0006-6208", SPEC_RES=power, CONTNORM=False)
+    return folder / "xq100"
+
+
+@pytest.mark.parametrize("power", [5400, 6900, 8900])
+@pytest.mark.parametrize("source", ["catalogue", "fixed"])
+def test_one_resolution_for_both_arms_of_x_shooter_warns(tmp_path, power, source):
+    (tmp_path / "quasars.csv").write_text(f"name,R\nBR J0006-6208,{power}\n")
+    keys = {
+        "catalogue": {"input": {"catalogue": "quasars.csv", "catalogue_first": True}},
+        "fixed": {"resolution": {"source": "fixed", "resolving_power": power}},
+    }
+    read(write_arms(tmp_path), tally := Tally(), **keys[source])
+    assert "one_resolution_for_arms" in [finding.code for finding in tally.counts]
+
+
+@pytest.mark.parametrize(
+    ("rows", "comes_first", "powers"),
+    [
+        ("name,R\nBR J0006-6208,5400\n", False, [5400, 8900]),
+        ("file,R\nADP.1.fits,7500\nADP.2.fits,12000\n", True, [7500, 12000]),
+    ],
+)
+def test_each_arm_may_have_its_own_resolution(tmp_path, rows, comes_first, powers):
+    (tmp_path / "quasars.csv").write_text(rows)
+    options = {"catalogue": "quasars.csv", "catalogue_first": comes_first}
+    forests = read(write_arms(tmp_path), tally := Tally(), input=options)
+    assert [45000 * SIGMA_OF_45000 / forest.resolution_sigma for forest in forests] == pytest.approx(powers)
+    assert not tally.doubts
+
+
+def test_kodiaqs_spectra_of_one_name_are_told_apart_by_their_folders(tmp_path):
+    rows = "".join(
+        f"J0100+1300\t{run}\tJ0100+1300\t{power}\n" for run, power in (("A_1997", 45000), ("B_2004", 90000))
+    )
+    (catalogue := tmp_path / "master.tsv").write_text("QSO\tPI_DATE\tSPEC_PREFIX\tSPECRES\n" + rows)
+    for run, sigma in (("A_1997", SIGMA_OF_45000), ("B_2004", SIGMA_OF_45000 / 2)):
+        (folder := tmp_path / "J0100+1300" / run).mkdir(parents=True)
+        (forest,) = read(write_pair(folder), input={"catalogue": catalogue})
+        assert forest.resolution_sigma == pytest.approx(sigma)
+    with pytest.raises(QmleError, match="line 3 lists the quasar again, with another resolution"):
+        read(write_pair(tmp_path), input={"catalogue": catalogue})
+
+
+def test_a_spectrum_finds_its_row_by_the_position_in_its_header(tmp_path):
+    (tmp_path / "quasars.csv").write_text("name,ra,dec,z\nfar,15.01,13,2.1\nPHL 957,15.001,13.001,2.69\n")
+    file = write_pair(tmp_path, cards=GRID | {"RA": "01:00:00.0", "DEC": "+13:00:00"})
+    (forest,) = read(file, input={"catalogue": "quasars.csv"})
+    assert (forest.z_qso, forest.id) == (2.69, quasar_id("PHL 957"))

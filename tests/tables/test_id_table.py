@@ -12,7 +12,7 @@ from qmle.config.settings_file import load_settings, read_settings, settings_to_
 from qmle.errors import QmleError
 from qmle.identifiers import quasar_id
 from qmle.settings import parse_settings
-from qmle.settings.selection import ABRIDGED
+from qmle.settings.id_list import ABRIDGED
 
 NAMES = ["SDSS J010013.02+280225.8", "3C 273", "Q0002-422"]
 

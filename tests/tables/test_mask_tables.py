@@ -8,7 +8,9 @@ from spectrum_files import table, write_fits
 from qmle.config.settings_file import load_settings, settings_to_yaml
 from qmle.errors import QmleError
 from qmle.identifiers import quasar_id
+from qmle.quasar_index import SoughtQuasar
 from qmle.settings import Settings
+from qmle.theory.absorbers import distinct_absorbers
 
 INTERVALS = ((5570.5, 5586.5), (5885.0, 5902.0))
 
@@ -16,6 +18,11 @@ INTERVALS = ((5570.5, 5586.5), (5885.0, 5902.0))
 def masks_of(tmp_path, key, text):
     (tmp_path / "list.txt").write_text(text, encoding="utf-8")
     return load_settings({"masks": {key: "list.txt"}}, tmp_path).masks
+
+
+def towards(absorbers, id_):
+    rows = absorbers.rows_of(SoughtQuasar(id=id_)).rows
+    return distinct_absorbers((absorbers.z[row], absorbers.log_nhi[row]) for row in rows)
 
 
 @pytest.mark.parametrize(
@@ -50,8 +57,8 @@ def test_a_column_of_frames_sends_each_row_to_its_own(tmp_path):
 )
 def test_every_spelling_gives_the_same_absorbers(tmp_path, text):
     absorbers = masks_of(tmp_path, "absorbers", text).absorbers
-    assert absorbers.of_quasar(quasar_id("Q 1")) == [(2.3, 21), (2.8, 20)]
-    assert absorbers.of_quasar(quasar_id("other")) == []
+    assert towards(absorbers, quasar_id("Q 1")) == [(2.3, 21), (2.8, 20)]
+    assert towards(absorbers, quasar_id("other")) == []
 
 
 def test_desis_catalogue_is_folded_into_settings_that_read_back(tmp_path):
@@ -59,7 +66,7 @@ def test_desis_catalogue_is_folded_into_settings_that_read_back(tmp_path):
     columns |= {"Z_DLA": np.array([2.5, 2.25], "f4"), "NHI": np.array([20.5, 21.0], "f4")}
     write_fits(tmp_path / "dla.fits", table({"TARGETID": np.arange(2)}), table(columns, EXTNAME="DLACAT"))
     settings = load_settings({"masks": {"absorbers": "dla.fits", "observed": [5570, 5587]}}, tmp_path)
-    assert settings.masks.absorbers.of_quasar(2**62 + 2) == [(2.25, 21)]
+    assert towards(settings.masks.absorbers, 2**62 + 2) == [(2.25, 21)]
     assert Settings.model_validate_json(settings.model_dump_json()) == settings
     assert load_settings(yaml.safe_load(settings_to_yaml(settings)), tmp_path / "elsewhere") == settings
 
@@ -71,7 +78,7 @@ def test_desis_catalogue_is_folded_into_settings_that_read_back(tmp_path):
         ("observed", "5570 5586 5578\n", "two columns"),
         ("observed", "557 558\n", "in Å"),
         ("observed", "wave_min wave_max frame\n1020 1030 RF_DLA\n", "line 2: the frame"),
-        ("absorbers", "name,z\nQ1,2.3\n", "needs a column NHI"),
+        ("absorbers", "name,z\nQ1,2.3\n", "needs the column NHI"),
         ("absorbers", "name,z,nhi\nQ1,2.3,\n", "line 2: .*both"),
         ("absorbers", "name,z,nhi\nQ1,20.3,2.3\n", "line 2: .*no absorber"),
         ("absorbers", "name,z,nhi (1e20 cm-2)\nQ1,2.3,15\n", "give log"),

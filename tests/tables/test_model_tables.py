@@ -7,7 +7,7 @@ import pytest
 
 from qmle.config.settings_file import load_settings
 from qmle.errors import QmleError
-from qmle.tables import model_tables as power_table
+from qmle.tables import power_grid
 from qmle.theory.fiducial import fiducial_power
 
 
@@ -51,7 +51,7 @@ def test_an_infinite_power_at_zero_is_left_out(fiducial_of):
 
 
 def test_a_large_table_of_noise_is_refused(fiducial_of, monkeypatch):
-    monkeypatch.setattr(power_table, "MOST_VALUES", 10_000)
+    monkeypatch.setattr(power_grid, "MOST_VALUES", 10_000)
     values = np.random.default_rng(0).uniform(1, 2, (30, 1000))
     with pytest.raises(QmleError, match=r"p.bin: .*too rough"):
         fiducial_of(np.linspace(2, 4, 30), np.linspace(1e-3, 0.1, 1000), values)

@@ -66,7 +66,7 @@ def test_rows_without_a_measurement_are_counted(tmp_path):
     [
         ("z k P error", [Z, K / ANGSTROM * 10, POWER, ERROR], "k reaches"),
         ("z k[h/Mpc] P error", [Z, K, POWER, ERROR], "k is in h/Mpc"),
-        ("z k P[Mpc/h] error", [Z, K, POWER, ERROR], "the power is in Mpc/h"),
+        ("z k P[Mpc/h] error", [Z, K, POWER, ERROR], "the column p is in Mpc/h"),
         ("z k P noise", [Z, K, POWER, ERROR], "is the error"),
         ("z k P error", [Z, np.log10(K), POWER, ERROR], "line 2"),
         ("z k P error", [0 * Z + 3, K, POWER, ERROR], "two rows for z = 3"),

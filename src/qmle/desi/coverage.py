@@ -8,7 +8,8 @@ from typing import Self
 import numpy as np
 
 from qmle.errors import QmleError
-from qmle.tables.desi_table import read_table
+from qmle.tables.column_names import Quantity
+from qmle.tables.table_file import read_table
 from qmle.units import Array
 
 # qsonic fits the variance of δ in bins of this width.
@@ -21,6 +22,10 @@ _MOST_EMPTY_SHARE = 0.4
 _FEWEST_BINS = 4
 # Each bin is split again by noise level, so in practice it needs about this many spectra.
 _AMPLE_IN_BIN = 200
+# The columns of the calibrations that qsonic and picca write.
+_NOISE_FACTOR = Quantity("eta")
+_STACKED_FLUX = Quantity("stacked_flux", "stack")
+_BIN_CENTRE = Quantity("lambda", "loglam")
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,16 +129,14 @@ def check_calibration_file(path: Path, observed: tuple[float, float], noise: boo
     qsonic would extrapolate it without a word, and so spoil the flux or the noise.
     """
     if noise:
-        table = read_table(path, {"lambda", "loglam", "eta", "e_var_lss"}, ("VAR_FUNC",))
-        table.need(["eta"], " in the HDU VAR_FUNC, as in qsonic's attributes.fits")
+        table = read_table(path, [_NOISE_FACTOR], extensions=["VAR_FUNC"])
+        factor = table.need(_NOISE_FACTOR, " in the HDU VAR_FUNC, as in qsonic's attributes.fits")
         # A bin that qsonic could not fit has no error.
-        measured = table.numbers(table.find(["e_var_lss"]) or "eta") > 0
+        measured = table.numbers("e_var_lss" if "e_var_lss" in table.cells else factor) > 0
     else:
-        wanted = {"lambda", "loglam", "stacked_flux", "stack"}
-        table = read_table(path, wanted, ("STACKED_FLUX", "STACK_DELTAS"))
-        stack_name = table.need(["stacked_flux", "stack"], ", as in qsonic's attributes.fits")
-        measured = table.numbers(stack_name) != 0
-    name = table.need(["lambda", "loglam"])
+        table = read_table(path, [_STACKED_FLUX], extensions=["STACKED_FLUX", "STACK_DELTAS"])
+        measured = table.numbers(table.need(_STACKED_FLUX, ", as in qsonic's attributes.fits")) != 0
+    name = table.need(_BIN_CENTRE)
     centres = table.numbers(name) if name == "lambda" else 10 ** table.numbers(name)
     if measured.sum() < 2:
         raise QmleError(f"{path}: it holds no calibration; give qsonic's attributes.fits")

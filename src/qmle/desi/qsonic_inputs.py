@@ -18,9 +18,9 @@ from qmle.errors import QmleError
 from qmle.records.tally import Finding, Tally
 from qmle.settings.fault_messages import describe
 from qmle.settings.input import MeanFluxTable
-from qmle.tables.desi_table import is_fits, read_table, write_table
 from qmle.tables.model_tables import read_mean_flux
-from qmle.units import Array, redshift
+from qmle.tables.table_file import write_fits_table
+from qmle.units import LYA_ANGSTROM, Array, redshift
 
 _LAYOUT_OPTIONS: dict[ReleaseLayout, Options] = {
     ReleaseLayout.HEALPIX: {"save-by-hpx": True},
@@ -54,7 +54,9 @@ def prepare_inputs(raw: RawConfig, results: Path, calibration: Path | None = Non
 
     options = _sample_options(raw, sample, folder) | _mask_options(raw, sample, folder, tally)
     if raw.mean_flux is not None:
-        write_table(folder / "mean_flux.fits", "STATS", _mean_flux_columns(raw.mean_flux, coverage.observed))
+        write_fits_table(
+            folder / "mean_flux.fits", "STATS", _mean_flux_columns(raw.mean_flux, coverage.observed)
+        )
         options["fiducial-meanflux"] = ("inputs/mean_flux.fits",)
     if raw.calibration is not None:
         file = (raw.calibration.file or str(calibration),)
@@ -73,7 +75,7 @@ def prepare_inputs(raw: RawConfig, results: Path, calibration: Path | None = Non
         region_angstrom=float(np.mean(coverage.red - coverage.blue)),
         groups=len(np.unique(groups)),
         too_few=too_few_message(coverage),
-        notes=dict(tally.notes),
+        notes={finding.sentence: count for finding, count in tally.counts.items()},
     )
     write_job(job, results / "job.json")
     return job
@@ -84,7 +86,7 @@ def _sample_options(raw: RawConfig, sample: Sample, folder: Path) -> Options:
     # qsonic adds each exposure's own tile and petal to the catalogue, and fails if they are there already.
     left_out = ("TILEID", "PETAL_LOC") if raw.exposures else ()
     columns = {name: column for name, column in sample.quasars.items() if name not in left_out}
-    write_table(folder / "quasars.fits", "QSO_CAT", columns)
+    write_fits_table(folder / "quasars.fits", "QSO_CAT", columns)
     # qsonic fits the variance over the whole range, so wavelengths without spectra are left out of it.
     low, high = sample.coverage.observed
     options: Options = {
@@ -107,27 +109,30 @@ def _mask_options(raw: RawConfig, sample: Sample, folder: Path, tally: Tally) ->
     """Write the tables of the masks that cover something, and return the options that name them."""
     options: Options = {}
     if raw.dlas is not None:
-        dlas = read_dlas(Path(raw.dlas).expanduser(), sample.catalogue)
-        if _count_masked(dlas, sample, desi_findings.DLAS_MASKED, tally) > 0:
-            write_table(folder / "dlas.fits", "DLACAT", dlas)
+        dlas = read_dlas(Path(raw.dlas).expanduser(), sample, tally)
+        if _count_masked(dlas, desi_findings.DLAS_MASKED, raw, tally) > 0:
+            write_fits_table(folder / "dlas.fits", "DLACAT", dlas)
             options["dla-mask"] = ("inputs/dlas.fits",)
     if raw.bal:
         bal_file = raw.quasars if raw.bal is True else raw.bal
-        troughs = read_troughs(Path(bal_file).expanduser(), sample.catalogue)
-        if _count_masked(troughs, sample, desi_findings.TROUGHS_MASKED, tally) > 0:
-            write_table(folder / "bal.fits", "ZCATALOG", troughs)
+        troughs = read_troughs(Path(bal_file).expanduser(), sample, tally)
+        if _count_masked(troughs, desi_findings.TROUGHS_MASKED, raw, tally) > 0:
+            write_fits_table(folder / "bal.fits", "ZCATALOG", troughs)
             options["bal-mask-catalog"] = ("inputs/bal.fits",)
-    if raw.sky_mask is not None:
-        (folder / "sky_mask.txt").write_text(read_sky_mask(Path(raw.sky_mask).expanduser()))
+    if raw.sky_mask is not None and (mask := read_sky_mask(Path(raw.sky_mask).expanduser(), sample, tally)):
+        (folder / "sky_mask.txt").write_text(mask)
         options["sky-mask"] = ("inputs/sky_mask.txt",)
     return options
 
 
-def _count_masked(mask: dict[str, Array], sample: Sample, finding: Finding, tally: Tally) -> int:
-    """Count the rows of a mask's table that belong to the chosen quasars, and return their number."""
-    count = int(np.isin(mask["TARGETID"], sample.quasars["TARGETID"]).sum())
+def _count_masked(mask: dict[str, Array], finding: Finding, raw: RawConfig, tally: Tally) -> int:
+    """Count the rows of a mask's table, and return their number. A mask without rows warns."""
+    count = len(mask["TARGETID"])
     # `Tally.add` would drop a zero, but notes.json must show that a mask which was asked for did nothing.
     tally.counts[finding] = count
+    # The quasars of a side band or a calibration may well have no absorber.
+    if count == 0 and raw.rest_frame[0] < LYA_ANGSTROM:
+        tally.add(desi_findings.WARNING_OF_NONE[finding], 1)
     return count
 
 
@@ -172,15 +177,8 @@ def _mean_flux_columns(given: float | MeanFluxTable | str, observed: tuple[float
 
 
 def _read_mean_flux_file(path: Path) -> MeanFluxTable:
-    """Read any table that `input.mean_flux` takes, or qsonic's own FITS table."""
-    if is_fits(path):
-        table = read_table(path, {"lambda", "meanflux"}, ("STATS",))
-        z = redshift(table.numbers(table.need(["lambda"])))
-        flux = table.numbers(table.need(["meanflux"]))
-        has_data = flux != 0  # A stack has zeros where it has no data.
-        keys = {"z": z[has_data], "flux": flux[has_data]}
-    else:
-        keys = read_mean_flux(path)
+    """Read any table that `input.mean_flux` takes."""
+    keys = read_mean_flux(path)
     try:
         return MeanFluxTable.model_validate(keys)
     except ValidationError as error:

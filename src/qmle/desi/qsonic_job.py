@@ -238,9 +238,10 @@ def failure(printed: str, status: int, job: QsonicJob) -> str | None:
 
 def _count_outcomes(job: QsonicJob, continuum_catalogue: Path, printed: str) -> Tally:
     """Count the quasars that qsonic cut or could not fit, and whether it failed to converge."""
-    from qmle.tables.desi_table import read_table
+    from qmle.tables.column_names import QUASAR_ID
+    from qmle.tables.table_file import read_table
 
-    columns = read_table(continuum_catalogue, {"targetid", "cont_valid"}).columns
+    columns = read_table(continuum_catalogue, [QUASAR_ID]).cells
     tally = Tally()
     tally.add(desi_findings.CUT_BY_QSONIC, job.quasars - len(np.unique(columns["targetid"])))
     tally.add(desi_findings.CONTINUUM_NOT_FITTED, np.sum(~columns["cont_valid"]))

@@ -1,65 +1,80 @@
 """Tables of DLAs, BALs and sky lines, checked and put in the one form that qsonic reads of each."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
-from qmle.desi.sample import CATALOGUE_EXTENSIONS, QuasarColumns
+from qmle.desi import desi_findings
+from qmle.desi.sample import QuasarColumns, Sample
 from qmle.errors import QmleError
-from qmle.tables.desi_table import ID_NAMES, DesiTable, read_table
-from qmle.units import Array
+from qmle.quasar_index import Match, SoughtQuasar, position_in
+from qmle.records.tally import Tally
+from qmle.settings.absorber_list import SAME_REDSHIFT, Absorbers
+from qmle.settings.selection import Masks
+from qmle.tables.column_names import CATALOGUE_EXTENSIONS, QUASAR_ID, Quantity
+from qmle.tables.mask_tables import read_absorbers, read_intervals
+from qmle.tables.table import Table
+from qmle.tables.table_file import read_table
+from qmle.tables.table_units import check_speed_unit
+from qmle.theory.absorbers import distinct_absorbers
+from qmle.units import Array, redshift
 
-# Some DLA catalogues have the quasar's redshift under Z, so that name comes last.
-_DLA_Z_NAMES = ("z_dla", "z_dla_rsd", "zdla", "z_abs", "zabs", "z")
-_COLUMN_DENSITY_NAMES = ("nhi", "n_hi", "lognhi", "log_nhi", "log10_nhi", "log10nhi", "logn", "n_hi_dla")
-# The range of log₁₀ N_HI in cm⁻² that is accepted.
-_LOG_COLUMN_DENSITIES = (17, 24)
 # DESI lists the C IV troughs that are wider than 450 km/s, and again those wider than 2000 km/s.
 _BAL_INDICES = ("civ_450", "civ_2000")
-_BAL_NAMES = {f"{end}_{index}" for end in ("vmin", "vmax") for index in _BAL_INDICES} | {"vmin", "vmax"}
-_SKY_LOW_NAMES = ("wave_min", "wavelength_min", "lambda_min", "min", "low", "start")
-_SKY_HIGH_NAMES = ("wave_max", "wavelength_max", "lambda_max", "max", "high", "end", "stop")
-_SKY_FRAMES = {"OBS": "OBS", "OBSERVED": "OBS", "RF": "RF", "REST": "RF"}
-_ANGSTROM_PER_UNIT = {"nm": 10.0, "um": 1e4, "micron": 1e4}
+_BAL_COLUMNS = [
+    Quantity(f"{end}_{index}".strip("_")) for end in ("vmin", "vmax") for index in (*_BAL_INDICES, "")
+]
+_QSONIC_FRAMES = {"observed": "OBS", "rest_frame": "RF"}
+# If this share of the DLAs lie at their quasars' own redshift, the column is not the DLAs'.
+_MOST_AT_QUASAR_SHARE = 0.9
 
 
-def read_dlas(path: Path, quasars: QuasarColumns) -> dict[str, Array]:
-    """The columns TARGETID, Z_DLA and NHI of the DLAs in front of `quasars`. NHI is log₁₀ of cm⁻².
-
-    The file may hold the column densities or their logarithms.
-    """
-    table = read_table(path, {*ID_NAMES, *_DLA_Z_NAMES, *_COLUMN_DENSITY_NAMES}, ("DLACAT",))
-    ids = table.integers(table.need(ID_NAMES))
-    z_name, density_name = table.need(_DLA_Z_NAMES), table.need(_COLUMN_DENSITY_NAMES)
-    z = table.within(z_name, 0, 10)
-    low, high = _LOG_COLUMN_DENSITIES
-    if len(table) and np.median(table.numbers(density_name)) > 10**low:
-        log_density = np.log10(table.within(density_name, 10.0**low, 10.0**high))
-    else:
-        log_density = table.within(density_name, low, high)
-
-    known = _in_catalogue(table, ids, quasars)
-    order = np.argsort(quasars["TARGETID"])
-    quasar_rows = order[np.searchsorted(quasars["TARGETID"][order], ids[known])]
-    z_qso = quasars["Z"][quasar_rows]
-    if known.any() and np.mean(abs(z[known] - z_qso) < 1e-3) > 0.9:
-        raise QmleError(f"{path}: {z_name.upper()} is the quasars' own redshift; give the DLAs' as Z_DLA")
-    # A DLA that is listed twice would have its wings divided out twice.
-    fields = [("TARGETID", "i8"), ("Z_DLA", "f8"), ("NHI", "f8")]
-    rows = np.unique(np.rec.fromarrays([ids[known], z[known], log_density[known]], dtype=fields))
+def read_dlas(path: Path, sample: Sample, tally: Tally) -> dict[str, Array]:
+    """The columns TARGETID, Z_DLA and NHI of the DLAs in front of the chosen quasars, with NHI as log₁₀."""
+    listed = Absorbers.model_validate(read_absorbers(path))
+    tally.add(desi_findings.DLAS_READ, len(listed.z))
+    found = []
+    at_quasar = 0
+    for id_, z_qso, match in _matches(listed, sample.quasars):
+        absorbers = distinct_absorbers((listed.z[row], listed.log_nhi[row]) for row in match.rows)
+        tally.add(desi_findings.DLAS_MERGED, len(match.rows) - len(absorbers))
+        tally.add(desi_findings.DLAS_MISPLACED, match.is_misplaced)
+        at_quasar += sum(abs(z - z_qso) < SAME_REDSHIFT for z, _ in absorbers)
+        found += [(id_, z, log_nhi) for z, log_nhi in absorbers]
+    if listed.z and not found and not any(_matches(listed, sample.catalogue)):
+        raise _of_other_quasars(path, len(listed.z))
+    if at_quasar > _MOST_AT_QUASAR_SHARE * len(found):
+        raise QmleError(f"{path}: its Z is the quasars' own redshift; give the DLAs' as Z_DLA")
+    rows = np.array(found, [("TARGETID", "i8"), ("Z_DLA", "f8"), ("NHI", "f8")])
     return {name: rows[name] for name in ("TARGETID", "Z_DLA", "NHI")}
 
 
-def read_troughs(path: Path, quasars: QuasarColumns) -> dict[str, Array]:
-    """DESI's BAL columns, in km/s with shape (quasars, troughs), for those of `quasars` that have troughs.
+def _matches(listed: Absorbers, quasars: QuasarColumns) -> Iterator[tuple[int, float, Match]]:
+    """The ID, the redshift and the absorbers of each quasar that has some, in the order of the IDs."""
+    _, once = np.unique(quasars["TARGETID"], return_index=True)
+    columns = (quasars[name][once].tolist() for name in ("TARGETID", "Z", "RA", "DEC"))
+    for id_, z, ra, dec in zip(*columns, strict=True):
+        position = position_in({"RA": ra, "DEC": dec}) if listed.ra else None
+        match = listed.rows_of(SoughtQuasar(id=id_, position=position))
+        if match.rows:
+            yield id_, z, match
+
+
+def read_troughs(path: Path, sample: Sample, tally: Tally) -> dict[str, Array]:
+    """DESI's BAL columns, in km/s with shape (quasars, troughs), for the chosen quasars that have troughs.
 
     The file holds either those same columns, or a row of TARGETID, VMIN and VMAX for each trough.
     """
-    table = read_table(path, {*ID_NAMES, *_BAL_NAMES}, ("BALCAT", "BAL_CAT", *CATALOGUE_EXTENSIONS))
-    ids = table.integers(table.need(ID_NAMES))
-    suffixes = [f"_{index}" for index in _BAL_INDICES if table.find([f"vmin_{index}"])]
+    extensions = ("BALCAT", "BAL_CAT", *CATALOGUE_EXTENSIONS)
+    table = read_table(path, [QUASAR_ID], _BAL_COLUMNS, extensions, only_known=True)
+    ids = table.integers(table.need(QUASAR_ID))
+    tally.add(desi_findings.BAL_ROWS_READ, len(table))
+    if len(ids) and not np.isin(ids, sample.catalogue["TARGETID"]).any():
+        raise _of_other_quasars(path, len(ids))
+    suffixes = [f"_{index}" for index in _BAL_INDICES if f"vmin_{index}" in table.cells]
     if not suffixes:
-        table.need(["vmin_civ_450", "vmin"], ", or VMIN, for the BAL mask")
+        table.need(Quantity("vmin_civ_450", "vmin"), ", or VMIN, for the BAL mask")
     low = _speeds(table, "vmin", suffixes)
     high = _speeds(table, "vmax", suffixes)
     if suffixes:
@@ -68,70 +83,50 @@ def read_troughs(path: Path, quasars: QuasarColumns) -> dict[str, Array]:
         real = (low >= 0) & (high > low)
         table.refuse_rows(~real[:, 0], "VMIN and VMAX must be outflow speeds in km/s, with 0 ≤ VMIN < VMAX")
         low = np.maximum(low, 1e-3)  # qsonic would take 0 for an unused place.
-    real &= _in_catalogue(table, ids, quasars)[:, None]
+    real &= np.isin(ids, sample.quasars["TARGETID"])[:, None]
     rows, _ = np.nonzero(real)
     return _by_quasar(ids[rows], low[real], high[real])
 
 
-def _speeds(table: DesiTable, end: str, suffixes: list[str]) -> Array:
+def _speeds(table: Table, end: str, suffixes: list[str]) -> Array:
     """The speeds at one end of the troughs, "vmin" or "vmax", with shape (rows, troughs per row)."""
-    names = [end + suffix for suffix in suffixes] or [end]
-    return np.column_stack([table.numbers(table.need([name])) for name in names])
+    names = [table.need(Quantity(end + suffix)) for suffix in suffixes or [""]]
+    for name in names:
+        check_speed_unit(table, name)
+    return np.column_stack([table.numbers(name) for name in names])
 
 
-def read_sky_mask(path: Path) -> str:
-    """The mask as text in picca's form. A row has a name, two wavelengths in Å, and the frame OBS or RF."""
-    table = read_table(path, {*_SKY_LOW_NAMES, *_SKY_HIGH_NAMES, "frame"})
-    if len(table) == 0:
-        raise QmleError(f"{path}: it has no rows of two wavelengths; list the ranges to mask")
-    if table.text is None or table.text.has_header:
-        ends = [table.need(_SKY_LOW_NAMES), table.need(_SKY_HIGH_NAMES)]
-        frame_name = table.find(["frame"])
-    else:
-        ends, frame_name = _unnamed_sky_columns(table)
-    low, high = (_in_angstrom(table, name) for name in ends)
-    labels = table.words(frame_name) if frame_name else ["OBS"] * len(table)
-    frames = np.array([_SKY_FRAMES.get(label.upper(), "") for label in labels])
-    table.refuse_rows(frames == "", "the frame must be OBS or RF")
-    table.refuse_rows(~(low < high), "the first wavelength must be below the second")
-    bluest = np.where(frames == "OBS", 3000, 500)
-    table.refuse_rows(high < bluest, "the wavelengths must be in Å")
-    rows = zip(low.tolist(), high.tolist(), frames, strict=True)
-    lines = [f"line {start!r} {stop!r} {frame}\n" for start, stop, frame in rows]
+def read_sky_mask(path: Path, sample: Sample, tally: Tally) -> str:
+    """The mask as text in picca's form, with a name, two wavelengths in Å and a frame in each row.
+
+    The text is empty if the file has no row.
+    """
+    intervals = read_intervals(path, "observed")
+    if not intervals:
+        tally.add(desi_findings.SKY_MASK_EMPTY)
+        return ""
+    blue, red = sample.coverage.observed
+    by_frame = {
+        frame: [(each.low, each.high) for each in intervals if each.frame == frame]
+        for frame in _QSONIC_FRAMES
+    }
+    masks = Masks.model_validate(by_frame)
+    z_range = float(redshift(np.array(blue))), float(redshift(np.array(red)))
+    tally.add(desi_findings.SKY_INTERVALS_READ, len(intervals))
+    tally.add(
+        desi_findings.SKY_INTERVALS_MET, sum(high >= blue and low <= red for low, high in masks.observed)
+    )
+    for frame in _QSONIC_FRAMES:
+        tally.add(desi_findings.SKY_WRONG_FRAME, len(masks.in_wrong_frame(frame, z_range)))
+    lines = [f"line {each.low!r} {each.high!r} {_QSONIC_FRAMES[each.frame]}\n" for each in intervals]
     return "type wave_min wave_max frame\n" + "".join(lines)
 
 
-def _in_angstrom(table: DesiTable, name: str) -> Array:
-    """A column of wavelengths, converted from the unit that its header states, if any."""
-    unit = table.text.units.get(name, "") if table.text else ""
-    return table.numbers(name) * _ANGSTROM_PER_UNIT.get(unit.lower(), 1)
-
-
-def _unnamed_sky_columns(table: DesiTable) -> tuple[list[str], str | None]:
-    """The two columns of wavelengths, and that of the frame if there is one, in a table without a header.
-
-    A column of names may come before the wavelengths.
-    """
-    names = list(table.columns)
-    if not 2 <= len(names) <= 4:
-        raise QmleError(
-            f"{table.path}: it needs the columns name, wave_min, wave_max, frame, or the middle two"
-        )
-    last_is_a_word = table.words(names[-1])[0][:1].isalpha()
-    if len(names) == 4 or (len(names) == 3 and last_is_a_word):
-        return names[-3:-1], names[-1]
-    return names[-2:], None
-
-
-def _in_catalogue(table: DesiTable, ids: Array, quasars: QuasarColumns) -> Array:
-    """True for the IDs that belong to one of `quasars`. A table in which none does is refused."""
-    known = np.isin(ids, quasars["TARGETID"])
-    if len(ids) and not known.any():
-        raise QmleError(
-            f"{table.path}: none of its {len(ids)} TARGETIDs is in the quasar catalogue, so it would mask "
-            "nothing; give the table that goes with these quasars"
-        )
-    return known
+def _of_other_quasars(path: Path, rows: int) -> QmleError:
+    return QmleError(
+        f"{path}: none of its {rows} rows is of a quasar in the catalogue, so it would mask nothing; "
+        "give the table that goes with these quasars"
+    )
 
 
 def _by_quasar(ids: Array, low: Array, high: Array) -> dict[str, Array]:

@@ -21,26 +21,26 @@ from qmle.desi.release_layout import (
 )
 from qmle.errors import QmleError
 from qmle.records.tally import Tally
-from qmle.tables.desi_table import ID_NAMES, DesiTable, read_table
+from qmle.tables.column_names import (
+    CATALOGUE_EXTENSIONS,
+    DEC,
+    HEALPIX,
+    LAST_NIGHT,
+    PETAL,
+    QUASAR_ID,
+    QUASAR_Z,
+    RA,
+    SURVEY,
+    TILE,
+)
+from qmle.tables.table import Table
+from qmle.tables.table_file import read_table
+from qmle.tables.table_units import sky_positions
 from qmle.units import Array
 
 QuasarColumns = dict[str, Array]
 """A table of quasars, as columns of equal length under the names that qsonic reads."""
 
-CATALOGUE_EXTENSIONS = ("QSO_CAT", "ZCATALOG", "METADATA")
-"""The names of the HDU that holds the quasars in a FITS catalogue."""
-# qsonic's name for each column, with the names that a user's catalogue may have for it.
-_COLUMN_NAMES = {
-    "TARGETID": ID_NAMES,
-    "Z": ("z", "z_qso", "zqso", "redshift"),
-    "RA": ("ra", "target_ra"),
-    "DEC": ("dec", "target_dec"),
-    "SURVEY": ("survey",),
-    "LASTNIGHT": ("lastnight", "coadd_lastnight", "last_night"),
-    "HPXPIXEL": ("hpxpixel", "healpix"),
-    "TILEID": ("tileid",),
-    "PETAL_LOC": ("petal_loc", "petal"),
-}
 _NSIDE = {ReleaseLayout.HEALPIX: 64, ReleaseLayout.TILES: 64, ReleaseLayout.QUICKQUASARS: 16}
 
 # An arm has the same grid in two files if its ends agree this well.
@@ -158,59 +158,66 @@ def _select(quasars: QuasarColumns, kept: Array) -> QuasarColumns:
 
 def _read_quasars(path: Path, spectra: Path, layout: ReleaseLayout) -> QuasarColumns:
     """Read and check the quasar catalogue that goes with the folder `spectra`."""
-    wanted = {name for names in _COLUMN_NAMES.values() for name in names}
-    table = read_table(path, wanted, CATALOGUE_EXTENSIONS)
-    quasars = {"TARGETID": table.integers(table.need(_COLUMN_NAMES["TARGETID"]))}
+    others = [QUASAR_Z, RA, DEC, SURVEY, LAST_NIGHT, HEALPIX, TILE, PETAL]
+    table = read_table(path, [QUASAR_ID], others, CATALOGUE_EXTENSIONS, only_known=True)
+    quasars = {"TARGETID": table.integers(table.need(QUASAR_ID))}
     if len(table) == 0:
         raise QmleError(f"{path}: the catalogue has no rows")
-    quasars["Z"] = table.within(table.need(_COLUMN_NAMES["Z"]), -0.01, 10)
-    quasars["RA"] = table.within(table.need(_COLUMN_NAMES["RA"], " in degrees"), -360, 360)
-    quasars["DEC"] = table.within(table.need(_COLUMN_NAMES["DEC"], " in degrees"), -90, 90)
+    quasars["Z"] = table.within(table.need(QUASAR_Z), -0.01, 10)
+    quasars["RA"], quasars["DEC"] = _positions(table)
     quasars["HPXPIXEL"] = _healpix_pixels(table, quasars, _NSIDE[layout])
     if layout is not ReleaseLayout.QUICKQUASARS:
         quasars["SURVEY"] = _surveys(table, spectra, layout)
         quasars["LASTNIGHT"] = _last_nights(table)
-    for key in ("TILEID", "PETAL_LOC"):
-        if layout is ReleaseLayout.TILES:
-            table.need(_COLUMN_NAMES[key], " for tiles")
-        name = table.find(_COLUMN_NAMES[key])
+    for quantity in (TILE, PETAL):
+        name = table.need(quantity, " for tiles") if layout is ReleaseLayout.TILES else table.find(quantity)
         if name is not None:
-            quasars[key] = table.integers(name)
+            quasars[quantity.title] = table.integers(name)
     _check_repeats(table, quasars, layout)
     return quasars
 
 
-def _healpix_pixels(table: DesiTable, quasars: QuasarColumns, nside: int) -> Array:
+def _positions(table: Table) -> tuple[Array, Array]:
+    """RA and DEC in degrees, which every row must have."""
+    for quantity in (RA, DEC):
+        table.need(quantity, " in degrees")
+    positions = sky_positions(table)
+    assert positions is not None
+    table.refuse_rows(np.isnan(positions[0]), "RA must be between -360 and 360, and DEC between -90 and 90")
+    return positions
+
+
+def _healpix_pixels(table: Table, quasars: QuasarColumns, nside: int) -> Array:
     """Each quasar's nested HEALPix pixel, from its column or else from the quasar's position."""
-    if name := table.find(_COLUMN_NAMES["HPXPIXEL"]):
+    if name := table.find(HEALPIX):
         return table.integers(name)
     from healpy import ang2pix  # It comes with qsonic.
 
     return ang2pix(nside, quasars["RA"], quasars["DEC"], lonlat=True, nest=True)
 
 
-def _surveys(table: DesiTable, spectra: Path, layout: ReleaseLayout) -> Array:
+def _surveys(table: Table, spectra: Path, layout: ReleaseLayout) -> Array:
     """Each quasar's survey, from its column or else from the only survey that the folder holds."""
-    if table.find(_COLUMN_NAMES["SURVEY"]):
+    if table.find(SURVEY):
         surveys = np.char.lower(table.words("survey"))
         table.refuse_rows(~np.char.isalnum(surveys), "SURVEY must be a name such as main or sv3")
         return surveys
     # A tile's path does not name its survey.
     present = surveys_in(spectra) if layout is ReleaseLayout.HEALPIX else ["main"]
     if len(present) > 1:
-        table.need(_COLUMN_NAMES["SURVEY"], f", to choose among {', '.join(present)}")
+        table.need(SURVEY, f", to choose among {', '.join(present)}")
     return np.full(len(table), present[0])
 
 
-def _last_nights(table: DesiTable) -> Array:
+def _last_nights(table: Table) -> Array:
     """The night of each quasar's last exposure, as YYYYMMDD."""
-    name = table.need(_COLUMN_NAMES["LASTNIGHT"], ", by which qsonic decides whether the data are blinded")
+    name = table.need(LAST_NIGHT, ", by which qsonic decides whether the data are blinded")
     nights = table.integers(name)
     table.refuse_rows((nights < 19000101) | (nights > 29991231), f"{name.upper()} must be a date as YYYYMMDD")
     return nights
 
 
-def _check_repeats(table: DesiTable, quasars: QuasarColumns, layout: ReleaseLayout) -> None:
+def _check_repeats(table: Table, quasars: QuasarColumns, layout: ReleaseLayout) -> None:
     """Refuse a quasar that is listed twice. With tiles it may be listed once for each tile."""
     if layout is not ReleaseLayout.TILES:
         table.refuse_rows(_repeated(quasars["TARGETID"]), "this TARGETID stands in an earlier row too")

@@ -7,12 +7,11 @@ import numpy as np
 from scipy.special import ndtr, stdtrit
 
 from qmle.bins import Bins
-from qmle.records import findings
+from qmle.inference.input_doubts import input_warnings
 from qmle.records.diagnostics import MOST_SIGNAL, REST_EDGES, Diagnostics, Profile, observed_edges
 from qmle.records.sums import BLINDING_JOINT
 from qmle.records.tally import Finding, FindingKind, Tally
 from qmle.result import Result, WarningRecord
-from qmle.settings import Settings
 from qmle.settings.estimation import Fiducial
 from qmle.theory.fiducial import fiducial_power
 from qmle.units import LYA_ANGSTROM, Array, redshift
@@ -74,7 +73,7 @@ def all_warnings(result: Result) -> tuple[WarningRecord, ...]:
     sums = result.sums
     return (
         *_check_data(sums.tally, sums.diagnostics, result.bins),
-        *_check_absorber_mask(result.settings, sums.tally),
+        *input_warnings(result.settings, sums.tally),
         *_check_noise_in_bands(result),
         *_check_some_bin_is_measured(result),
         *_check_one_blinding(result),
@@ -207,18 +206,6 @@ def _check_excess_noise(noise_profile: Profile) -> Iterator[WarningRecord]:
             f"at least {np.exp(ln_ratio):.3g} times its power. So P is too high, unless it is measured with "
             f"`cross_exposure`. {_NOISE_CURE}",
         )
-
-
-def _check_absorber_mask(settings: Settings, tally: Tally) -> Iterator[WarningRecord]:
-    """Warn if `masks.absorbers` met no forest. `tally` must be the whole sample's, and not one batch's."""
-    absorbers = settings.masks.absorbers
-    if absorbers is None or not absorbers.quasar or tally.counts[findings.FORESTS_WITH_ABSORBERS]:
-        return
-    yield WarningRecord(
-        "no_absorber_masked",
-        f"No forest is of a quasar in masks.absorbers, such as {absorbers.quasar[0]}, so no absorber is "
-        "masked. Name its quasars as the spectra or `input.catalogue` do.",
-    )
 
 
 def _check_noise_in_bands(result: Result) -> Iterator[WarningRecord]:

@@ -181,6 +181,8 @@ class _TermMaker:
                 f"setting systematics.{name}: {source} covers none of the result's bins. Its k runs from "
                 f"{min(table.k):.3g} to {max(table.k):.3g}, and must be in s/km"
             )
+        if not values[np.isfinite(self.result.power)].any():
+            self.warnings.append(f"{name} is zero in every bin, as {source} is. Check that table.")
         self._warn_of_uncovered_bins(name, covered, source)
         if table.relative:
             return values * self.smooth, f"{source} x PSMOOTH"

@@ -56,6 +56,7 @@ class Census:
     """Is shown the fingerprint of every forest of a survey in turn, and counts what is wrong among them."""
 
     def __init__(self, settings: Settings) -> None:
+        self._masks = settings.masks
         self._excluded = set(settings.cuts.exclude_ids)
         self._wants_exposures = settings.cross_exposure is not None
         self._by_quasar: dict[int, tuple[Fingerprint, ...]] = {}
@@ -85,9 +86,14 @@ class Census:
         return True
 
     def tally(self) -> Tally:
-        """The counts so far, with the excluded IDs that no forest has had."""
+        """The counts so far, with the sizes of the masks and the excluded IDs that no forest has had."""
         tally = Tally()
         tally.absorb(self._counts)
+        masks = self._masks
+        tally.add(findings.OBSERVED_READ, len(masks.observed))
+        tally.add(findings.REST_FRAME_READ, len(masks.rest_frame))
+        tally.add(findings.ABSORBERS_READ, 0 if masks.absorbers is None else len(masks.absorbers.z))
+        tally.add(findings.IDS_READ, len(self._excluded))
         unmatched = len(self._excluded.difference(self._by_quasar))
         tally.add(findings.UNMATCHED_IDS, unmatched)
         if unmatched == len(self._excluded):

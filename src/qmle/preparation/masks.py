@@ -6,18 +6,17 @@ import numpy as np
 
 from qmle.forest import ForestStack
 from qmle.preparation.cuts import required_z_qso
+from qmle.quasar_index import SoughtQuasar, position_in
 from qmle.records import findings
 from qmle.records.tally import Tally
 from qmle.settings import Settings
+from qmle.settings.absorber_list import SAME_REDSHIFT, Absorbers
 from qmle.settings.selection import Masks
-from qmle.theory.absorbers import LYMAN_ALPHA, LYMAN_BETA
+from qmle.theory.absorbers import LYMAN_ALPHA, LYMAN_BETA, Absorber, distinct_absorbers
 from qmle.units import Array
 
 # Dividing by less than this would magnify every error of the absorber's profile a hundred times.
 _LEAST_TRANSMISSION = 0.01
-
-_Absorber = tuple[float, float]
-"""An absorber's z and log₁₀ N_HI."""
 
 
 def with_masks(stack: ForestStack, settings: Settings, tally: Tally) -> ForestStack:
@@ -28,9 +27,7 @@ def with_masks(stack: ForestStack, settings: Settings, tally: Tally) -> ForestSt
     masks = settings.masks
     if not masks.are_set:
         return stack
-    absorbers = [] if masks.absorbers is None else masks.absorbers.of_quasar(int(stack.ids[0]))
-    if absorbers:
-        tally.add(findings.FORESTS_WITH_ABSORBERS, len(stack))
+    absorbers = [] if masks.absorbers is None else _absorbers_of(stack, masks.absorbers, tally)
     transmission = _transmission(stack.wavelength, absorbers if masks.correct_wings else [])
     in_cores = _inside(stack.wavelength, _cores(absorbers, masks.absorber_width))
     under_mask = {
@@ -61,9 +58,60 @@ def listed_masks_may_differ(stack: ForestStack, settings: Settings) -> bool:
     return masks.are_set and (settings.input.mean_flux == "measured" or _has_absorbers(stack, masks))
 
 
+def count_rows_met(stack: ForestStack, settings: Settings, tally: Tally) -> None:
+    """Count the intervals and absorbers that meet a stack's first forest, unless `tally` has them already."""
+    masks = settings.masks
+    if not masks.are_set:
+        return
+    pixels = np.sort(stack.wavelength[(stack.ivar > 0) & settings.in_forest(stack.wavelength, stack.z_qso)])
+    tally.add_rows(findings.OBSERVED_MET, _holding_any(pixels, np.array(masks.observed)))
+    if stack.z_qso is not None:
+        redshifted = np.array(masks.rest_frame) * (1 + stack.z_qso)
+        tally.add_rows(findings.REST_FRAME_MET, _holding_any(pixels, redshifted))
+    if masks.absorbers is None:
+        return
+    for row in masks.absorbers.rows_of(_quasar_of(stack, int(stack.ids[0]))).rows:
+        z, log_nhi = masks.absorbers.z[row], masks.absorbers.log_nhi[row]
+        tally.add_rows(findings.ABSORBERS_MATCHED, [row])
+        if stack.z_qso is not None and abs(z - stack.z_qso) < SAME_REDSHIFT:
+            tally.add_rows(findings.ABSORBERS_AT_QUASAR, [row])
+        # Deltas may lack the pixels of the core already, so the forest's whole span counts.
+        blue, red = _cores([(z, log_nhi)], masks.absorber_width).T
+        if len(pixels) and np.any((red >= pixels[0]) & (blue <= pixels[-1])):
+            tally.add_rows(findings.ABSORBERS_MET, [row])
+
+
+def _holding_any(sorted_pixels: Array, intervals: Array) -> list[int]:
+    """The numbers of the intervals [low, high] that hold at least one of the pixels."""
+    lows, highs = np.reshape(intervals, (-1, 2)).T
+    holds_one = sorted_pixels.searchsorted(highs, "right") > sorted_pixels.searchsorted(lows, "left")
+    return np.flatnonzero(holds_one).tolist()
+
+
+def _absorbers_of(stack: ForestStack, listed: Absorbers, tally: Tally) -> list[Absorber]:
+    """The absorbers towards the quasar of a stack's first forest. One that is listed twice comes once."""
+    quasar = _quasar_of(stack, int(stack.ids[0]))
+    if listed.ra and quasar.position is None:
+        tally.add(findings.NO_POSITION, len(stack))
+    match = listed.rows_of(quasar)
+    if match.is_misplaced:
+        tally.add(findings.MISPLACED_ABSORBERS, len(stack), stack.source)
+    if match.rows:
+        tally.add(findings.FORESTS_WITH_ABSORBERS, len(stack))
+    absorbers = distinct_absorbers((listed.z[row], listed.log_nhi[row]) for row in match.rows)
+    tally.add(findings.ABSORBERS_MERGED, len(match.rows) - len(absorbers))
+    return absorbers
+
+
 def _has_absorbers(stack: ForestStack, masks: Masks) -> bool:
-    absorbers = masks.absorbers
-    return absorbers is not None and any(absorbers.of_quasar(id_) for id_ in stack.ids.tolist())
+    listed = masks.absorbers
+    return listed is not None and any(
+        listed.rows_of(_quasar_of(stack, id_)).rows for id_ in stack.ids.tolist()
+    )
+
+
+def _quasar_of(stack: ForestStack, id_: int) -> SoughtQuasar:
+    return SoughtQuasar(id=id_, position=position_in(stack.cards))
 
 
 def _with_flux_divided(stack: ForestStack, divisor: Array | float) -> ForestStack:
@@ -85,7 +133,7 @@ def _redshifted_intervals(stack: ForestStack, masks: Masks) -> Array:
     return np.array(masks.rest_frame) * (1 + required_z_qso(stack, "masks.rest_frame"))
 
 
-def _cores(absorbers: list[_Absorber], width_scale: float) -> Array:
+def _cores(absorbers: list[Absorber], width_scale: float) -> Array:
     """The intervals in Å to mask, shape (lines, 2): `width_scale` equivalent widths about each line."""
     cores = []
     for z, log_nhi in absorbers:
@@ -95,7 +143,7 @@ def _cores(absorbers: list[_Absorber], width_scale: float) -> Array:
     return np.array(cores)
 
 
-def _transmission(wavelength: Array, absorbers: list[_Absorber]) -> Array:
+def _transmission(wavelength: Array, absorbers: list[Absorber]) -> Array:
     """The share of light that the damping wings pass. At a core's edge it is only exp(−1/π) = 0.73."""
     depth = np.zeros(len(wavelength))
     for z, log_nhi in absorbers:

@@ -1,4 +1,4 @@
-"""Everything that the preparation and the estimator count. docs/checks.md explains the doubts.
+"""All that the preparation and the estimator count, and what each input did. docs/checks.md explains them.
 
 These counts reach the solve through accumulation files, which store only their sentences. They stand in
 one module so that `stored_tally` can give each sentence its record back.
@@ -119,6 +119,49 @@ ONLY_OUTLIERS = skip("only_outliers", "nothing but outliers")
 ONLY_FILL_VALUES = skip("only_fill_values", "nothing but fill values")
 TOO_FEW_PIXELS = skip("too_few_pixels", "fewer than min_pixels unmasked pixels")
 LOW_SNR = skip("low_snr", "mean S/N below cuts.min_snr")
+ABSORBERS_MERGED = note("absorbers_merged", "absorbers within the core of another, and taken to be the same")
+
+# What each table and mask did. The summary gathers these into a line for each.
+
+OBSERVED_READ = note("observed_read", "intervals in masks.observed")
+OBSERVED_MET = note("observed_met", "intervals in masks.observed that meet a forest")
+REST_FRAME_READ = note("rest_frame_read", "intervals in masks.rest_frame")
+REST_FRAME_MET = note("rest_frame_met", "intervals in masks.rest_frame that meet a forest")
+ABSORBERS_READ = note("absorbers_read", "absorbers in masks.absorbers")
+ABSORBERS_MATCHED = note("absorbers_matched", "absorbers in masks.absorbers towards these quasars")
+ABSORBERS_MET = note("absorbers_met", "absorbers in masks.absorbers that meet a forest")
+COUNTS_OF_MASK = {
+    "observed": (OBSERVED_READ, OBSERVED_MET, MASKED_OBSERVED),
+    "rest_frame": (REST_FRAME_READ, REST_FRAME_MET, MASKED_REST_FRAME),
+    "absorbers": (ABSORBERS_READ, ABSORBERS_MET, MASKED_ABSORBERS),
+}
+"""For each key under `masks`, the counts of its rows, of those that met a forest, and of masked pixels."""
+IDS_READ = note("ids_read", "IDs in cuts.exclude_ids")
+CATALOGUE_ROWS_READ = note("catalogue_rows_read", "rows in input.catalogue")
+CATALOGUE_ROWS_MET = note("catalogue_rows_met", "rows in input.catalogue that meet a forest")
+LISTED_REDSHIFT = note("listed_redshift", "forests that take their redshift from input.catalogue")
+LISTED_RESOLUTION = note("listed_resolution", "forests that take their resolution from input.catalogue")
+LISTED_OTHER = note("listed_other", "forests that take a name, position or other column from input.catalogue")
+TAKEN_FROM_CATALOGUE = (LISTED_REDSHIFT, LISTED_RESOLUTION, LISTED_OTHER)
+GIVEN_AS_DELTA = note("given_as_delta", "forests given as δ, to which input.mean_flux does not apply")
+IN_INPUT_LINES = frozenset(
+    (
+        *(OBSERVED_READ, OBSERVED_MET, REST_FRAME_READ, REST_FRAME_MET),
+        *(ABSORBERS_READ, ABSORBERS_MATCHED, ABSORBERS_MET, IDS_READ, GIVEN_AS_DELTA),
+        *(CATALOGUE_ROWS_READ, CATALOGUE_ROWS_MET, *TAKEN_FROM_CATALOGUE),
+    )
+)
+"""The notes that the summary shows only in those lines."""
+NOT_IN_CATALOGUE = note("not_in_catalogue", "forests that input.catalogue does not list")
+ABSORBERS_AT_QUASAR = note(
+    "absorbers_at_quasar", "absorbers in masks.absorbers at their quasar's own redshift"
+)
+NO_POSITION = note("no_position", "forests without RA and DEC, matched to masks.absorbers by name alone")
+MISPLACED_ABSORBERS = doubt(
+    "misplaced_absorbers",
+    "forests whose quasar masks.absorbers names, but places over 10″ away",
+    "The name was used where the position matched no other row. Check that both are J2000 positions",
+)
 
 # Rebinning, chunks and the estimator.
 

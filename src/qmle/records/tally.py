@@ -61,6 +61,8 @@ class Tally:
     counts: Counter[Finding] = field(default_factory=Counter)
     examples: dict[Finding, str] = field(default_factory=dict)
     """For some findings, the source of the first forest that showed it."""
+    rows_met: dict[Finding, set[int]] = field(default_factory=dict)
+    """For findings that count a table's rows, which rows those are, so that none is counted twice."""
 
     def add(self, finding: Finding, count: SupportsInt = 1, example: str | None = None) -> None:
         """Count a finding. A count of zero leaves no trace."""
@@ -71,10 +73,19 @@ class Tally:
         if example is not None:
             self.examples.setdefault(finding, example)
 
+    def add_rows(self, finding: Finding, rows: Iterable[int]) -> None:
+        """Count those of a table's rows that have not been counted under this finding yet."""
+        if new := set(rows).difference(self.rows_met.get(finding, ())):
+            self.rows_met.setdefault(finding, set()).update(new)
+            self.add(finding, len(new))
+
     def absorb(self, other: "Tally") -> None:
         """Add the counts of another tally to this one, in place."""
         for finding, count in other.counts.items():
-            self.add(finding, count, other.examples.get(finding))
+            if finding in other.rows_met:
+                self.add_rows(finding, other.rows_met[finding])
+            else:
+                self.add(finding, count, other.examples.get(finding))
 
     def __add__(self, other: "Tally") -> "Tally":
         total = Tally()
@@ -113,14 +124,21 @@ class Tally:
         examples = {finding.sentence: source for finding, source in self.examples.items()}
         return {**counts, "examples": examples}
 
-    def to_rows(self) -> list[list[Any]]:
-        """A row for each finding, with all its fields, its count and its example, for JSON scratch files."""
-        return [[*astuple(found), count, self.examples.get(found)] for found, count in self.counts.items()]
+    def to_entries(self) -> list[list[Any]]:
+        """An entry for each finding, with its fields and all that is known of it, for JSON scratch files."""
+        return [
+            [*astuple(finding), count, self.examples.get(finding), sorted(self.rows_met.get(finding, ()))]
+            for finding, count in self.counts.items()
+        ]
 
     @classmethod
-    def from_rows(cls, rows: Iterable[list[Any]]) -> Self:
-        """The tally that `to_rows` wrote."""
+    def from_entries(cls, entries: Iterable[list[Any]]) -> Self:
+        """The tally that `to_entries` wrote."""
         tally = cls()
-        for kind, code, what, cure, count, example in rows:
-            tally.add(Finding(FindingKind(kind), code, what, cure), count, example)
+        for kind, code, what, cure, count, example, rows in entries:
+            finding = Finding(FindingKind(kind), code, what, cure)
+            if rows:
+                tally.add_rows(finding, rows)
+            else:
+                tally.add(finding, count, example)
         return tally

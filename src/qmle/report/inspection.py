@@ -9,15 +9,18 @@ import numpy as np
 from qmle.errors import QmleError
 from qmle.forest import Forest
 from qmle.inference.doubts import data_warnings
+from qmle.inference.input_doubts import input_warnings
 from qmle.preparation.census import Census, Fingerprint
 from qmle.preparation.data_checks import DataChecks
 from qmle.preparation.intake import as_stack
+from qmle.preparation.masks import count_rows_met
 from qmle.preparation.prepare import prepare_groups
 from qmle.records import findings
 from qmle.records.tally import Tally
 from qmle.settings import Settings
 from qmle.settings.estimation import Resolution
 from qmle.spectra.conversion import to_forest
+from qmle.spectra.quasar_facts import catalogue_size
 from qmle.spectra.reading import read_stored_spectra
 from qmle.units import Array, redshift, velocity
 from qmle.wording import counted
@@ -127,15 +130,17 @@ class Inspector:
 
     def across_files(self) -> Tally:
         """The counts that belong to no single file, such as those of copies and of the checks on the data."""
-        return self._census.tally() + self._checked
+        return self._census.tally() + self._checked + catalogue_size(self._settings)
 
     def warnings(self, total: Tally) -> list[str]:
         """The warnings about all the files that were inspected, whose counts add up to `total`."""
-        return data_warnings(total, self._checks.diagnostics(), self._settings.bins)
+        of_inputs = [warning.sentence for warning in input_warnings(self._settings, total)]
+        return data_warnings(total, self._checks.diagnostics(), self._settings.bins) + of_inputs
 
     def _add(self, forest: Forest, found: Inspection) -> None:
         found.measure(forest, self._settings.resolution)
         stack = as_stack(forest)
+        count_rows_met(stack, self._settings, found.tally)
         if not self._census.admit(Fingerprint.of(stack)):
             return
         for pieces in prepare_groups(stack, self._settings, found.tally):

@@ -8,6 +8,9 @@ import numpy as np
 from qmle.bins import Bins
 from qmle.records.budget import Budget
 from qmle.records.differences import Comparison, Difference, SplitResult
+from qmle.records.findings import IN_INPUT_LINES
+from qmle.records.tally import FindingKind
+from qmle.report.input_lines import input_lines
 from qmle.result import Result
 from qmle.units import Array
 from qmle.wording import counted
@@ -19,6 +22,7 @@ def summary(result: Result) -> str:
     if result.blinded:
         lines.append("BLINDED: some spectra are blinded, and so is this result")
     lines += _forest_lines(result)
+    lines += input_lines(result)
     lines += _missing_bin_lines(result)
     if (curve := result.mean_flux) is not None:
         lines.append(
@@ -65,10 +69,11 @@ def _forest_lines(result: Result) -> Iterator[str]:
     yield f"{'Exposures' if across_exposures else 'Forests'} skipped: {tally.skipped.total()}"
     for reason, count in tally.skipped.most_common():
         yield f"  {count}: {reason}"
-    if tally.notes:
+    notes = tally.of_kind(FindingKind.NOTE).keys() - IN_INPUT_LINES
+    if notes:
         yield "Also counted:"
-    for note, count in sorted(tally.notes.items()):
-        yield f"  {count}: {note}"
+    for note in sorted(notes, key=lambda note: note.sentence):
+        yield f"  {tally.counts[note]}: {note.sentence}"
 
 
 def _missing_bin_lines(result: Result) -> Iterator[str]:

@@ -21,7 +21,7 @@ from qmle.records.sums import ForestTerms, Sums
 from qmle.result import Result
 from qmle.settings import Settings, parse_settings
 from qmle.settings.estimation import Bootstrap
-from qmle.settings.selection import ABRIDGED
+from qmle.settings.id_list import ABRIDGED
 from qmle.settings.systematics import Systematics
 from qmle.units import Array
 from qmle.version import __version__
@@ -116,10 +116,11 @@ def total_of(paths: Sequence[Path], settings: Settings, weights: str, spectra: S
     """
     total: Sums | None = None
     seen: dict[str, Path] = {}
-    wanted = accumulation_settings(settings)
+    wanted = accumulation_settings(settings).model_dump(context=ABRIDGED)
     for batch, path in enumerate(paths):
         sums, made_with, origin = read_accumulation(path)
-        if differing := [key for key, value in wanted if getattr(made_with, key) != value]:
+        stored = made_with.model_dump(context=ABRIDGED)
+        if differing := [key for key, value in wanted.items() if stored[key] != value]:
             raise QmleError(f"{path}: it was made with other settings ({', '.join(differing)}); {_CURE}")
         if origin.spectra in seen:
             raise QmleError(f"{path}: it repeats the batch in {seen[origin.spectra]}; {_CURE}")

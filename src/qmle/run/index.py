@@ -18,6 +18,7 @@ from qmle.files.identity import file_identity, file_stamp
 from qmle.forest import Forest, ForestStack
 from qmle.preparation.census import Fingerprint
 from qmle.preparation.intake import as_stack, geometry_digest
+from qmle.preparation.masks import count_rows_met
 from qmle.preparation.split_groups import groups_by_value
 from qmle.records.breakdown import GroupKey
 from qmle.records.tally import Tally
@@ -53,7 +54,7 @@ class FileIndex:
     forests: Array
     """One `FOREST_ROW` for each forest, in the file's order."""
     tally: Tally
-    """What reading the file counted."""
+    """What reading the file counted, and which rows of the masks its forests meet."""
     split_groups: frozenset[GroupKey] = frozenset()
     """The groups that its forests open in splits that have a group for each value."""
 
@@ -92,10 +93,10 @@ def update_index(
     return len(unread)
 
 
-def index_in_memory(forests: Iterable[Forest], settings: Settings) -> Index:
-    """The index of forests that come from no file."""
-    rows, split_groups = _rows(forests, settings)
-    return Index(files=[FileIndex(forests=rows, tally=Tally(), split_groups=split_groups)], tally=Tally())
+def index_in_memory(forests: Iterable[Forest], settings: Settings, tally: Tally) -> Index:
+    """The index of forests that come from no file. `tally` holds what has been counted of them so far."""
+    rows, split_groups = _rows(forests, settings, tally)
+    return Index(files=[FileIndex(forests=rows, tally=tally, split_groups=split_groups)], tally=Tally())
 
 
 def read_index(path: Path) -> Index:
@@ -109,12 +110,12 @@ def read_index(path: Path) -> Index:
                     identity=identity,
                     stamp=stamp,
                     forests=rows[start : start + count],
-                    tally=Tally.from_rows(tally),
+                    tally=Tally.from_entries(tally),
                     split_groups=frozenset(map(tuple, split_groups)),
                 )
             )
             start += count
-        return Index(files=files, tally=Tally.from_rows(header["tally"]), reader=header["reader"])
+        return Index(files=files, tally=Tally.from_entries(header["tally"]), reader=header["reader"])
 
 
 def identity_of(file: Path) -> str:
@@ -143,19 +144,20 @@ def _index_file(file: Path, settings: Settings) -> FileIndex:
     # These are taken first, so that a change during the reading shows later.
     identity, stamp = identity_of(file), stamp_of(file)
     tally = Tally()
-    rows, split_groups = _rows(read_forests(file, settings, tally), settings)
+    rows, split_groups = _rows(read_forests(file, settings, tally), settings, tally)
     return FileIndex(
         name=str(file), identity=identity, stamp=stamp, forests=rows, tally=tally, split_groups=split_groups
     )
 
 
-def _rows(forests: Iterable[Forest], settings: Settings) -> tuple[Array, frozenset[GroupKey]]:
+def _rows(forests: Iterable[Forest], settings: Settings, tally: Tally) -> tuple[Array, frozenset[GroupKey]]:
     """A `FOREST_ROW` for each forest, and the groups of splits that the forests open."""
     rows = []
     split_groups: set[GroupKey] = set()
     for stack in map(as_stack, forests):
         used = stack.wavelength[(stack.ivar > 0) & settings.in_forest(stack.wavelength, stack.z_qso)]
         rows.append(_row(stack, used))
+        count_rows_met(stack, settings, tally)
         if len(used):
             split_groups |= groups_by_value(stack, settings)
     return np.array(rows, FOREST_ROW), frozenset(split_groups)
@@ -171,9 +173,16 @@ def _row(stack: ForestStack, used_wavelengths: Array) -> tuple[object, ...]:
 
 def _write_index(path: Path, index: Index) -> None:
     files = [
-        [file.name, file.identity, file.stamp, len(file.forests), file.tally.to_rows(), [*file.split_groups]]
+        [
+            file.name,
+            file.identity,
+            file.stamp,
+            len(file.forests),
+            file.tally.to_entries(),
+            [*file.split_groups],
+        ]
         for file in index.files
     ]
-    header = {"reader": index.reader, "tally": index.tally.to_rows(), "files": files}
+    header = {"reader": index.reader, "tally": index.tally.to_entries(), "files": files}
     rows = np.concatenate([np.zeros(0, FOREST_ROW), *(file.forests for file in index.files)])
     write_archive(path, {"header": json_entry(header), "forests": rows})

@@ -28,6 +28,7 @@ from qmle.run.source_digest import batch_code_digest
 from qmle.run.workers import run_jobs
 from qmle.settings import Settings
 from qmle.spectra.finding import find_files
+from qmle.spectra.given_forests import with_input_settings
 from qmle.units import Array
 
 
@@ -46,7 +47,9 @@ def estimate_forests(
     forests: Sequence[Forest], settings: Settings, scratch: Path, *, cores: int, progress: bool
 ) -> Result:
     """Measure the power of forests that are in memory."""
-    index = index_in_memory(forests, settings)
+    tally = Tally()
+    forests = with_input_settings(forests, settings, tally)
+    index = index_in_memory(forests, settings, tally)
     return _LocalRun(index, settings, scratch, cores, progress, in_memory=forests).estimate()
 
 

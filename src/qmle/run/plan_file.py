@@ -79,7 +79,8 @@ def write_plan(
 ) -> None:
     header = {
         "batches": [asdict(batch) for batch, _ in batches],
-        "tally": tally.to_rows(),
+        # Which rows of the tables were met no longer matters, once all files have been added up.
+        "tally": Tally(tally.counts, tally.examples).to_entries(),
         "settings_digest": digest(settings_json),
     }
     entries = {"header": json_entry(header), "settings": text_entry(settings_json)}
@@ -94,7 +95,7 @@ def read_plan(path: Path) -> Plan:
         header = read_json_entry(archive["header"])
         return Plan(
             batches=[Batch(**batch) for batch in header["batches"]],
-            tally=Tally.from_rows(header["tally"]),
+            tally=Tally.from_entries(header["tally"]),
             settings_digest=header["settings_digest"],
         )
 

@@ -23,6 +23,7 @@ from qmle.run.index import FOREST_ROW, Index, fingerprints
 from qmle.run.plan_file import MEMBER_ROW, Batch, Members, cut_evenly, read_members, read_plan, write_plan
 from qmle.run.resources import accumulation_megabytes
 from qmle.settings import Settings
+from qmle.spectra.quasar_facts import catalogue_size
 from qmle.units import Array
 
 # Forests whose sizes agree to this share are given one cost, which saves most calls of the cost model.
@@ -95,7 +96,9 @@ class _UsedForests:
 
         census = Census(settings)
         used = np.flatnonzero([census.admit(fingerprint) for fingerprint in fingerprints(every)])
-        self.tally = sum((file.tally for file in index.files), index.tally) + census.tally()
+        self.tally = index.tally + census.tally() + catalogue_size(settings)
+        for file in index.files:
+            self.tally.absorb(file.tally)
 
         bundles = _bundles(every["fingerprint"]["id"][used], settings)
         order = np.argsort(bundles, kind="stable")

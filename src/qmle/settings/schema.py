@@ -7,6 +7,7 @@ from pydantic import Field, ValidationError, ValidationInfo, field_validator, mo
 
 from qmle.bins import Bins
 from qmle.errors import QmleError
+from qmle.quasar_index import POSITION_CARDS
 from qmle.settings.binning import MAX_BINS, MAX_PIXELS, MAX_WINDOW_ENTRIES, MAX_Z_BINS, KBins, ZBins
 from qmle.settings.estimation import (
     DEFAULT_REALIZATIONS,
@@ -56,6 +57,8 @@ class Settings(Section):
     splits: Splits = ()
     keep_quasar_groups: bool = True
     systematics: Systematics = Systematics()
+    empty_tables: tuple[str, ...] = ()
+    """The settings whose files had no row. `load_settings` fills this in, so that the result can warn."""
 
     @property
     def bins(self) -> Bins:
@@ -82,7 +85,9 @@ class Settings(Section):
     def cards_needed(self) -> tuple[str, ...]:
         """The header cards and catalogue columns that the readers keep in `Forest.cards`."""
         of_exposures = self.cross_exposure.cards_needed if self.cross_exposure else ()
-        return (*cards_of(self.splits), *self.as_lyspeq.cards_needed, *of_exposures)
+        absorbers = self.masks.absorbers
+        of_absorbers = POSITION_CARDS if absorbers is not None and absorbers.ra else ()
+        return (*cards_of(self.splits), *self.as_lyspeq.cards_needed, *of_exposures, *of_absorbers)
 
     @field_validator("bootstrap")
     @classmethod

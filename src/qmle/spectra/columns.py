@@ -12,8 +12,8 @@ from functools import lru_cache
 
 from qmle.errors import QmleError
 from qmle.settings.input import Columns
+from qmle.tables.column_names import plain_name
 from qmle.tables.keywords import QSONIC_KEYS
-from qmle.tables.text_table import plain_name
 from qmle.tables.wavelengths import LOG_WAVELENGTHS, UNIT_SUFFIXES
 
 _WAVELENGTHS = tuple(

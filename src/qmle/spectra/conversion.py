@@ -106,7 +106,7 @@ def _convert(
         night=exposure.night,
         fiber=exposure.fiber,
         petal=exposure.petal,
-        cards=quasar_cards(spectrum, quasar, settings),
+        cards=quasar_cards(spectrum, quasar, settings, tally),
         source=source,
     )
 

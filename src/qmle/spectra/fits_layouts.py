@@ -23,9 +23,9 @@ from qmle.spectra.releases import (
     read_release_image,
 )
 from qmle.spectra.stored_spectrum import SpectrumLoader, StoredSpectrum, loader_of, split_by_id
+from qmle.tables.column_names import plain_name
 from qmle.tables.fits_file import DamagedFits, FitsFile, TableFormat, open_fits, parse_cards
 from qmle.tables.keywords import ID_KEYS
-from qmle.tables.text_table import plain_name
 from qmle.units import Array
 
 # Extensions that mark the files which picca, qsonic and qmle write beside spectra.

@@ -45,7 +45,22 @@ SQUAD_CHI2_LOOKS_REDUCED = doubt(
 )
 
 # The keywords of a spectrum, and the catalogue.
-NOT_IN_CATALOGUE = note("not_in_catalogue", "forests that input.catalogue does not list")
+MISPLACED_IN_CATALOGUE = doubt(
+    "misplaced_in_catalogue",
+    "forests whose quasar input.catalogue names, but places over 10″ away",
+    "The name was used where the position matched no other row. Check that both are J2000 positions",
+)
+ONE_RESOLUTION_FOR_ARMS = doubt(
+    "one_resolution_for_arms",
+    "X-shooter spectra that are given a resolution which does not suit their arm",
+    "The arms have R ≈ 5400 and 8900, and one value for both changes P by a factor of 2.4 at 0.05 s/km. "
+    "Use the files' own SPEC_RES, or give each file its row in input.catalogue, under a column FILE",
+)
+MEAN_FLUX_UNUSED = doubt(
+    "mean_flux_unused",
+    "forests given as `Forest` objects, on which input.mean_flux has no effect",
+    "Their `delta` must be F / F̄ − 1 already. Divide by the mean flux yourself, and remove that setting",
+)
 DIFFERS_FROM_CATALOGUE = note(
     "differs_from_catalogue", "forests whose {quantity} differs from that in input.catalogue; {used}"
 )

@@ -8,12 +8,13 @@ from pathlib import Path
 from qmle.errors import QmleError
 from qmle.files.text import bare_name, content_lines, printable, printable_refusals, read_bytes, read_text
 from qmle.forest import Forest
+from qmle.quasar_index import POSITION_CARDS
 from qmle.records.tally import Tally
 from qmle.settings import Settings
 from qmle.settings.binning import KBins
 from qmle.settings.selection import Cuts
 from qmle.spectra import reader_findings
-from qmle.spectra.columns import holds_spectrum, known_names
+from qmle.spectra.columns import has_wavelength_name, holds_spectrum, known_names
 from qmle.spectra.conversion import to_forest
 from qmle.spectra.file_lists import split_selection
 from qmle.spectra.finding import HEAD_BYTES, FileKind, kind_of, why_unknown
@@ -21,7 +22,9 @@ from qmle.spectra.fits_layouts import read_fits
 from qmle.spectra.lyspeq_binary import read_lyspeq_binary
 from qmle.spectra.stored_spectrum import SpectrumLoader, StoredSpectrum, loader_of, split_by_id
 from qmle.tables.keywords import KEYWORDS
-from qmle.tables.text_table import NumericColumns, parse_table
+from qmle.tables.table import NumericColumns, Table
+from qmle.tables.table_units import stated_wavelength_unit
+from qmle.tables.text_table import is_ecsv, parse_table
 
 # The sections that can change what `read_forests` yields or counts.
 _READ_SECTIONS = ("input", "z_bins", "resolution", "masks", "splits", "cross_exposure", "as_lyspeq")
@@ -92,7 +95,7 @@ def _loaders(path: Path, settings: Settings, tally: Tally) -> Iterator[SpectrumL
     file, hdus = split_selection(path)
     head = read_bytes(file, HEAD_BYTES)
     kind = kind_of(head)
-    keys = KEYWORDS.union(settings.cards_needed)
+    keys = KEYWORDS.union(settings.cards_needed, POSITION_CARDS if settings.input.catalogue else ())
     if kind is FileKind.FITS:
         return read_fits(file, head, hdus, settings.input.columns, keys, tally)
     if kind is FileKind.UNKNOWN:
@@ -111,12 +114,12 @@ def _read_text_table(path: Path, settings: Settings, keys: frozenset[str]) -> It
     text = read_text(path)
     table = parse_table(text, path, known_names(settings.input.columns))
     if table.lines:
-        layout = "ECSV table" if text.lstrip().startswith("# %ECSV") else "text table"
+        layout = "ECSV table" if is_ecsv(text) else "text table"
         spectrum = StoredSpectrum(
             source=str(path),
             layout=layout,
             columns=NumericColumns(table),
-            units=table.units,
+            units={**table.units, **_wavelength_units(table)},
             keywords=table.keywords,
             file_name=bare_name(path),
         )
@@ -125,3 +128,9 @@ def _read_text_table(path: Path, settings: Settings, keys: frozenset[str]) -> It
         raise QmleError(
             f"{path}: this text has no rows of wavelength, flux or delta, and error; leave it out"
         )
+
+
+def _wavelength_units(table: Table) -> dict[str, str]:
+    """The unit of each column that may hold the wavelengths, which a remark may state too."""
+    names = [name for name in table.cells if has_wavelength_name({name}) or name == "1"]
+    return {name: stated_wavelength_unit(table, name) for name in names}

@@ -23,10 +23,10 @@ from qmle.errors import QmleError
 from qmle.files.text import bare_name, read_bytes
 from qmle.spectra.image_axis import AXIS_KEYS, image_axis
 from qmle.spectra.squad_errors import CHI2_COLUMN, EXPOSURES_COLUMN
-from qmle.spectra.stored_spectrum import StoredSpectrum
+from qmle.spectra.stored_spectrum import XQ100_LAYOUT, StoredSpectrum
+from qmle.tables.column_names import plain_name
 from qmle.tables.fits_file import CARD_BYTES, read_header
 from qmle.tables.keywords import as_number, as_text
-from qmle.tables.text_table import plain_name
 from qmle.units import Array
 
 ROW_PER_SPECTRUM_LAYOUT = "FITS table with a spectrum a row"
@@ -43,7 +43,7 @@ _SQUAD_GOOD_STATUS = 1
 _GRID_TOLERANCE = 0.05
 
 # The two releases of tables are told apart by the name of their column of errors.
-_LAYOUT_BY_ERROR = {"err_flux": "XQ-100 table", "err": _SQUAD_TABLE_LAYOUT}
+_LAYOUT_BY_ERROR = {"err_flux": XQ100_LAYOUT, "err": _SQUAD_TABLE_LAYOUT}
 # The 90th percentile of a normalised flux lies in this range, even in a thick forest.
 _NORMALISED_LEVELS = (0.4, 1.6)
 # A table of one spectrum is far smaller than this. A larger file is a survey's, and is not read leniently.

@@ -10,6 +10,8 @@ import numpy as np
 from qmle.tables.keywords import ID_KEYS, is_blank
 from qmle.units import Array
 
+XQ100_LAYOUT = "XQ-100 table"
+FOREST_LAYOUT = "`Forest` object"
 # These columns must have one value per spectrum. Z and REDSHIFT are not among them, since a column of that
 # name which changes along the spectrum is the pixels' redshift.
 _CONSTANT_KEYS = ("Z_QSO", "ZQSO", "Z_EM", "ZEM", "MEANRESO")

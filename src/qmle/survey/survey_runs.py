@@ -13,11 +13,11 @@ from typing import Any
 
 from qmle.config.config_keys import changed, checked, settings_at
 from qmle.config.settings_file import read_settings
+from qmle.desi.desi_findings import tally_of_notes
 from qmle.desi.raw_config import RAW_SETTINGS, SIDEBAND_RAW, SIDEBAND_SETTINGS, RawConfig
 from qmle.digest import digest
 from qmle.errors import QmleError
 from qmle.files.identity import file_identity
-from qmle.records.findings import stored_tally
 from qmle.records.tally import Tally
 from qmle.results.accumulation import accumulation_settings
 from qmle.run.index import identity_of, read_index
@@ -119,7 +119,7 @@ class SurveyRun(Run):
         """The work of the rule `plan`. The last two arguments each hold one file or none."""
         index = read_index(Path(index_file))
         for path in qsonic_notes:
-            index.tally.absorb(stored_tally({"notes": json.loads(Path(path).read_text(encoding="utf-8"))}))
+            index.tally.absorb(tally_of_notes(json.loads(Path(path).read_text(encoding="utf-8"))))
         settings = with_stored_mean_flux(self.settings, mean_flux)
         batches = plan_run(self.plan_file, index, settings, self.survey.batch_size, self._has_finished)
         for number, batch in enumerate(batches):

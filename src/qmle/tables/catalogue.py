@@ -1,113 +1,173 @@
-"""A table of quasars, by name or ID, with what their files do not say."""
+"""The table `input.catalogue`, which tells of each quasar what its spectra do not."""
 
+import math
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import lru_cache
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from qmle.errors import QmleError
 from qmle.files.text import bare_name
-from qmle.identifiers import name_key, shortened_keys
-from qmle.tables.keywords import REDSHIFT_KEYS, RESOLVING_POWER_KEYS, Unreadable, as_text, is_blank
-from qmle.tables.named_table import NamedTable, read_named_table
-
-QUASAR_COLUMNS = (
-    *("targetid", "los_id", "thing_id", "mockid"),
-    *("name", "name_adopt", "qso_name", "qso", "quasar", "object", "object_name", "kodiaq", "target", "id"),
+from qmle.identifiers import name_key
+from qmle.quasar_index import Position, QuasarIndex, SoughtQuasar, position_in
+from qmle.tables import column_names
+from qmle.tables.column_names import FILE, FOLDER, QUASAR, QUASAR_Z, RESOLUTION, SQUAD_RESOLVING_POWERS
+from qmle.tables.id_table import no_quasar_column, quasar_names
+from qmle.tables.keywords import (
+    REDSHIFT_KEYS,
+    Unreadable,
+    as_number,
+    as_text,
+    is_blank,
+    read_redshift,
+    read_resolution,
 )
-_FILE_COLUMNS = ("file", "filename", "file_name", "spec_prefix")
-# Columns that mean one thing in a catalogue, though not in a header, where FWHM is the seeing.
-_KEYWORD_OF = {"sigma": "MEANRESO", "resolution_sigma": "MEANRESO", "fwhm": "MEANRESO"}
-_KEYWORD_OF |= {"r": "RESOLVING_POWER", "resolution": "RESOLVING_POWER"}
-_FACT_KEYS = (*REDSHIFT_KEYS, *RESOLVING_POWER_KEYS, "MEANRESO")
+from qmle.tables.table import Table
+from qmle.tables.table_file import read_table
+from qmle.tables.table_units import resolution_unit, sky_positions
+from qmle.units import resolution_sigma
+
+# These columns of `RESOLUTION` hold a width in km/s, and the others a resolving power.
+_WIDTH_COLUMNS = ("meanreso", "resolution_sigma", "sigma", "fwhm")
+# SQUAD's master table gives the resolving power at these wavelengths in Å (Murphy et al. 2019).
+_SQUAD_WAVELENGTHS = (3500.0, 4500.0, 5500.0, 6500.0, 7500.0)
+# Two columns say the same if they differ by less than this share. A width is often rounded to two digits.
+_REDSHIFT_AGREEMENT = 1e-3
+_RESOLUTION_AGREEMENT = 0.02
 
 
 @dataclass(frozen=True, eq=False)
 class Entry:
     """The rows that a spectrum matches: one, unless the quasar is listed again."""
 
-    table: NamedTable
+    table: Table
     rows: list[int]
+    position: Position | None
+    is_of_file: bool = False
+    """Whether the rows name this very file, and not only its quasar."""
+    is_misplaced: bool = False
+    """Whether the catalogue has the quasar's name at another position than the spectrum."""
 
     @property
     def names(self) -> list[str]:
         """The quasar's IDs and names, as they are spelled here."""
-        cells = (
-            self.table.columns[name][self.rows[0]] for name in QUASAR_COLUMNS if name in self.table.columns
-        )
-        return [as_text(cell) for cell in cells if not is_blank(cell)]
+        cells = self.cells([name.upper() for name in QUASAR.names]).values()
+        return [as_text(cell) for cell in cells if not is_blank(cell) and as_text(cell) != "-1"]
 
-    def cells(self, keys: Collection[str]) -> dict[str, Any]:
+    def cells(self, keys: Iterable[str]) -> dict[str, Any]:
         """The first row's cells in the columns of these upper-case names."""
-        columns = self.table.columns
+        columns = self.table.cells
         return {key: columns[key.lower()][self.rows[0]] for key in keys if key.lower() in columns}
 
-    def value(
-        self, what: str, read: Callable[[Mapping[str, Any], Mapping[str, str]], float | None]
-    ) -> float | None:
-        """What `read` makes of the rows, which must agree."""
-        values = set()
-        for row in self.rows:
-            try:
-                values.add(read(self._keywords(row), {}))
-            except Unreadable as fault:
-                raise Unreadable(f"{self.table.place(row)}: {fault}") from None
-        values.discard(None)
-        if len(values) > 1:
-            raise Unreadable(
-                f"{self.table.place(self.rows[-1])} lists the quasar again, with another {what}; "
-                "keep one row, or give each spectrum its own under a column FILE"
-            )
-        return next(iter(values), None)
+    def redshifts(self) -> set[float]:
+        """The redshifts that the rows state. A doubtful cell raises `Unreadable`."""
+        return self._values(QUASAR_Z.ranks, self._redshift, _REDSHIFT_AGREEMENT)
 
-    def _keywords(self, row: int) -> dict[str, str]:
-        """The row as a header would state it, with each column's unit after the value."""
-        names = {name: key for name, key in _KEYWORD_OF.items() if name in self.table.columns}
-        names |= {key.lower(): key for key in _FACT_KEYS if key.lower() in self.table.columns}
-        keywords = {}
-        for name, key in names.items():
-            cell = self.table.columns[name][row]
-            unit = self.table.units.get(name, "").strip("-")
-            if not is_blank(cell):
-                keywords[key] = f"{as_text(cell)} {unit} {'FWHM' if name == 'fwhm' else ''}".strip()
-        return keywords
+    def resolutions(self, rest_wavelength: float) -> set[float]:
+        """The Gaussian σ in km/s that the rows state, near `rest_wavelength` in Å if they state several."""
+        read = partial(self._resolution, rest_wavelength=rest_wavelength)
+        return self._values(RESOLUTION.ranks, read, _RESOLUTION_AGREEMENT)
+
+    def _values(
+        self, ranks: list[list[str]], read: Callable[[str, int], float | None], agreement: float
+    ) -> set[float]:
+        """Each row's value in the best rank of columns that has one. The columns of a rank must agree."""
+        found = set()
+        for row in self.rows:
+            for rank in ranks:
+                try:
+                    values = {name: read(name, row) for name in rank if name in self.table.cells}
+                except Unreadable as fault:
+                    raise Unreadable(f"{self.table.place(row)}: {fault}") from None
+                stated = {name: value for name, value in values.items() if value is not None}
+                if not stated:
+                    continue
+                if not math.isclose(min(stated.values()), max(stated.values()), rel_tol=agreement):
+                    columns = " and ".join(map(str.upper, stated))
+                    raise Unreadable(
+                        f"{self.table.place(row)}: the columns {columns} disagree; remove or rename one"
+                    )
+                found.add(next(iter(stated.values())))
+                break
+        return found
+
+    def _redshift(self, name: str, row: int) -> float | None:
+        key = name.upper() if name.upper() in REDSHIFT_KEYS else "Z_QSO"
+        return read_redshift({key: self.table.cells[name][row]})
+
+    def _resolution(self, name: str, row: int, rest_wavelength: float) -> float | None:
+        cell = self.table.cells[name][row]
+        if is_blank(cell):
+            return None
+        if name == SQUAD_RESOLVING_POWERS:
+            return self._squad_resolution(as_text(cell), rest_wavelength)
+        # The cell is put as a header would state it, with the column's unit after the value.
+        stated = f"{as_text(cell)} {self.table.units[name]}"
+        if name not in _WIDTH_COLUMNS:
+            return read_resolution({"RESOLVING_POWER": stated}, {})
+        return read_resolution({"MEANRESO": f"{stated} FWHM" if name == "fwhm" else stated}, {})
+
+    def _squad_resolution(self, cell: str, rest_wavelength: float) -> float | None:
+        """σ from five resolving powers in thousands, which are 0 where the spectrum has no data."""
+        thousands = np.array([as_number(word) for word in cell.split(",")], float)
+        if len(thousands) != len(_SQUAD_WAVELENGTHS) or not np.all((thousands >= 0) & (thousands < 1000)):
+            raise Unreadable(f"ResPowerNom is {cell!r}; it must be five resolving powers in thousands")
+        has_data = thousands > 0
+        if not has_data.any():
+            return None
+        wavelengths = [rest_wavelength * (1 + z) for z in self.redshifts()] or _SQUAD_WAVELENGTHS
+        at_forest = np.interp(wavelengths, np.array(_SQUAD_WAVELENGTHS)[has_data], thousands[has_data])
+        return resolution_sigma(1000 * float(at_forest.mean()))
 
 
 class Catalogue:
-    def __init__(self, table: NamedTable) -> None:
-        self._table = table
-        self._by_quasar = _index(table, QUASAR_COLUMNS, as_text)
-        self._by_file = _index(table, _FILE_COLUMNS, lambda cell: _file_key(as_text(cell)))
+    """A table of quasars, in which a spectrum is looked up by its file, its position, its ID or its names."""
 
-    def find(self, id_: str | None, names: Sequence[str]) -> Entry | None:
-        """By the file's name, the ID, a whole name, or the start of one, in this order."""
-        keys = [name_key(name) for name in names]
-        ids = [] if id_ is None else [name_key(id_)]
-        starts = [start for name in names for start in shortened_keys(name)]
-        rows = next((self._by_file[key] for key in keys[:1] if key in self._by_file), None)
-        rows = rows or next(
-            (self._by_quasar[k] for k in (*ids, *keys, *starts) if k in self._by_quasar), None
-        )
-        return None if rows is None else Entry(self._table, rows)
+    def __init__(self, table: Table) -> None:
+        stated = {name: resolution_unit(table, name) for name in RESOLUTION.names if name in table.cells}
+        self.table = replace(table, units={**table.units, **stated})
+        names = [quasar_names(table, name) for name in QUASAR.names if name in table.cells]
+        self._positions = sky_positions(table)
+        self._quasars = QuasarIndex(names, self._positions)
+        self._rows_by_file: dict[str, list[int]] = defaultdict(list)
+        self._folders: dict[int, set[str]] = defaultdict(set)
+        self._index_files()
+        if not names and self._positions is None and not table.best_names(FILE):
+            raise no_quasar_column(table)
 
+    def find(self, quasar: SoughtQuasar, file_name: str = "", folders: Collection[str] = ()) -> Entry | None:
+        """The entry of a spectrum's file or else of its quasar. `folders` are those above the file."""
+        rows = self._rows_by_file.get(name_key(file_name), [])
+        # KODIAQ gives the spectra of a quasar one name, each in the folder of its observing run.
+        if rows := [row for row in rows if not self._folders[row].isdisjoint(folders)] or rows:
+            return Entry(self.table, rows, self._position(rows[0]), is_of_file=True)
+        match = self._quasars.own_rows(quasar)
+        if not match.rows:
+            return None
+        return Entry(self.table, match.rows, self._position(match.rows[0]), is_misplaced=match.is_misplaced)
 
-def _file_key(cell: str) -> str:
-    return bare_name(Path(cell)).removesuffix("_f")
+    def _position(self, row: int) -> Position | None:
+        if self._positions is None:
+            return None
+        return position_in({"RA": self._positions[0][row], "DEC": self._positions[1][row]})
 
-
-def _index(table: NamedTable, names: Iterable[str], text_of: Callable[[Any], str]) -> dict[str, list[int]]:
-    rows = defaultdict(list)
-    for name in names:
-        for row, cell in enumerate(table.columns.get(name, ())):
-            if not is_blank(cell):
-                rows[name_key(text_of(cell))].append(row)
-    return dict(rows)
+    def _index_files(self) -> None:
+        for name in self.table.best_names(FILE):
+            for row, cell in enumerate(self.table.words(name)):
+                if not is_blank(cell):
+                    self._rows_by_file[name_key(bare_name(Path(cell)).removesuffix("_f"))].append(row)
+                    self._folders[row].add(Path(cell).parent.name)
+        for name in self.table.best_names(FOLDER):
+            for row, cell in enumerate(self.table.words(name)):
+                self._folders[row].add(Path(cell).name)
 
 
 def open_catalogue(name: str) -> Catalogue:
-    """Read once a process, and again if the file changes."""
+    """The catalogue in a file. A process reads it once, and again only if the file changes."""
     path = Path(name)
     try:
         status = path.stat()
@@ -118,4 +178,6 @@ def open_catalogue(name: str) -> Catalogue:
 
 @lru_cache(maxsize=2)
 def _read_catalogue(path: Path, *_version: int) -> Catalogue:
-    return Catalogue(read_named_table(path, (*QUASAR_COLUMNS, *_FILE_COLUMNS), extension="QSO_CAT"))
+    keys = [QUASAR, FILE, column_names.RA]
+    others = [column_names.DEC, FOLDER, QUASAR_Z, RESOLUTION]
+    return Catalogue(read_table(path, keys, others, column_names.CATALOGUE_EXTENSIONS))

@@ -21,8 +21,8 @@ import numpy as np
 
 from qmle.errors import QmleError
 from qmle.files.text import open_bytes
+from qmle.tables.column_names import label_unit, plain_name
 from qmle.tables.keywords import as_number, comment_key
-from qmle.tables.text_table import label_unit, plain_name
 from qmle.units import Array
 
 CARD_BYTES = 80
@@ -95,13 +95,20 @@ class FitsFile:
                 self._formats[header.format_cards] = _table_format(self.hdus[number], header)
         return self._formats[header.format_cards]
 
-    def read_columns(self, number: int, table: TableFormat) -> dict[str, Array]:
-        """The columns by their plain names. They may be read-only, and in the file's byte order."""
+    def read_columns(self, number: int, table: TableFormat, only: Sequence[str] = ()) -> dict[str, Array]:
+        """The columns by their plain names: all, or at least those in `only`.
+
+        They may be read-only, and in the file's byte order.
+        """
         hdu = self.hdus[number]
         with _refusing_damage(self.path):
             if table.is_scaled:
                 # fitsio returns noise for a table with scaled integers, and gives no error.
                 rows = self._read_by_astropy(number)
+            elif only:
+                labels = {name: table.labels[table.names.index(name)] for name in only}
+                rows = hdu.read(columns=list(labels.values()), vstorage="object")
+                return {name: rows[label] for name, label in labels.items()}
             elif table.plain_row is None:
                 rows = hdu.read(vstorage="object")
             else:

@@ -1,214 +1,143 @@
-"""The files that `masks` and `input.catalogue` point to."""
+"""The tables of what to mask: intervals of wavelength, and strong absorbers."""
 
-import math
-import os
-import re
-from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from qmle.errors import QmleError
-from qmle.files.text import content_lines, read_text
-from qmle.settings.section import is_null
-from qmle.settings.selection import HIGHEST_REDSHIFT, LOG_COLUMN_DENSITIES
-from qmle.tables.catalogue import QUASAR_COLUMNS, open_catalogue
-from qmle.tables.keywords import as_number, as_text, is_blank
-from qmle.tables.named_table import NamedTable, read_named_table
-from qmle.tables.text_table import TextTable, parse_headed_table, parse_table
-from qmle.tables.wavelengths import wavelength_unit
+from qmle.settings.absorber_list import HIGHEST_REDSHIFT, LOG_COLUMN_DENSITIES
+from qmle.settings.selection import SHORTEST_ANGSTROM
+from qmle.tables.column_names import (
+    ABSORBER_Z,
+    COLUMN_DENSITY,
+    DEC,
+    FRAME,
+    INTERVAL_HIGH,
+    INTERVAL_LOW,
+    QUASAR,
+    RA,
+)
+from qmle.tables.id_table import no_quasar_column, quasar_names
+from qmle.tables.table import NUMBER, Table
+from qmle.tables.table_file import read_table
+from qmle.tables.table_units import check_column_density_unit, sky_positions, wavelengths_in_angstrom
 from qmle.units import Array
 
-# MERGED: The files that `masks` and `input.catalogue` point to.
-
-_LOW_WORDS = ("min", "low", "lo", "start", "from", "begin", "blue", "1")
-_HIGH_WORDS = ("max", "high", "hi", "end", "to", "stop", "red", "2")
-_PREFIXES = ("", "wave", "wavelength", "lambda", "lam", "wl", "w", "log_wave", "loglam")
-# The words in picca's and qsonic's column `frame`.
+# The words in picca's and qsonic's column `frame`, and the settings under `masks` that they stand for.
 _FRAMES = {"obs": "observed", "observed": "observed", "rf": "rest_frame", "rest": "rest_frame"}
+# SDSS's DR16Q fills its unused places with this.
+_NO_ABSORBER = -1
 
 
-def _names(words: tuple[str, ...]) -> tuple[str, ...]:
-    forms = ("{0}_{1}", "{0}{1}", "{1}_{0}")
-    names = (form.format(prefix, word).strip("_") for form in forms for prefix in _PREFIXES for word in words)
-    return tuple(name + unit for name in names if not name.isdecimal() for unit in ("", "_nm", "_air", "_aa"))
+@dataclass(frozen=True)
+class Interval:
+    """Wavelengths to mask, in Å in vacuum."""
+
+    low: float
+    high: float
+    frame: str
+    """"observed" or "rest_frame"."""
 
 
-_LOW_NAMES, _HIGH_NAMES = _names(_LOW_WORDS), _names(_HIGH_WORDS)
-
-
-def with_masks_and_catalogue(settings: Mapping[str, Any], base: Path) -> dict[str, Any]:
-    """The mapping with the masks' files folded into values, and the catalogue's path made absolute.
-
-    The catalogue stays a file, since any of its columns may be wanted, and only the readers need it.
-    """
-    resolved = dict(settings)
-    masks, options = resolved.get("masks"), resolved.get("input")
-    if isinstance(masks, Mapping):
-        resolved["masks"] = _with_mask_files(masks, base)
-    if isinstance(options, Mapping) and _is_file_name(options.get("catalogue")):
-        catalogue = _read(_checked_catalogue, "input.catalogue", options["catalogue"], base)
-        resolved["input"] = {**options, "catalogue": catalogue}
-    return resolved
-
-
-def _with_mask_files(masks: Mapping[str, Any], base: Path) -> dict[str, Any]:
-    resolved = dict(masks)
-    if _is_file_name(masks.get("absorbers")):
-        resolved["absorbers"] = _read(read_absorbers, "masks.absorbers", masks["absorbers"], base)
-    files = {key: masks[key] for key in ("observed", "rest_frame") if _is_file_name(masks.get(key))}
-    resolved |= {key: [] for key in files}
-    for key, name in files.items():
-        for frame, interval in _read(read_intervals, f"masks.{key}", name, base):
-            resolved[frame or key] = [*_as_intervals(resolved.get(frame or key)), interval]
-    return resolved
-
-
-def _as_intervals(value: Any) -> list[Any]:
-    if is_null(value) or not isinstance(value, list | tuple):
-        return [] if is_null(value) else [value]
-    return [value] if value and np.isscalar(value[0]) else list(value)
-
-
-def read_intervals(path: Path) -> list[tuple[str | None, list[float]]]:
-    """Each row's frame, where it states one, and its [low, high] in Å."""
-    text = read_text(path)
-    if not content_lines(text):
+def read_intervals(path: Path, frame: str) -> list[Interval]:
+    """The intervals of a table. They lie in `frame`, unless the table says otherwise."""
+    table = read_table(path, [INTERVAL_LOW], [INTERVAL_HIGH, FRAME])
+    if not len(table):
         return []
-    table = parse_headed_table(text, path, _LOW_NAMES) or parse_table(text, path, ())
-    low, high = (_wavelengths(table, name) for name in _limit_columns(table))
-    for line, start, end in zip(table.lines, low, high, strict=True):
-        if not 0 < start < end < np.inf:
-            raise QmleError(f"{path}, line {line}: an interval needs two wavelengths, the lower one first")
-    return [(frame, [float(a), float(b)]) for frame, a, b in zip(_frames(table), low, high, strict=True)]
+    limits = _limit_columns(table)
+    # In a header such as `start end [nm]`, the one unit is that of both limits.
+    stated = next((table.units[name] for name in limits if table.units.get(name)), "")
+    table = replace(table, units={name: table.units.get(name) or stated for name in limits})
+    low, high = (wavelengths_in_angstrom(table, name) for name in limits)
+    is_interval = (low > 0) & (low < high) & np.isfinite(high)
+    table.refuse_rows(~is_interval, "an interval needs two wavelengths, the lower one first")
+    table.refuse_rows(
+        high < SHORTEST_ANGSTROM, "the wavelengths must be in Å, or the header must state their unit"
+    )
+    if any("rest" in table.units.get(name, "").lower() for name in limits):
+        frame = "rest_frame"
+    return list(map(Interval, low.tolist(), high.tolist(), _frames(table, frame)))
 
 
-def _limit_columns(table: TextTable) -> list[str]:
-    named = [next((name for name in table.cells if name in names), "") for names in (_LOW_NAMES, _HIGH_NAMES)]
-    if all(named):
-        return named
-    numeric = [
-        name for name, cells in table.cells.items() if cells and re.match(r"[\d.]+([.,e]|$)", cells[0])
-    ]
+def read_absorbers(path: Path) -> dict[str, Any]:
+    """The fields of `Absorbers`. A row of the table may list several absorbers of its quasar, or none."""
+    table = read_table(
+        path, [QUASAR, RA], [ABSORBER_Z, COLUMN_DENSITY, DEC], ["DLACAT", "DLA"], only_known=True
+    )
+    quasar_column = table.find(QUASAR)
+    positions = sky_positions(table)
+    if quasar_column is None and positions is None:
+        raise no_quasar_column(table)
+    rows, z, log_nhi = _listed_absorbers(table)
+
+    names = np.array(quasar_names(table, quasar_column) if quasar_column else [""] * len(table), object)
+    is_unknown = names == ""
+    if positions is not None:
+        is_unknown &= np.isnan(positions[0])
+    table.refuse_rows(is_unknown & np.isin(np.arange(len(table)), rows), "the quasar is not named")
+    absorbers = {"quasar": names[rows].tolist(), "z": z.tolist(), "log_nhi": log_nhi.tolist()}
+    if positions is not None:
+        for key, angles in zip(("ra", "dec"), positions, strict=True):
+            absorbers[key] = np.where(np.isnan(angles), np.array(None), angles)[rows].tolist()
+    return absorbers
+
+
+def _listed_absorbers(table: Table) -> tuple[Array, Array, Array]:
+    """The row, the redshift and log₁₀ N_HI of each absorber."""
+    z_column, density_column = table.need(ABSORBER_Z), table.need(COLUMN_DENSITY, compared_as=_as_logarithm)
+    check_column_density_unit(table, density_column)
+    (rows, z), (density_rows, density) = (_used_places(table, name) for name in (z_column, density_column))
+    counts, density_counts = (np.bincount(each, minlength=len(table)) for each in (rows, density_rows))
+    table.refuse_rows(counts != density_counts, "each absorber needs both its redshift and its N_HI")
+
+    least, most = LOG_COLUMN_DENSITIES
+    log_nhi = _as_logarithm(density)
+    is_possible = (z > 0) & (z < HIGHEST_REDSHIFT) & (log_nhi >= least) & (log_nhi <= most)
+    if not is_possible.all():
+        first = np.argmin(is_possible)
+        raise QmleError(
+            f"{table.place(rows[first])}: z = {z[first]:g} with N_HI = {density[first]:g} is no absorber; "
+            f"give N_HI in cm⁻², or its log₁₀ from {least:g} to {most:g}"
+        )
+    return rows, z, log_nhi
+
+
+def _as_logarithm(density: Array) -> Array:
+    """log₁₀ N_HI, from values that are either that already or N_HI in cm⁻²."""
+    return np.where(density >= 10 ** LOG_COLUMN_DENSITIES[0], np.log10(np.maximum(density, 1)), density)
+
+
+def _used_places(table: Table, name: str) -> tuple[Array, Array]:
+    rows, values = table.lists(name)
+    return rows[values != _NO_ABSORBER], values[values != _NO_ABSORBER]
+
+
+def _limit_columns(table: Table) -> list[str]:
+    """The columns of the lower and the upper limits: by their names, or as the only two with numbers."""
+    low, high = table.find(INTERVAL_LOW), table.find(INTERVAL_HIGH)
+    if low and high:
+        return [low, high]
+    numeric = [name for name, cells in table.cells.items() if NUMBER.fullmatch(str(cells[0]))]
+    # picca's table names each line in the first of four columns, and that name may be a number.
+    if len(numeric) == 3 and len(table.cells) == 4 and numeric[0] == "1":
+        return numeric[1:]
     if len(numeric) != 2:
         raise QmleError(f"{table.path}: it needs two columns of wavelengths; head them wave_min and wave_max")
     return numeric
 
 
-def _wavelengths(table: TextTable, name: str) -> Array:
-    # Whether an interval is in the rest frame is the setting's matter, not the unit's.
-    plain_name, stated = (
-        re.sub(r"rest(.?frame)?|\brf\b", "", text) for text in (name, table.units.get(name, ""))
-    )
-    try:
-        unit = wavelength_unit(plain_name, f"log {stated}" if name.startswith("log") else stated, None)
-    except QmleError:
-        raise QmleError(
-            f"{table.path}: the column {name} is in {table.units[name]!r}; give it in Å"
-        ) from None
-    return unit.to_angstrom(table.numbers(name))
-
-
-def _frames(table: TextTable) -> list[str | None]:
-    for name, cells in table.cells.items():
-        words = [cell.lower() for cell in cells]
-        if name != "frame" and not set(words) & _FRAMES.keys():
-            continue
-        for line, word in zip(table.lines, words, strict=True):
-            if word not in _FRAMES:
-                raise QmleError(
-                    f"{table.path}, line {line}: the frame must be OBS or RF, not {word.upper()!r}"
-                )
-        return [_FRAMES[word] for word in words]
-    return [None] * len(table.lines)
-
-
-def _checked_catalogue(path: Path) -> str:
-    name = str(path.absolute())
-    open_catalogue(name)
-    return name
-
-
-def _is_file_name(value: Any) -> bool:
-    if isinstance(value, str):
-        return not is_null(value) and not value.lstrip().startswith("[")
-    return isinstance(value, os.PathLike)
-
-
-def _read(reader: Callable[[Path], Any], key: str, name: Any, base: Path) -> Any:
-    try:
-        return reader(Path(base) / os.path.expanduser(str(name)))  # noqa: PTH111 - Path's raises on ~typo
-    except QmleError as error:
-        raise QmleError(f"setting {key}: {error}") from None
-
-
-# MERGED: A catalogue of strong absorbers: a text table, or a FITS table such as DESI's DLACAT.
-
-_Z_COLUMNS = ("z_dla", "zdla", "z_dlas", "z_abs", "zabs", "dlazabs", "z", "redshift")
-_DENSITY_COLUMNS = (
-    *("nhi", "n_hi", "log_nhi", "lognhi", "log_n_hi", "logn_hi", "log10_nhi", "logn", "log_n"),
-    *("nhi_dla", "nhi_dlas", "dlalognhi"),
-)
-_LINEAR_DENSITY_UNIT = re.compile(r"\d+\s*(e|\^|\*\*)\s*\+?\d\d")
-
-
-def read_absorbers(path: Path) -> dict[str, list[Any]]:
-    """The columns of `Absorbers`. A row may list several absorbers of its quasar, or none."""
-    table = read_named_table(path, QUASAR_COLUMNS, extension="DLACAT")
-    quasar_column = _column(table, QUASAR_COLUMNS, "NAME")
-    z_column = _column(table, _Z_COLUMNS, "Z_DLA")
-    density_column = _column(table, _DENSITY_COLUMNS, "NHI")
-    unit = table.units.get(density_column, "")
-    if _LINEAR_DENSITY_UNIT.search(unit) or re.search(r"\bm\W{0,3}2", unit):
-        raise QmleError(f"{path}: the column {density_column} is in {unit!r}; give log₁₀ of N_HI in cm⁻²")
-
-    found: dict[str, list[Any]] = {"quasar": [], "z": [], "log_nhi": []}
-    rows = zip(*(table.columns[name] for name in (quasar_column, z_column, density_column)), strict=True)
-    for row, (quasar, redshifts, densities) in enumerate(rows):
-        try:
-            absorbers = _absorbers(_numbers(redshifts), _numbers(densities))
-            if absorbers and is_blank(quasar):
-                raise ValueError("the quasar is not named")
-        except ValueError as error:
-            raise QmleError(f"{table.place(row)}: {error}") from None
-        for z, log_nhi in absorbers:
-            found["quasar"].append(as_text(quasar))
-            found["z"].append(z)
-            found["log_nhi"].append(log_nhi)
-    return found
-
-
-def _column(table: NamedTable, names: tuple[str, ...], usual: str) -> str:
-    name = next((name for name in names if name in table.columns), None)
-    if name is None:
-        raise QmleError(f"{table.path}: it needs a column {usual}, and has {', '.join(table.columns)}")
-    return name
-
-
-def _numbers(cell: Any) -> list[float]:
-    """A comma parts a list where the numbers have points, as in "2.31,2.85", and is a decimal mark if not."""
-    text = as_text(cell)
-    if is_blank(text):
-        return []
-    parts = re.split(r"\s*[,;]\s*", text) if "." in text else [text.replace(",", ".")]
-    numbers = [as_number(part) for part in parts]
-    if None in numbers:
-        raise ValueError(f"{text!r} is not a plain number; write it as in 20.3")
-    return [number for number in numbers if number is not None]
-
-
-def _absorbers(redshifts: list[float], densities: list[float]) -> list[tuple[float, float]]:
-    if len(redshifts) != len(densities):
-        raise ValueError("each absorber needs both its redshift and its N_HI")
-    least, most = LOG_COLUMN_DENSITIES
-    absorbers = []
-    for z, density in zip(redshifts, densities, strict=True):
-        log_nhi = math.log10(density) if density >= 10**least else density
-        if not (0 < z < HIGHEST_REDSHIFT and least <= log_nhi <= most):
-            raise ValueError(
-                f"z = {z:g} with N_HI = {density:g} is no absorber; give N_HI in cm⁻², or its log₁₀ from "
-                f"{least:g} to {most:g}"
+def _frames(table: Table, otherwise: str) -> list[str]:
+    for name in table.cells:
+        words = [word.lower() for word in table.words(name)]
+        is_frame = np.array([word in _FRAMES for word in words])
+        is_last_of_piccas = (
+            name == "4" and not NUMBER.fullmatch(words[0]) and not NUMBER.match(table.cells["1"][0])
+        )
+        if name in FRAME.names or is_frame.any() or is_last_of_piccas:
+            table.refuse_rows(
+                ~is_frame, f"the frame must be OBS or RF, not {words[np.argmin(is_frame)].upper()!r}"
             )
-        absorbers.append((z, log_nhi))
-    return absorbers
+            return [_FRAMES[word] for word in words]
+    return [otherwise] * len(table)

@@ -1,9 +1,8 @@
 """Tables in k and z from other people: published power spectra, and terms of an error budget."""
 
-import os
 import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from io import BytesIO
 from pathlib import Path
@@ -13,93 +12,105 @@ import numpy as np
 from astropy.io import fits
 
 from qmle.errors import QmleError
-from qmle.files.text import decode, is_comment, read_bytes, read_text
+from qmle.files.text import read_bytes, read_text
 from qmle.records.differences import Measurement
 from qmle.result import Result
 from qmle.results.power_fits import read_result
 from qmle.settings.binning import MAX_BINS
-from qmle.settings.section import is_null
-from qmle.tables.text_table import TextTable, parse_table, plain_name
-from qmle.units import C_KMS, LYA_ANGSTROM, Array
+from qmle.tables import column_names
+from qmle.tables.column_names import (
+    BUDGET_TERM,
+    MEASURED_POWER,
+    K,
+    Quantity,
+    Z,
+    label_unit,
+    names_of,
+    plain_name,
+)
+from qmle.tables.table import Table
+from qmle.tables.table_file import is_fits, is_unnamed_binary, read_table
+from qmle.tables.table_units import (
+    angstrom_per_velocity,
+    k_scale,
+    power_scale,
+    refuse_stray_units,
+    share_scale,
+)
+from qmle.tables.text_table import find_layout, is_ecsv, parse_table, table_of
+from qmle.units import Array
 
-# MERGED: The units in which other people's tables give k and P.
-
-_ANGSTROM = r"(å|a|aa|angstroms?)"
-_PER_VELOCITY = r"s/km|skm-1|km-1s|\(km/s\)-1|1/\(km/s\)"
-_PER_ANGSTROM = rf"1/{_ANGSTROM}|{_ANGSTROM}-1"
-# `P(k)` is a name, although its bracket stands where a unit would.
-_NO_UNIT = r"|k|k,z|z,k|-+"
-# No forest has power beyond this in s/km, while tables in 1/Å or h/Mpc all pass it.
-_LARGEST_K = 1.0
-
-
-def velocity_scales(k: Array, z: Array, k_unit: str, power_unit: str, path: Path) -> tuple[Array, Array]:
-    """The factors that bring k to s/km and P to km/s. A power without a unit has that of 1/k."""
-    angstrom_per_velocity = LYA_ANGSTROM * (1 + z) / C_KMS
-    if _is(_PER_ANGSTROM, k_unit):
-        k_scale = angstrom_per_velocity
-    elif _is(_PER_VELOCITY, k_unit) or (_is(_NO_UNIT, k_unit) and k.max() <= _LARGEST_K):
-        k_scale = np.ones(len(k))
-    else:
-        found = f"reaches {k.max():.3g}" if _is(_NO_UNIT, k_unit) else f"is in {k_unit}"
-        raise QmleError(f"{path}: k {found}. Give it in s/km, or head its column k[1/A] if it is in 1/Å")
-    if _is(_NO_UNIT, power_unit):
-        return k_scale, 1 / k_scale
-    if _is(_ANGSTROM, power_unit):
-        return k_scale, 1 / angstrom_per_velocity
-    if _is(r"km/s|kms-1|s-1km", power_unit):
-        return k_scale, np.ones(len(k))
-    raise QmleError(f"{path}: the power is in {power_unit}; it must be in km/s or Å")
-
-
-def _is(pattern: str, unit: str) -> bool:
-    return re.fullmatch(pattern, re.sub(r"[\s^*.{}]", "", unit.lower())) is not None
-
-
-# MERGED: Other people's power spectra: text tables, and FITS files in the layout of DESI's release.
-
-_Z = ("z", "zlya", "z_lya", "redshift")
-_K = ("k", "kc")
-_K_LOW, _K_HIGH = ("k1", "k_low", "kmin", "k_min"), ("k2", "k_high", "kmax", "k_max")
-_POWER = ("p_final", "plya", "p_lya", "pest", "p", "power", "pk", "p_k", "p1d", "p_1d")
-_DIMENSIONLESS = ("kp_pi", "kp_π", "k_p_pi", "kpk_pi", "kp_k_pi", "k_p_k_pi", "delta2")
-_TOTAL = ("e_total", "e_pk", "total_error")
-_STATISTICAL = ("error_bootstrap", "e_stat", "stat", "error", "errorp", "err", "e", "sigma")
-_SYSTEMATIC = ("error_syst", "e_syst", "syst", "sys", "systematic")
 # Palanque-Delabrouille et al. (2013) have no header. Their first two columns count the z bins and the bands.
 _PD13 = ("nz", "nk", "z", "k", "p", "stat", "noise", "metals", "syst")
 # VizieR describes each column on a line of its own, with its Fortran format.
 _VIZIER_COLUMN = re.compile(r"^#\s+(\S.*?)\s+\([AIFE]\d+(?:\.\d+)?\)\s", re.MULTILINE)
-# A line such as `# k1: Lower edge of k bin` may have as many words as the table has columns.
-_GLOSSARY = re.compile(r'[\s"]*[#%]\s*(?!columns?:)\w+\s*:', re.IGNORECASE)
-_LABEL = re.compile(r"\[(.*)\]$")
+_BLINDED_REMARK = re.compile(r"\W*blinded\W*", re.IGNORECASE)
 _HIGHEST_Z = 10
+_MOST_ROWS_OF_A_TERM = 100_000
 _CURE = "Name its columns in order, as in `--columns z,k,P,error`, with kP/pi for that, and - for one to skip"
 
 
 def read_power(path: Path, columns: Sequence[str] = ()) -> Result | Measurement:
-    """A qmle result, or a table. `columns` name a text table's columns, in place of its header."""
+    """A qmle result, or a published table. `columns` name a text table's columns, in place of its header."""
     if path.is_dir():
         return read_result(path)
-    content = read_bytes(path)
-    if content.startswith(b"SIMPLE  ="):
-        return _from_fits(content, path)
-    text = decode(content)
-    if text is None:
+    if is_fits(path):
+        return _from_fits(path)
+    if is_unnamed_binary(path):
         raise QmleError(f"{path}: it is neither a FITS file nor a text table of a power spectrum")
-    return _from_text(_named_table(text, path, columns))
+    return _from_table(_labelled_table(read_text(path), path, columns))
 
 
-def _named_table(text: str, path: Path, columns: Sequence[str]) -> TextTable:
-    labels = list(columns) or [re.sub(r" \((.*)\)$", r"[\1]", x) for x in _VIZIER_COLUMN.findall(text)]
-    if not text.lstrip().startswith("# %ECSV"):
-        is_no_header = is_comment if labels else _GLOSSARY.match
-        text = "\n".join("" if is_no_header(line) else line for line in text.split("\n"))
-    table = parse_table(text, path, (*_Z, *_K))
-    if not table.lines:
-        raise QmleError(f"{path}: it has no rows of numbers")
-    if len(table.lines) > MAX_BINS:
-        raise QmleError(f"{path}: it has {len(table.lines)} rows; the limit is {MAX_BINS}")
+def read_term_table(path: Path) -> dict[str, Any]:
+    """The keys of a `TermTable`. Only its header tells km/s from a fraction, so it needs one."""
+    table = read_table(path, [Z, K], [BUDGET_TERM])
+    _check_length(table, _MOST_ROWS_OF_A_TERM)
+    z_column, k_column, value_columns = table.find(Z), table.find(K), table.best_names(BUDGET_TERM)
+    if k_column is None or len(value_columns) != 1:
+        raise QmleError(
+            f"{path}: its columns are {', '.join(table.cells)}; head them z, k (s/km), and either value "
+            "(km/s) or fraction (of the power). z may be left out"
+        )
+    (value_column,) = value_columns
+    k, values = table.finite(k_column), table.finite(value_column)
+    z = np.zeros(len(k)) if z_column is None else table.finite(z_column)
+    to_velocity = k_scale(table, k_column, z)
+    refuse_stray_units(table, k_column, value_columns)
+    relative = value_column == "fraction"
+    if relative:
+        values = values * share_scale(table, value_column)
+        table.refuse_rows(
+            abs(values) >= 1, "fractions must be below 1, and not in per cent; write 2% as 0.02"
+        )
+    scale = 1 if relative else power_scale(table, value_column, z, otherwise=1 / to_velocity)
+    if z_column is None and not np.all((to_velocity == 1) & (scale == 1)):
+        raise QmleError(f"{path}: a table in Å needs the column z")
+    return {
+        "z": None if z_column is None else z.tolist(),
+        "k": (k * to_velocity).tolist(),
+        "values": (values * scale).tolist(),
+        "relative": relative,
+        "source": path.name,
+    }
+
+
+def _check_length(table: Table, most_rows: int) -> None:
+    if not len(table):
+        raise QmleError(f"{table.path}: it has no rows of numbers")
+    if len(table) > most_rows:
+        raise QmleError(f"{table.path}: it has {len(table)} rows; the limit is {most_rows}")
+
+
+def _labelled_table(text: str, path: Path, columns: Sequence[str]) -> Table:
+    """A text table under the labels that the caller, VizieR's description or its own header gives."""
+    labels = list(columns) or [re.sub(r" \((.*)\)$", r"[\1]", each) for each in _VIZIER_COLUMN.findall(text)]
+    known = names_of([Z, K, MEASURED_POWER, column_names.STATISTICAL_ERROR])
+    if labels and not is_ecsv(text):
+        # The table's own labels are dropped first, since VizieR gives a column and its error the same one.
+        table = table_of(replace(find_layout(text, path, known, names_of([Z, K])), labels=[]), path)
+    else:
+        table = parse_table(text, path, known, keys=names_of([Z, K]))
+    _check_length(table, MAX_BINS)
     if not labels and not table.has_header:
         if not _is_pd13(table):
             raise QmleError(f"{path}: it has no header. {_CURE}")
@@ -108,76 +119,81 @@ def _named_table(text: str, path: Path, columns: Sequence[str]) -> TextTable:
         return table
     if len(labels) != len(table.cells):
         raise QmleError(f"{path}: it has {len(table.cells)} columns, and {len(labels)} are named. {_CURE}")
-    names = [plain_name(label) or f"skipped_{n}" for n, label in enumerate(labels)]
+    names = [plain_name(label) or f"skipped_{number}" for number, label in enumerate(labels)]
     if len(set(names)) < len(names):
         raise QmleError(f"{path}: two columns are given one name. {_CURE}")
-    units = {name: m[1] for name, label in zip(names, labels, strict=True) if (m := _LABEL.search(label))}
-    return replace(table, cells=dict(zip(names, table.cells.values(), strict=True)), units=units)
+    # A new label replaces a column's name, but not a unit that only the table states.
+    units = [
+        label_unit(label) or table.units.get(old, "") for label, old in zip(labels, table.cells, strict=True)
+    ]
+    cells = dict(zip(names, table.cells.values(), strict=True))
+    return replace(table, cells=cells, units=dict(zip(names, units, strict=True)))
 
 
-def _is_pd13(table: TextTable) -> bool:
+def _is_pd13(table: Table) -> bool:
     if len(table.cells) != len(_PD13):
         return False
     counters = np.array([table.numbers("1"), table.numbers("2")])
     return bool(np.all(counters == np.round(counters)))
 
 
-def _from_text(table: TextTable) -> Measurement:
-    z_name, k_name = _needed(table, "z", _Z), _needed(table, "k", _K)
-    power_name = _needed(table, "the power", (*_POWER, *_DIMENSIONLESS))
-    error_names = _error_columns(table, power_name)
-    z, k, power = (table.numbers(name) for name in (z_name, k_name, power_name))
-    errors = np.array([table.numbers(name) for name in error_names])
-    sound = (z >= 0) & (z < _HIGHEST_Z) & (k > 0) & np.isfinite(k) & ~np.any(errors < 0, axis=0)
-    if not sound.all():
-        raise QmleError(
-            f"{table.path}, line {table.lines[np.argmin(sound)]}: it needs a z from 0 to {_HIGHEST_Z}, a k "
-            "above 0, and no negative error; check the line, and the columns' names"
-        )
-    dimensionless = power_name in _DIMENSIONLESS
-    power_unit = "" if dimensionless else table.units.get(power_name, "")
-    k_scale, power_scale = velocity_scales(k, z, table.units.get(k_name, ""), power_unit, table.path)
-    if dimensionless:
-        power_scale = np.pi / (k * k_scale)
-    low_name, high_name = _first(table, _K_LOW), _first(table, _K_HIGH)
-    low, high = (
-        (table.numbers(low_name), table.numbers(high_name)) if low_name and high_name else _edges(z, k)
+def _from_table(table: Table) -> Measurement:
+    z_column, k_column = _needed(table, "z", Z), _needed(table, "k", K)
+    power_column = _needed(table, "the power", MEASURED_POWER)
+    error_columns = _error_columns(table, power_column)
+    z, k, power = (table.numbers(name) for name in (z_column, k_column, power_column))
+    errors = np.array([table.numbers(name) for name in error_columns])
+    is_sound = (z >= 0) & (z < _HIGHEST_Z) & (k > 0) & np.isfinite(k) & ~np.any(errors < 0, axis=0)
+    table.refuse_rows(
+        ~is_sound,
+        f"it needs a z from 0 to {_HIGHEST_Z}, a k above 0, and no negative error; check the line, and the "
+        "columns' names",
     )
-    note = f"the power is the column {power_name}, with uncorrelated errors from {' and '.join(error_names)}."
+    to_velocity = k_scale(table, k_column, z)
+    refuse_stray_units(table, k_column, error_columns)
+    if power_column in column_names.DIMENSIONLESS_POWER:
+        scale = np.pi / (k * to_velocity)
+    else:
+        scale = power_scale(table, power_column, z, otherwise=1 / to_velocity)
+    errors *= [power_scale(table, name, z, otherwise=scale, power=power * scale) for name in error_columns]
+    limits = table.find(column_names.K_LOW), table.find(column_names.K_HIGH)
+    low, high = (
+        (table.numbers(limits[0]), table.numbers(limits[1])) if limits[0] and limits[1] else _edges(z, k)
+    )
+    is_blinded = str(table.keywords.get("BLINDED")).lower() == "true"
     points = Measurement(
         z=z,
-        k=k * k_scale,
-        k_low=low * k_scale,
-        k_high=high * k_scale,
-        power=power * power_scale,
-        covariance=np.diag(np.sum(errors**2, axis=0) * power_scale**2),
-        blinded=str(table.keywords.get("BLINDED")).lower() == "true",
-        notes=(note,),
+        k=k * to_velocity,
+        k_low=low * to_velocity,
+        k_high=high * to_velocity,
+        power=power * scale,
+        covariance=np.diag(np.sum(errors**2, axis=0)),
+        blinded=is_blinded or any(_BLINDED_REMARK.fullmatch(remark) for _, remark in table.remarks),
+        notes=(
+            f"the power is the column {power_column}, with uncorrelated errors from "
+            f"{' and '.join(error_columns)}.",
+        ),
     )
     return _checked(points, table.path)
 
 
-def _first(table: TextTable, names: Sequence[str]) -> str | None:
-    return next((name for name in names if name in table.cells), None)
-
-
-def _needed(table: TextTable, meaning: str, names: Sequence[str]) -> str:
-    if (name := _first(table, names)) is None:
+def _needed(table: Table, meaning: str, quantity: Quantity) -> str:
+    if (name := table.find(quantity)) is None:
         raise QmleError(f"{table.path}: none of its columns ({', '.join(table.cells)}) is {meaning}. {_CURE}")
     return name
 
 
-def _error_columns(table: TextTable, power: str) -> list[str]:
+def _error_columns(table: Table, power: str) -> list[str]:
     """The total error, or else the statistical and the systematic one, which add in quadrature."""
-    if total := _first(table, _TOTAL):
+    if total := table.find(column_names.TOTAL_ERROR):
         return [total]
-    after_power = (f"e_{power}", f"err_{power}", f"sigma_{power}", f"{power}_err", f"{power}_error")
-    statistical = _needed(table, "the error", (*after_power, *_STATISTICAL))
-    return [name for name in (statistical, _first(table, _SYSTEMATIC)) if name]
+    after_power = Quantity(f"e_{power} err_{power} sigma_{power} {power}_err {power}_error")
+    statistical = table.find(after_power) or _needed(table, "the error", column_names.STATISTICAL_ERROR)
+    return [name for name in (statistical, table.find(column_names.SYSTEMATIC_ERROR)) if name]
 
 
 def _edges(z: Array, k: Array) -> tuple[Array, Array]:
-    """Bands are taken to meet halfway between their centres. A lone one is taken to be narrow."""
+    """The lower and upper edges of bands that meet halfway between their centres. A lone band is narrow."""
     low, high = 0.99 * k, 1.01 * k
     for redshift in np.unique(z):
         rows = np.flatnonzero(z == redshift)
@@ -189,42 +205,48 @@ def _edges(z: Array, k: Array) -> tuple[Array, Array]:
     return low, high
 
 
-def _from_fits(content: bytes, path: Path) -> Result | Measurement:
+def _from_fits(path: Path) -> Result | Measurement:
+    """A table in the layout of DESI's release, a qmle result, or a plain table with the usual columns."""
     try:
-        with warnings.catch_warnings(action="error"), fits.open(BytesIO(content)) as file:
-            name = next((name for name in ("P1D_BLIND", "P1D") if name in file), None)
-            points = None if name is None else _from_desi(file[name], file["COVARIANCE"].data, path)
+        with warnings.catch_warnings(action="error"), fits.open(BytesIO(read_bytes(path))) as file:
+            for name in ("P1D_BLIND", "P1D"):
+                if name in file:
+                    return _checked(_from_desi(file[name], file["COVARIANCE"].data), path)
+            is_result = "POWER" in file and "FORMAT" in file["POWER"].header
     except (OSError, KeyError, ValueError, TypeError, Warning, fits.VerifyError):
         raise QmleError(
             f"{path}: it is damaged, or neither a qmle result nor in the layout of DESI's release"
         ) from None
-    return read_result(path) if points is None else _checked(points, path)
+    if is_result:
+        return read_result(path)
+    table = read_table(path, [K])
+    _check_length(table, MAX_BINS)
+    return _from_table(table)
 
 
-def _from_desi(hdu: Any, covariance: Array, path: Path) -> Measurement:
+def _from_desi(hdu: Any, covariance: Array) -> Measurement:
     z, k, power = (np.array(hdu.data[name], float) for name in ("Z", "K", "PLYA"))
     if covariance.shape != (len(k), len(k)):
         raise ValueError
-    low, high = (
-        (np.array(hdu.data[n], float) for n in ("K1", "K2")) if "K1" in hdu.columns.names else _edges(z, k)
-    )
-    k_scale, power_scale = velocity_scales(
-        k, z, "s/km" if hdu.header.get("VELUNITS", True) else "1/A", "", path
-    )
+    has_edges = "K1" in hdu.columns.names
+    low, high = (np.array(hdu.data[name], float) for name in ("K1", "K2")) if has_edges else _edges(z, k)
+    to_velocity = np.ones(len(k)) if hdu.header.get("VELUNITS", True) else angstrom_per_velocity(z)
+    # As for cup1d, a table P1D_BLIND is open only if its card says so.
+    label = hdu.header.get("BLINDING", "blinded" if hdu.name == "P1D_BLIND" else None)
     return Measurement(
         z=z,
-        k=k * k_scale,
-        k_low=low * k_scale,
-        k_high=high * k_scale,
-        power=power * power_scale,
-        covariance=np.array(covariance, float) * np.outer(power_scale, power_scale),
-        blinded=hdu.header.get("BLINDING") not in (None, False, "", "none"),
+        k=k * to_velocity,
+        k_low=low * to_velocity,
+        k_high=high * to_velocity,
+        power=power / to_velocity,
+        covariance=np.array(covariance, float) / np.outer(to_velocity, to_velocity),
+        blinded=str(label or "none").lower() != "none",
         notes=("the power is the column PLYA, with the whole of COVARIANCE.",),
     )
 
 
 def _checked(points: Measurement, path: Path) -> Measurement:
-    """In order, and without the rows that hold no measurement, which are counted."""
+    """The points in order of z and k. Rows that hold no measurement are left out, and counted in a note."""
     order = np.lexsort((points.k, points.z))
     repeated = (np.diff(points.z[order]) == 0) & (np.diff(points.k[order]) == 0)
     if repeated.any():
@@ -240,71 +262,3 @@ def _checked(points: Measurement, path: Path) -> Measurement:
     if len(kept) < len(order):
         notes += (f"{len(order) - len(kept)} rows without a power or an error are left out.",)
     return replace(points.only(kept), notes=notes)
-
-
-# MERGED: The tables that terms of the error budget point to. See docs/error-budget.md.
-
-_TERM_Z, _TERM_K = ("z", "redshift"), ("k", "kc")
-_ABSOLUTE = ("value", "error", "correction")
-_RELATIVE = "fraction"
-_MOST_ROWS = 100_000
-_HEADER = "head them z, k (s/km), and either value (km/s) or fraction (of the power). z may be left out"
-
-
-def with_tables_read(systematics: Any, base: Path) -> Any:
-    """The mapping of `systematics`, with the content of each `table` in place of its file's name."""
-    if not isinstance(systematics, Mapping):
-        return systematics
-    read = {name: _term(name, term, base) for name, term in systematics.items()}
-    if isinstance(read.get("extra"), list | tuple):
-        read["extra"] = [_term("extra", term, base) for term in read["extra"]]
-    return read
-
-
-def _term(name: str, term: Any, base: Path) -> Any:
-    file = term.get("table") if isinstance(term, Mapping) else None
-    if not isinstance(file, str | os.PathLike) or is_null(file):
-        return term
-    try:
-        path = Path(base) / os.path.expanduser(file)  # noqa: PTH111 - Path's raises on ~typo
-        return {**term, "table": read_term_table(path)}
-    except QmleError as error:
-        raise QmleError(f"setting systematics.{name}.table: {error}") from None
-
-
-def read_term_table(path: Path) -> dict[str, Any]:
-    """The keys of a `Table`. The header alone tells km/s from a fraction, so it is needed."""
-    table = parse_table(read_text(path), path, (*_TERM_Z, *_TERM_K))
-    z_name, k_name = (
-        next((name for name in names if name in table.cells), None) for names in (_TERM_Z, _TERM_K)
-    )
-    value_names = [name for name in (*_ABSOLUTE, _RELATIVE) if name in table.cells]
-    if not table.lines:
-        raise QmleError(f"{path}: it has no rows of numbers")
-    if len(table.lines) > _MOST_ROWS:
-        raise QmleError(f"{path}: it has {len(table.lines)} rows; the limit is {_MOST_ROWS}")
-    if k_name is None or len(value_names) != 1:
-        raise QmleError(f"{path}: its columns are {', '.join(table.cells)}; {_HEADER}")
-    k, values = _finite(table, k_name), _finite(table, value_names[0])
-    z = np.zeros(len(k)) if z_name is None else _finite(table, z_name)
-    relative, unit = value_names[0] == _RELATIVE, table.units.get(value_names[0], "")
-    if relative and (abs(values).max() >= 1 or unit.lower() in ("%", "percent", "per cent")):
-        raise QmleError(f"{path}: its fractions must be below 1, and not in per cent; write 2% as 0.02")
-    k_scale, scale = velocity_scales(k, z, table.units.get(k_name, ""), "" if relative else unit, path)
-    if z_name is None and not np.all((k_scale == 1) & (scale == 1)):
-        raise QmleError(f"{path}: a table in Å needs the column z")
-    return {
-        "z": None if z_name is None else z.tolist(),
-        "k": (k * k_scale).tolist(),
-        "values": (values if relative else values * scale).tolist(),
-        "relative": relative,
-        "source": path.name,
-    }
-
-
-def _finite(table: TextTable, name: str) -> Array:
-    values = table.numbers(name)
-    if not np.isfinite(values).all():
-        line = table.lines[int(np.argmin(np.isfinite(values)))]
-        raise QmleError(f"{table.path}, line {line}: the column {name} needs a finite number")
-    return values

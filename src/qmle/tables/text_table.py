@@ -1,256 +1,414 @@
-"""Tables of numbers in CSV, ECSV or plain text, as programs, people and spreadsheets save them."""
+"""Tables in CSV, ECSV or plain text, as programs, people and spreadsheets save them.
+
+Every line is accounted for. It is empty or a rule, a title, the header, the header's units, a remark or a
+row. The header stands above the first row. A line that could be two of these is refused, with its number.
+"""
 
 import csv
 import re
 import warnings
-from collections.abc import Collection, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from collections import Counter
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from qmle.errors import QmleError
 from qmle.files.text import is_comment
-from qmle.units import Array
+from qmle.tables.column_names import label_unit, plain_name
+from qmle.tables.table import MISSING, NUMBER, Line, Table
+from qmle.tables.text_keywords import keywords_in
 
-# MERGED: Lines such as `# Z_QSO = 3.1` around a text table.
-
-_LEAD = re.compile(r'^["\s#%!/]*')
-_KEY = r"(\w+(?:[ -](?i:qso|em))?)\s*([(\[][^=:]*[)\]])?"
-_ASSIGNMENT = re.compile(rf"{_KEY}\s*[=:](.*)")
-# Without a sign, as in a spreadsheet's two cells, only a number may follow.
-_KEY_AND_NUMBER = re.compile(rf'{_KEY}["\s,;|]+([+-]?[\d.]+(?:,\d+)?(?:\s+[^\W\d]+(?:/s)?)?)["\s,;|]*')
-# A further keyword on the line follows a separator, or a number and a space.
-_BEFORE_NEXT_KEY = re.compile(
-    r"(?:[,;|]\s*|(?<=\d)\s+|(?<=\S)(?<!\b[Zz])\s+(?=[A-Z_]{2,}\s*=))(?=[^\W\d]\w*\s*[=:])"
-)
-_TRAILING_REMARK = re.compile(r"\s(?:#|/\s(?!\s*s\b))(.*)")
-
-
-def keywords_in(lines: Iterable[str]) -> dict[str, str]:
-    """Values under upper-case keys, each with its unit and remark. A later line overrides an earlier one."""
-    keywords = {}
-    for line in lines:
-        bare = _LEAD.sub("", line)
-        matches = [_ASSIGNMENT.fullmatch(part) for part in _BEFORE_NEXT_KEY.split(bare)]
-        for match in matches if matches[0] else [_KEY_AND_NUMBER.fullmatch(bare)]:
-            if match:
-                key, unit, value = match.groups(default="")
-                keywords[re.sub(r"[ -]", "_", key.upper())] = f"{_cleaned(value)} {unit}".strip()
-    return keywords
-
-
-def _cleaned(value: str) -> str:
-    """Without a spreadsheet's quotes and padding. A remark goes into brackets, since it may hold the unit."""
-    padding = "\"',;| \t"
-    remark = _TRAILING_REMARK.search(value)
-    if remark is None:
-        return re.sub(r'["\t;]+|,(?!\d)', " ", value.strip(padding)).strip()
-    return f"{value[: remark.start()].strip(padding)} ({remark[1].strip(padding)})"
-
-
-# MERGED: Tables of numbers in CSV, ECSV or plain text, as programs, people and spreadsheets save them.
-
-_SEPARATORS = ("\t", ";", "|", ",", " ")
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?|[+-]?(nan|inf|infinity)", re.IGNORECASE)
-_MISSING = frozenset(("", "na", "n/a", "#n/a", "null", "none", "--", "-"))
-_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+")
-_RULE = re.compile(r"[-=+|:,;\s\"]*")
+# A space stands for any white space, and a line break for a table of one column.
+_ONE_COLUMN = "\n"
+_SEPARATORS = ("\t", ";", "|", ",", " ", _ONE_COLUMN)
+_SAMPLE_ROWS = 20
+_MOST_TITLES = 200
+_RULE = re.compile(r"[-=+|_~*:,;\s\"]*|\s*```\w*\s*")
+_REMARK_AFTER_ROW = re.compile(r"\s#(?!N/A|[A-Z/0]+[!?])")
+_COMMENT_MARK = re.compile(r"^\s*[#%!/]+ *(columns?:)?", re.IGNORECASE)
+# A line such as `# k1: Lower edge` or `# Z = 2.5` is no header, though it may have as many words.
+_DEFINITION = re.compile(r'[\s"]*[#%!/]+\s*(?!columns?:)\w+\s*:|.*=', re.IGNORECASE)
 _IN_BRACKETS = re.compile(r"\([^()]*\)|\[[^\[\]]*\]")
 # Stands in for a space that must not part a label. `decode` lets no text hold it.
 _KEPT_SPACE = "\x1a"
-_MOST_TITLE_LINES = 20
-_UNIT = re.compile(r"(.+?)\s*(?:[\[(](.*)[\])]|[_/]?\s*(%))")
+_STARTS_WITH_WORD = re.compile(r"\s*[^\W\d]+\b")
+_WORDS_OF_PROSE = frozenset(("and", "are", "by", "for", "is", "of", "the", "with"))
+_USUAL_UNITS = re.compile(r"air|vacuum|%|angstroms?|aa|a|å|nm|um|micron|s/km|km/s|deg|rad", re.IGNORECASE)
 
 
-@dataclass(frozen=True, eq=False)
-class TextTable:
-    """Columns under their plain names. Without a header, the names are "1", "2" and so on."""
-
-    path: Path
-    cells: dict[str, list[str]]
-    lines: list[int]
-    units: dict[str, str] = field(default_factory=dict)
-    keywords: dict[str, Any] = field(default_factory=dict)
-    """Lines such as `# Z = 2.5` above the table, or ECSV's meta, under upper-case keys."""
+@dataclass(frozen=True)
+class _Header:
+    line: Line
+    labels: list[str]
+    known_labels: int
 
     @property
-    def has_header(self) -> bool:
-        return not all(name.isdecimal() for name in self.cells)
-
-    def numbers(self, name: str) -> Array:
-        """A column as floats, with NaN where a cell is empty."""
-        cells = self.cells[name]
-        try:
-            return np.array(cells, dtype=float)
-        except ValueError:
-            pass
-        # 3,600 is 3.6 or 3600. A cell such as 0,25 anywhere settles it, unless this column has points too.
-        with_comma = (
-            c for column in self.cells.values() for c in column if "," in c and _NUMBER.fullmatch(c)
-        )
-        decimal_comma = not all(map(_THOUSANDS.fullmatch, with_comma)) and not any("." in c for c in cells)
-        values = np.empty(len(cells))
-        for row, cell in enumerate(cells):
-            if cell.lower() in _MISSING:
-                values[row] = np.nan
-            elif cell.lower() in ("true", "false"):
-                values[row] = cell.lower() == "true"
-            elif _NUMBER.fullmatch(cell) and (decimal_comma or "," not in cell):
-                values[row] = float(cell.lower().replace("d", "e").replace(",", "."))
-            else:
-                raise QmleError(
-                    f"{self.path}, line {self.lines[row]}: {cell!r} in column {name} is not a plain number; "
-                    "write it with a decimal point, and without a unit or a thousands separator"
-                )
-        return values
+    def rank(self) -> tuple[int, bool, int]:
+        """Two known names make a header. Beyond that, a plain line goes before a comment."""
+        return min(self.known_labels, 2), not is_comment(self.line[1]), self.known_labels
 
 
-class _Header(NamedTuple):
-    line: int
+@dataclass(frozen=True, kw_only=True)
+class TextLayout:
+    """What each line of a text table is."""
+
+    separator: str
+    width: int
+    """The number of columns."""
     labels: list[str]
+    """The header's labels. The list is empty if there is no header."""
     units: list[str]
+    rows: list[Line]
+    remarks: list[Line]
+    """The titles and the remarks."""
 
 
-class NumericColumns(Mapping[str, Array]):
-    """A table's columns, each parsed when it is asked for, so that unused ones may hold anything."""
+def parse_table(text: str, path: Path, known: Collection[str], keys: Collection[str] = ()) -> Table:
+    """Read a table's text. A row that does not fit is refused, and never dropped.
 
-    def __init__(self, table: TextTable) -> None:
-        self._table = table
-
-    def __getitem__(self, name: str) -> Array:
-        return self._table.numbers(name)
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._table.cells)
-
-    def __len__(self) -> int:
-        return len(self._table.cells)
-
-
-def plain_name(label: str) -> str:
-    """A column's label in lower case, without its unit, and with underscores between its words."""
-    match = _UNIT.fullmatch(label.strip())
-    return re.sub(r"\W+", "_", (match[1] if match else label).lower()).strip("_")
-
-
-def label_unit(label: str) -> str:
-    """The unit in a label such as `wave [nm]` or `error %`, or nothing."""
-    match = _UNIT.fullmatch(label.strip())
-    return (match[2] or match[3] or "") if match else ""
-
-
-def parse_table(text: str, path: Path, known: Collection[str]) -> TextTable:
-    """Find the separator, the header and the rows. A row that does not fit is refused, never dropped.
-
-    `known` holds column names that the caller expects. They tell a header from a title or a remark.
+    `known` holds the column names that the caller expects, which tell a header from a title. A header in a
+    comment must have one of `keys`, or without those any known name.
     """
-    if text.lstrip().startswith("# %ECSV"):
+    if is_ecsv(text):
         return _parse_ecsv(text, path)
-    lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if not _RULE.fullmatch(line)]
-    body = [(n, line) for n, line in lines if not is_comment(line)]
-    separator = _find_separator([line for _, line in body])
-    rows = [(n, _split(line, separator)) for n, line in body]
-    first_line, first_row = next(((n, cells) for n, cells in rows if _is_data(cells)), (np.inf, None))
-    preamble = [(n, line) for n, line in lines if n < first_line]
-    header = _find_header(preamble, separator, first_row, known)
+    return table_of(find_layout(text, path, known, keys), path, known)
+
+
+def is_ecsv(text: str) -> bool:
+    return text.lstrip().startswith("# %ECSV")
+
+
+def find_layout(text: str, path: Path, known: Collection[str], keys: Collection[str] = ()) -> TextLayout:
+    """Find the separator and the header, and sort all other lines into rows and remarks."""
+    body, comments = body_and_comments(text)
+    readings = [_Reading(separator, body, comments, known, keys or known) for separator in _SEPARATORS]
+    most_rows = max(reading.rows_explained for reading in readings)
+    reading = max(readings, key=lambda reading: (reading.is_plausible(most_rows), reading.score))
+    header = reading.header(path)
     if header is None:
-        header = _Header(0, [str(i + 1) for i in range(len(first_row or ()))], [])
-        # A damaged first row must not pass for a title.
-        first_line = next((n for n, cells in rows if len(cells) > 1 and _mostly_numbers(cells)), first_line)
-    elif first_row is not None or _heads_rows(header, rows):
-        first_line = header.line + 1
-    data = [(n, cells) for n, cells in rows if n >= first_line]
-    table = _table(path, header, data)
-    remarks = [(n, line) for n, line in lines if n >= first_line and is_comment(line)] if data else []
-    keywords = keywords_in(line for n, line in (*remarks, *preamble) if n != header.line)
-    return replace(table, keywords=_without_descriptions(keywords, table.cells))
+        start = reading.first_row_without_header()
+        rows = [line for line in body if line[0] >= start]
+        layout = reading.layout([], [], rows, [line for line in body if line[0] < start] + comments)
+    else:
+        layout = reading.layout_under(header, path)
+    reading.refuse_titles_among(layout.rows, path)
+    first_row = layout.rows[0][0] if layout.rows else np.inf
+    for number, line in layout.remarks:
+        if number > first_row and reading.is_another_header(line, layout.labels):
+            raise _second_header(path, number)
+    return layout
 
 
-def parse_headed_table(text: str, path: Path, keys: Collection[str]) -> TextTable | None:
-    """A table whose cells may all be words, under a header that has a name in `keys`. None if none has."""
-    if text.lstrip().startswith("# %ECSV"):
-        table = _parse_ecsv(text, path)
-        return table if table.cells.keys() & set(keys) else None
-    lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if not _RULE.fullmatch(line)]
-    body = [(n, line) for n, line in lines if not is_comment(line)]
-    # A header in a comment stands last among those above the rows.
-    comments = [
-        (n, line) for n, line in reversed(lines) if is_comment(line) and (not body or n < body[-1][0])
-    ]
-    candidates = [
-        (n, line, mark) for n, line in (*body[:_MOST_TITLE_LINES], *comments) for mark in _SEPARATORS
-    ]
-    unfit = None
-    for number, line, separator in candidates:
-        labels = _labels(line, separator)
-        while labels and not labels[-1]:
-            labels.pop()
-        key = next((i for i, label in enumerate(labels) if plain_name(label) in keys), None)
-        if len(labels) < 2 or key is None or any(map(_NUMBER.fullmatch, labels)):
-            continue
-        units = [label_unit(label) for label in labels]
-        rows = [(n, _split(row, separator)) for n, row in body if n > number]
-        if rows and _is_row_of_units(rows[0][1], key):
-            units = [unit.strip("[]()") for unit in rows.pop(0)[1]]
-        try:
-            return _table(path, _Header(number, labels, units), rows)
-        except QmleError as error:
-            # The line may be a title that happens to hold a key. The widest header is the likeliest.
-            if unfit is None or len(labels) > unfit[0] or (separator != " " and unfit[1] == " "):
-                unfit = (len(labels), separator, error)
-    if unfit is not None:
-        raise unfit[2]
-    return None
-
-
-def _is_row_of_units(cells: list[str], key: int) -> bool:
-    return key < len(cells) and cells[key].lower() in _MISSING and not any(map(_NUMBER.fullmatch, cells))
-
-
-def _table(path: Path, header: _Header, rows: list[tuple[int, list[str]]]) -> TextTable:
-    names = [plain_name(label) or f"unnamed_{i + 1}" for i, label in enumerate(header.labels)]
+def table_of(layout: TextLayout, path: Path, known: Collection[str] = ()) -> Table:
+    """Cut the rows of a layout into their cells."""
+    labels = layout.labels or [str(number + 1) for number in range(layout.width if layout.rows else 0)]
+    names = [plain_name(label) or f"unnamed_{number + 1}" for number, label in enumerate(labels)]
     for name in names:
-        if rows and names.count(name) > 1:
+        if layout.rows and names.count(name) > 1:
             raise QmleError(f"{path}: two columns are named {name}; rename one")
-    for n, cells in rows:
-        if len(cells) < len(names) or any(cells[len(names) :]):
-            raise QmleError(
-                f"{path}, line {n}: {len(cells)} values where the table has {len(names)} columns; "
-                "the file is truncated, or this line needs mending or a leading #"
-            )
-    return TextTable(
+    columns = _columns(layout.rows, layout.separator, len(names), path)
+    # Two tables that were joined may have their columns in different orders.
+    known = frozenset(known)
+    with_names = [column for column in columns if not known.isdisjoint(map(str.lower, column))]
+    for (number, _), *cells in zip(layout.rows, *with_names, strict=True) if len(with_names) > 1 else ():
+        if sum(cell.lower() in known for cell in cells) > 1:
+            raise _second_header(path, number)
+
+    first_row = layout.rows[0][0] if layout.rows else np.inf
+    # What stands above the rows goes last, and so overrides a remark among them.
+    in_order = sorted(layout.remarks, key=lambda line: (line[0] < first_row, line[0]))
+    keywords = keywords_in(line for _, line in in_order)
+    return Table(
         path=path,
-        cells={name: [cells[i] for _, cells in rows] for i, name in enumerate(names)},
-        lines=[n for n, _ in rows],
-        units={name: unit for name, unit in zip(names, header.units, strict=False) if unit},
+        cells=dict(zip(names, columns, strict=True)),
+        lines=[number for number, _ in layout.rows],
+        units={name: unit for name, unit in zip(names, layout.units, strict=False) if unit},
+        remarks=layout.remarks,
+        keywords=_without_descriptions(keywords, names),
     )
 
 
-def _without_descriptions(keywords: dict[str, str], names: Collection[str]) -> dict[str, str]:
-    """A line such as `# z: the pixel's redshift` describes a column, and gives no value."""
-    return {
-        key: value
-        for key, value in keywords.items()
-        if key.lower() not in names or _NUMBER.match(value) or " " not in value
-    }
+class _Reading:
+    """The lines of a table as one separator would cut them."""
+
+    def __init__(
+        self,
+        separator: str,
+        body: list[Line],
+        comments: list[Line],
+        known: Collection[str],
+        keys: Collection[str],
+    ) -> None:
+        self._separator = separator
+        self._body = body
+        self._comments = comments
+        self._known = known
+        self._keys = keys
+        sample = _sample_of(body, separator)
+        with_numbers = [cells for cells in sample if _count_numbers(cells)]
+        lengths = Counter(map(len, reversed(with_numbers or sample)))
+        self._sure_header = _line_of_known_names(body, separator, known)
+        sure_length = 0 if self._sure_header is None else len(self._sure_header.labels)
+        length = max(lengths, key=lambda length: (lengths[length], length == sure_length), default=0)
+        self._sample = [cells for cells in with_numbers if len(cells) == length]
+        # A spreadsheet may pad its rows with empty cells, so a header may be shorter than they are.
+        filled = max((len(_trimmed(cells)) for cells in sample if len(cells) == length), default=0)
+        self._widths = range(filled, length + 1) if with_numbers else range(1, 1000)
+        self._width = filled
+        self._numeric_columns = [
+            column for column in range(length) if all(NUMBER.fullmatch(row[column]) for row in self._sample)
+        ]
+        like_rows = (number for number, line in body if self._is_like_a_row(line))
+        self._first_row = next(like_rows, np.inf) if self._sample else np.inf
+        self._headers = list(self._possible_headers())
+
+    @property
+    def rows_explained(self) -> int:
+        """How many lines of the sample this separator cuts into rows with numbers."""
+        return len(self._sample) if self._width > 1 or self._separator == _ONE_COLUMN else 0
+
+    def is_plausible(self, most_rows: int) -> bool:
+        """Whether the separator explains the rows. A title that sounds like a header must not choose it."""
+        heads_one_column = self._separator == _ONE_COLUMN and bool(self._headers)
+        return 2 * self.rows_explained >= most_rows or heads_one_column
+
+    @property
+    def score(self) -> tuple[int, int, int]:
+        """How well the separator suits: by the known names in the header, and then by the rows' numbers."""
+        if len(self._widths) and self._widths[-1] == 1 and self._separator != _ONE_COLUMN:
+            return -1, 0, 0
+        own = [h for h in self._headers if _trimmed(_labels(h.line[1], self._separator)) == h.labels]
+        known_labels = max((header.known_labels for header in own), default=0)
+        clean = [cells for cells in self._sample if not any(map(_is_two_numbers, cells))]
+        if self._separator == _ONE_COLUMN:
+            return known_labels, 0, len(clean)
+        return known_labels, len(clean), len(self._sample)
+
+    def header(self, path: Path) -> _Header | None:
+        """The best line above the rows that labels each column. Of equally good ones, it is the last."""
+        if not any(header.known_labels for header in self._headers) and self._sure_header is not None:
+            return self._sure_header
+        if not self._headers:
+            return None
+        best = max(reversed(self._headers), key=lambda header: header.rank)
+        for other in self._headers:
+            if other.rank == best.rank and other.known_labels > 1 and other.labels != best.labels:
+                raise QmleError(
+                    f"{path}, lines {other.line[0]} and {best.line[0]}: both could be the header; remove one"
+                )
+        return best
+
+    def first_row_without_header(self) -> float:
+        """The line at which the rows start. A damaged first row must not pass for a title."""
+        for number, line in self._body:
+            cells = _split(line, self._separator)
+            if number >= self._first_row or (len(cells) > 1 and 2 * _count_numbers(cells) >= len(cells)):
+                return number
+        return np.inf
+
+    def layout_under(self, header: _Header, path: Path) -> TextLayout:
+        start = header.line[0]
+        titles = [line for line in self._body if line[0] < start]
+        for number, line in titles:
+            cells = _trimmed(_split(line, self._separator))
+            if number >= self._first_row or _count_numbers(cells) > max(len(cells) / 2, 1):
+                raise QmleError(
+                    f"{path}, line {number}: it could be a row or a title. Put it below the header in line "
+                    f"{start}, or start it with #"
+                )
+        units = [label_unit(label) for label in header.labels]
+        heading = {header.line[1]}
+        below = [line for line in (*self._body[: len(titles) + 2], *self._comments) if line[0] > start]
+        if below and (stated := self._units_in(min(below)[1], len(units))):
+            units = [f"{own} {unit}".strip() for own, unit in zip(units, stated, strict=True)]
+            heading.add(min(below)[1])
+        # Tables that were joined repeat their heading.
+        rows = [line for line in self._body[len(titles) :] if line[1] not in heading]
+        remarks = titles + [line for line in self._comments if line[1] not in heading]
+        return replace(self.layout(header.labels, units, rows, remarks), width=len(header.labels))
+
+    def layout(
+        self, labels: list[str], units: list[str], rows: list[Line], remarks: list[Line]
+    ) -> TextLayout:
+        return TextLayout(
+            separator=self._separator,
+            width=self._width,
+            labels=labels,
+            units=units,
+            rows=rows,
+            remarks=sorted(remarks),
+        )
+
+    def refuse_titles_among(self, rows: list[Line], path: Path) -> None:
+        """Refuse a line that starts with a word, and has a word where most rows have a number.
+
+        Such a title may have as many words as there are columns, and would pass for a quasar's row.
+        """
+        is_number = [[NUMBER.fullmatch(cell) is not None for cell in cells] for cells in self._sample]
+        mostly_numeric = [
+            column for column, each in enumerate(zip(*is_number, strict=True)) if 2 * sum(each) > len(each)
+        ]
+        for number, line in rows if self._width > 1 else ():
+            if not _STARTS_WITH_WORD.match(line):
+                continue
+            cells = _split(line, self._separator)
+            if sum(plain_name(cell) in self._known for cell in cells) > max(len(cells) / 2, 1):
+                raise _second_header(path, number)
+            for cell in (cells[column] for column in mostly_numeric if column < len(cells)):
+                if (
+                    _STARTS_WITH_WORD.match(cell)
+                    and cell.lower() not in MISSING
+                    and not NUMBER.fullmatch(cell)
+                ):
+                    raise QmleError(
+                        f"{path}, line {number}: {cell!r} stands where the other rows have a number; "
+                        "mend it, or start the line with #"
+                    )
+
+    def is_another_header(self, remark: str, labels: list[str]) -> bool:
+        """Whether a remark among the rows heads the rows below it otherwise than the header does."""
+        other = self._as_header((0, remark))
+        if other is None or other.known_labels < max(2, len(other.labels) // 2 + 1):
+            return False
+        return [label.lower() for label in other.labels] != [label.lower() for label in labels]
+
+    def _is_like_a_row(self, line: str) -> bool:
+        """Whether a line has its numbers where the rows in the middle have theirs."""
+        cells = _split(line, self._separator)
+        if len(cells) < self._width or not _count_numbers(cells):
+            return False
+        expected = [cells[column] for column in self._numeric_columns if column < len(cells)]
+        return len(_trimmed(cells)) <= self._widths[-1] and all(
+            NUMBER.fullmatch(cell) or cell.lower() in MISSING for cell in expected
+        )
+
+    def _possible_headers(self) -> Iterator[_Header]:
+        # A plain line of known names below a line like a row is kept, so that the latter is refused.
+        top = self._body[:_SAMPLE_ROWS]
+        above = [line for line in (*self._body[:_MOST_TITLES], *self._comments) if line[0] < self._first_row]
+        if not self._sample and top:
+            above = [line for line in above if line[0] <= top[-1][0]]
+        headers = list(filter(None, map(self._as_header, sorted(above))))
+        if not any(header.known_labels for header in headers):
+            late = filter(None, (self._as_header(line) for line in top if line[0] > self._first_row))
+            headers += [header for header in late if header.known_labels == len(header.labels)][:1]
+        yield from headers
+
+    def _as_header(self, line: Line) -> _Header | None:
+        """The line as a header, if it has a label for each column and no number."""
+        text = line[1]
+        if _DEFINITION.match(text):
+            return None
+        # A header in a comment need not have the rows' separator.
+        separators = (self._separator, ",", "|", " ") if self._sample else (self._separator,)
+        splits = (_trimmed(_labels(text, separator)) for separator in separators)
+        labels = next((labels for labels in splits if len(labels) in self._widths), None)
+        if labels is None or 2 * _count_numbers(labels) >= len(labels):
+            return None
+        if len(labels) == 1 and self._separator != _ONE_COLUMN:
+            return None
+        names = [plain_name(label) for label in labels]
+        if any(name in _WORDS_OF_PROSE for name in names):
+            return None
+        has_key = any(name in self._keys for name in names)
+        # Nothing but its names can show a comment, a single word, or a line above words to be a header.
+        if not has_key and (is_comment(text) or len(labels) == 1 or not self._sample):
+            return None
+        known_labels = sum(name in self._known for name in names)
+        if not self._sample and is_comment(text) and 2 * known_labels < len(labels):
+            return None  # With no row to give the width, any sentence might hold a known name.
+        if not self._sample and re.search(r"\d{4}", text):
+            return None  # A name such as QSO J0100+2802 is no header, though one of its words is a label.
+        return _Header(line, labels, known_labels)
+
+    def _units_in(self, line: str, width: int) -> list[str]:
+        """The units, if the line below the header gives one for each column, and otherwise nothing."""
+        splits = [_labels(line, separator) for separator in (self._separator, ",", "|", " ")]
+        # Here a lone % is a column's unit, and does not belong to the word before it.
+        splits.append(_COMMENT_MARK.sub("", line).split())
+        cells = next((cells for cells in splits if len(_trimmed(cells)) <= width <= len(cells)), [])[:width]
+        if not cells or _count_numbers(cells):
+            return []
+        units = ["" if cell.lower() in MISSING else cell.strip("[]()") for cell in cells]
+        is_usual = [bool(_USUAL_UNITS.fullmatch(unit)) for unit in units]
+        if is_comment(line):
+            # A remark such as `# in nm` is about all columns, and must not be dealt out among them.
+            is_marked = [unit != cell or "/" in unit for unit, cell in zip(units, cells, strict=True)]
+            is_units = all(np.logical_or(is_usual, is_marked)) and (any(is_usual) or "[" in line)
+        else:
+            is_units = any(is_usual) or not units[0] or all(cell[:1] in "[(" for cell in cells)
+        return units if is_units and not _DEFINITION.match(line) else []
 
 
-def _labels(line: str, separator: str) -> list[str]:
-    bare = re.sub(r"^\s*[#%!/]+ *(columns?:)?", "", line, flags=re.IGNORECASE)
-    if separator == "," and '"' not in bare:
-        bare = _IN_BRACKETS.sub(lambda match: match[0].replace(",", " "), bare)
-    if separator != " ":
-        return _split(bare, separator)
-    # Between spaces, `wavelength [nm]` and `error (per cent)` are still one label each.
-    joined = re.sub(r"(?<=[\w)\]]) +(?=[\[(]|%(\s|$))", "", bare)
-    joined = _IN_BRACKETS.sub(lambda match: match[0].replace(" ", _KEPT_SPACE), joined)
-    return [label.replace(_KEPT_SPACE, " ") for label in _split(joined, " ")]
+def _sample_of(body: list[Line], separator: str) -> list[list[str]]:
+    """The cells of some lines that are probably rows. They come from the middle, below any titles."""
+    if len(body) <= _MOST_TITLES:
+        body = [line for line in body if _count_numbers(_split(line[1], separator))] or body
+    return [_split(line, separator) for _, line in body[len(body) // 2 :][:_SAMPLE_ROWS]]
+
+
+def _line_of_known_names(body: list[Line], separator: str, known: Collection[str]) -> _Header | None:
+    """A plain line near the top with nothing but known names. It is the header, even if no row fits it."""
+    for line in body[: min(len(body) // 2 + 1, _MOST_TITLES)]:
+        labels = _trimmed(_labels(line[1], separator))
+        if len(labels) > 1 and all(plain_name(label) in known for label in labels):
+            return _Header(line, labels, len(labels))
+    return None
+
+
+def body_and_comments(text: str) -> tuple[list[Line], list[Line]]:
+    """The plain lines and the comments, without empty lines and rules. A remark after a row is a comment."""
+    body: list[Line] = []
+    comments: list[Line] = []
+    for number, line in enumerate(text.split("\n"), 1):
+        # Most lines start with a digit or a letter, and need no closer look.
+        if not line[:1].isalnum():
+            if _RULE.fullmatch(line):
+                continue
+            if is_comment(line):
+                comments.append((number, line))
+                continue
+        if "#" in line and (mark := _remark_mark(line)):
+            comments.append((number, line[mark.end() - 1 :]))
+            line = line[: mark.start()]
+        body.append((number, line))
+    return body, comments
+
+
+def _remark_mark(line: str) -> re.Match[str] | None:
+    """The # that starts a remark after a row. One between quotes is part of its cell."""
+    marks = _REMARK_AFTER_ROW.finditer(line)
+    return next((mark for mark in marks if line.count('"', 0, mark.start()) % 2 == 0), None)
+
+
+def _columns(rows: list[Line], separator: str, width: int, path: Path) -> list[list[str]]:
+    """The cells of each column. Every row must have a cell for each."""
+    texts = [line for _, line in rows]
+    if separator in " ,\t" and '"' not in (joined := separator.join(texts)):
+        # A million plain rows are cut at once.
+        mark = None if separator == " " else separator
+        if all(len(text.split(mark)) == width for text in texts):
+            cells = list(map(str.strip, joined.split(mark))) if texts else []
+            return [cells[column::width] for column in range(width)]
+    columns: list[list[str]] = [[] for _ in range(width)]
+    for number, line in rows:
+        cells = _split(line, separator)
+        if len(cells) < width or any(cells[width:]):
+            raise QmleError(
+                f"{path}, line {number}: {len(cells)} values where the table has {width} columns; the file "
+                "is truncated, or this line needs a leading #, or quotes around a name that holds spaces"
+            )
+        for column, cell in zip(columns, cells, strict=False):
+            column.append(cell)
+    return columns
 
 
 def _split(line: str, separator: str) -> list[str]:
-    line = re.sub(r"\s#\s.*", "", line) if "#" in line else line
+    if separator == _ONE_COLUMN:
+        return [line.strip(" \t,;|\"'")]
     if separator == " ":
         if '"' not in line:
             return line.split()
@@ -262,105 +420,75 @@ def _split(line: str, separator: str) -> list[str]:
     return [cell.strip() for cell in line.split(separator)]
 
 
-def _mostly_numbers(cells: list[str]) -> bool:
-    return 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) >= len(cells)
+def _labels(line: str, separator: str) -> list[str]:
+    """The cells of a header, each with its unit in brackets."""
+    bare = _COMMENT_MARK.sub("", line)
+    if separator == "," and '"' not in bare:
+        bare = _IN_BRACKETS.sub(lambda match: match[0].replace(",", " "), bare)
+    if separator != " ":
+        return _split(bare, separator)
+    # Between spaces, `wavelength [nm]` and `error (per cent)` are still one label each.
+    if not bare.lstrip().startswith(("[", "(")):
+        bare = re.sub(r"(?<=[\w)\]]) +(?=[\[(]|%(\s|$))", "", bare)
+    bare = _IN_BRACKETS.sub(lambda match: match[0].replace(" ", _KEPT_SPACE), bare)
+    return [label.replace(_KEPT_SPACE, " ") for label in _split(bare, " ")]
 
 
-def _is_data(cells: list[str]) -> bool:
-    """At least two numbers, and no more words than numbers. One number alone may be a count of rows."""
-    numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
-    words = sum(cell.lower() not in _MISSING for cell in cells) - numbers
-    return numbers >= max(2, words) or (numbers == 1 and words == 0 and len(cells) > 1 and bool(cells[-1]))
+def _trimmed(cells: list[str]) -> list[str]:
+    """The cells without the empty ones at their end."""
+    filled = [number for number, cell in enumerate(cells, 1) if cell]
+    return cells[: max(filled, default=0)]
 
 
-def _find_separator(lines: list[str]) -> str:
-    """The first separator that cuts most of the rows into cells that are numbers."""
-    sample = lines[len(lines) // 2 :][:20]
-
-    def fit(separator: str) -> int:
-        rows = (_split(line, separator) for line in sample)
-        return sum(_is_data(cells) and not any(_is_two_numbers(cell) for cell in cells) for cells in rows)
-
-    best = max(_SEPARATORS, key=fit)
-    if fit(best):
-        return best
-    return next((separator for separator in _SEPARATORS if sample and separator in sample[-1]), " ")
+def _count_numbers(cells: list[str]) -> int:
+    return sum(NUMBER.fullmatch(cell) is not None for cell in cells)
 
 
 def _is_two_numbers(cell: str) -> bool:
     parts = cell.split()
-    return len(parts) > 1 and all(map(_NUMBER.fullmatch, parts))
+    return len(parts) > 1 and _count_numbers(parts) == len(parts)
 
 
-def _find_header(
-    preamble: list[tuple[int, str]], separator: str, row: list[str] | None, known: Collection[str]
-) -> _Header | None:
-    """The last line above the rows that labels each column, with the line of units below it, if any."""
-    widths = (len(row), max(i for i, cell in enumerate(row, 1) if cell)) if row else range(2, 1000)
-    best = None
-    sure = False
-    for number, line in preamble:
-        splits = (_labels(line, mark) for mark in (separator, ",", "|", " "))
-        labels = next((labels for labels in splits if len(labels) in widths), None)
-        if labels is None or "=" in line or _mostly_numbers(labels):
-            continue
-        if best is not None and not best.units[0] and _are_units(labels):
-            best = _Header(number, best.labels, [unit.strip("[]()") for unit in labels])
-            continue
-        recognised = any(plain_name(label) in known for label in labels)
-        if (recognised and not is_comment(line)) or (not sure and (recognised or not is_comment(line))):
-            best = _Header(number, labels, [label_unit(label) for label in labels])
-            sure = recognised and not is_comment(line)
-    return best
-
-
-def _heads_rows(header: _Header, rows: list[tuple[int, list[str]]]) -> bool:
-    """Tells a table of mostly words, such as IDs and names, from prose."""
-    below = next((cells for n, cells in rows if n > header.line), [])
-    return len(below) == len(header.labels) and any(map(_NUMBER.fullmatch, below))
-
-
-def _are_units(labels: list[str]) -> bool:
-    units = (
-        "air",
-        "vacuum",
-        "%",
-        "angstrom",
-        "angstroms",
-        "aa",
-        "a",
-        "å",
-        "nm",
-        "um",
-        "micron",
-        "s/km",
-        "km/s",
+def _second_header(path: Path, number: int) -> QmleError:
+    return QmleError(
+        f"{path}, line {number}: it heads the rows below it otherwise than those above. Give all rows the "
+        "same columns and units, under one header at the top"
     )
-    return any(label.strip("[]()").lower() in units for label in labels)
 
 
-def _parse_ecsv(text: str, path: Path) -> TextTable:
-    from astropy.table import Table  # Slow to import, and few runs need it.
+def _without_descriptions(keywords: dict[str, str], names: Collection[str]) -> dict[str, str]:
+    """The keywords without lines such as `# z: the pixel's redshift`, which only describe a column."""
+    return {
+        key: value
+        for key, value in keywords.items()
+        if key.lower() not in names or NUMBER.match(value) or " " not in value
+    }
+
+
+def _parse_ecsv(text: str, path: Path) -> Table:
+    from astropy.io import ascii as astropy_ascii  # Slow to import, and few runs need it.
 
     lines = text.strip().split("\n")
     try:
         with warnings.catch_warnings(action="ignore"):
-            table = Table.read(lines, format="ascii.ecsv")
+            table = astropy_ascii.read(lines, format="ecsv")
     except (ValueError, KeyError, TypeError, IndexError) as error:
         reason = str(error).strip().split("\n")[0]
         raise QmleError(f"{path}: the ECSV table is damaged or truncated ({reason})") from None
-    columns = {plain_name(name): table[name] for name in table.colnames}
-    if len(columns) < len(table.colnames):
-        raise QmleError(f"{path}: two columns have the same name but for case; rename one")
-    values = {name: np.asanyarray(getattr(column, "value", column)) for name, column in columns.items()}
-    units = {
-        plain_name(label): f"{getattr(table[label], 'unit', None) or ''} {label_unit(label)}".strip()
-        for label in table.colnames
-    }
-    return TextTable(
+    cells: dict[str, Any] = {}
+    units = {}
+    for label in table.colnames:
+        name, column = plain_name(label), table[label]
+        if name in cells:
+            raise QmleError(f"{path}: two columns have the same name but for case; rename one")
+        cells[name] = [str(value) for value in np.asanyarray(getattr(column, "value", column)).tolist()]
+        units[name] = f"{getattr(column, 'unit', None) or ''} {label_unit(label)}".strip()
+    comments = table.meta.get("comments", ())
+    return Table(
         path=path,
-        cells={name: [str(value) for value in column.tolist()] for name, column in values.items()},
+        cells=cells,
         lines=list(range(len(lines) - len(table) + 1, len(lines) + 1)),
         units={name: unit for name, unit in units.items() if unit},
+        remarks=[(1, str(comment)) for comment in comments] if isinstance(comments, list) else [],
         keywords={str(key).upper(): value for key, value in table.meta.items()},
     )

@@ -1,5 +1,6 @@
 """The damped Lyman lines of a strong absorber."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,11 @@ from qmle.units import C_KMS, LYA_ANGSTROM, Array
 
 # Below 10¹⁸ cm⁻² a line's black core is set by its Doppler width, near 30 km/s, and not by its wings.
 _LEAST_HALF_WIDTH_KMS = 100.0
+# Finders agree on the redshift of one absorber to this many km/s.
+_MOST_DISAGREEMENT_KMS = 800.0
+
+Absorber = tuple[float, float]
+"""An absorber's z and log₁₀ of N_HI in cm⁻²."""
 
 
 @dataclass(frozen=True)
@@ -56,3 +62,21 @@ class LymanLine:
 # Atomic data of Morton (2003).
 LYMAN_ALPHA = LymanLine(LYA_ANGSTROM, 0.4164, 6.265e8)
 LYMAN_BETA = LymanLine(1025.7223, 0.07912, 1.897e8)
+
+
+def distinct_absorbers(listed: Iterable[Absorber]) -> list[Absorber]:
+    """The absorbers of one quasar in order of z, without those that only list a stronger one again.
+
+    Two finders give one absorber slightly different values, and its wings must not be divided out twice.
+    """
+    distinct: list[Absorber] = []
+    for z, log_nhi in sorted(listed, key=lambda absorber: (-absorber[1], absorber[0])):
+        if not any(_lies_in_core(z, stronger) for stronger in distinct):
+            distinct.append((z, log_nhi))
+    return sorted(distinct)
+
+
+def _lies_in_core(z: float, absorber: Absorber) -> bool:
+    centre = LYMAN_ALPHA.centre(absorber[0])
+    reach = min(LYMAN_ALPHA.equivalent_width(*absorber) / 2, centre * _MOST_DISAGREEMENT_KMS / C_KMS)
+    return abs(LYMAN_ALPHA.centre(z) - centre) <= reach
