@@ -21,7 +21,7 @@ from qmle.mocks.blocks import blocks
 from qmle.mocks.delta_settings import parse_survey
 from qmle.mocks.delta_spectra import generate
 from qmle.preparation.intake import stack_equal_geometries
-from qmle.preparation.prepare import prepare_groups
+from qmle.preparation.prepare import prepare_stack
 from qmle.records.differences import Difference
 from qmle.records.tally import Tally
 from qmle.result import Result
@@ -49,7 +49,7 @@ class Pool:
 
     @classmethod
     def of(cls, stack: ForestStack, settings: Settings) -> "Pool":
-        [[piece]] = prepare_groups(stack, settings, Tally())
+        [[piece]] = prepare_stack(stack, settings, Tally())
         return cls(stack, contribution_of(piece, settings, None, Stopwatch())[0])
 
 

@@ -53,9 +53,9 @@ def write_text(path, columns, preamble=""):
     return path
 
 
-def write_binary(path, error=IVAR**-0.5):
+def write_binary(path, error=IVAR**-0.5, ra=0, dec=0):
     """Write a spectrum in lyspeq's binary format."""
-    header = struct.pack("idddidddddd", PIXELS, 2.6, 0, 0, 3200, 1, 60, 0, 0, 0, 0)
+    header = struct.pack("idddidddddd", PIXELS, 2.6, dec, ra, 3200, 1, 60, 0, 0, 0, 0)
     path.write_bytes(header + np.r_[WAVELENGTH, DELTA, error].tobytes())
     return path
 

@@ -12,7 +12,7 @@ from qmle.estimator.stopwatch import Stopwatch
 from qmle.forest import ForestStack
 from qmle.numerics import low_rank
 from qmle.preparation.intake import as_stack
-from qmle.preparation.prepare import prepare_groups
+from qmle.preparation.prepare import prepare_stack
 from qmle.records.tally import Tally
 from qmle.run.accumulate import accumulate
 from qmle.settings import parse_settings
@@ -103,7 +103,7 @@ def test_other_deltas_on_the_same_geometry(mode):
     forest = dense.random_forest(np.random.default_rng(0), matrix=True)
     settings = parse_settings(dense.SMALL | {"fisher": mode, "bootstrap": 10})
     first, second = (
-        prepare_groups(stack_of(forest, 4, float, seed), settings, Tally())[0][0] for seed in (0, 1)
+        prepare_stack(stack_of(forest, 4, float, seed), settings, Tally())[0][0] for seed in (0, 1)
     )
     expected, _ = contribution_of(second, settings, None, Stopwatch())
     found = with_other_deltas(*contribution_of(first, settings, None, Stopwatch()), second.deltas, settings)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from qmle.forest import ForestStack
-from qmle.preparation.prepare import prepare_groups
+from qmle.preparation.prepare import prepare_stack
 from qmle.records.findings import NO_CHUNK_LEFT
 from qmle.records.tally import Tally
 from qmle.settings import parse_settings
@@ -23,7 +23,7 @@ def forest(pixels, **fields):
 
 def prepared(stack, as_lyspeq, **keys):
     tally = Tally()
-    groups = prepare_groups(stack, parse_settings({"as_lyspeq": as_lyspeq, **keys}), tally)
+    groups = prepare_stack(stack, parse_settings({"as_lyspeq": as_lyspeq, **keys}), tally)
     return [piece.geometry for group in groups for piece in group], tally
 
 

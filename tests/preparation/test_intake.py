@@ -5,7 +5,7 @@ import pytest
 
 from qmle import Forest
 from qmle.preparation import intake
-from qmle.preparation.exposure_groups import ExposureGroup, merge_equal_quasars
+from qmle.preparation.exposure_groups import ExposureGroup, merge_equal_groups
 
 PIXELS = 10
 
@@ -38,6 +38,6 @@ def test_exposure_groups_merge_whatever_their_exposures_numbers():
         exposures = [forest(id_, ivar, exposure=10 * id_ + index) for index, ivar in enumerate(ivars)]
         return ExposureGroup.of(map(intake.as_stack, exposures))
 
-    merged = list(merge_equal_quasars([group(1, [1, 2]), group(2, [2, 1]), group(3, [1, 2])]))
+    merged = list(merge_equal_groups([group(1, [1, 2]), group(2, [2, 1]), group(3, [1, 2])]))
     assert [each.ids.tolist() for each in merged] == [[1, 3], [2]]
     assert [stack.deltas[:, 0].tolist() for stack in merged[0].exposures] == [[1, 3], [1, 3]]

@@ -11,7 +11,7 @@ from scipy.linalg import cholesky, toeplitz
 import qmle
 from qmle.forest import ForestStack
 from qmle.inference.solve import solve
-from qmle.preparation.prepare import prepare_groups
+from qmle.preparation.prepare import prepare_stack
 from qmle.records.tally import Tally
 from qmle.run.accumulate import accumulate
 from qmle.settings import parse_settings
@@ -58,7 +58,7 @@ def test_the_mean_power_is_the_true_one_beside_masks_and_in_uneven_noise(step, s
 
 
 def rebinned_piece(stack, tally=None, **settings):
-    ((piece,),) = prepare_groups(stack, parse_settings(SETTINGS | settings), tally or Tally())
+    ((piece,),) = prepare_stack(stack, parse_settings(SETTINGS | settings), tally or Tally())
     return piece
 
 

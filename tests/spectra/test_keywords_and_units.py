@@ -14,6 +14,7 @@ from spectrum_files import (
     forest_table,
     read,
     table,
+    write_binary,
     write_fits,
     write_forests,
     write_text,
@@ -230,3 +231,9 @@ def test_scaled_columns_are_converted(tmp_path):
 def test_a_remark_may_state_the_unit_of_a_spectrums_wavelengths(tmp_path, remark):
     (forest,) = read(write_text(tmp_path / "a.csv", COLUMNS | {"LAMBDA": WAVELENGTH / 10}, remark))
     np.testing.assert_allclose(forest.wavelength, WAVELENGTH)
+
+
+def test_lyspeqs_binary_header_gives_the_position_for_absorbers(tmp_path):
+    absorbers = {"quasar": [""], "z": [2.3], "log_nhi": [21], "ra": [200], "dec": [-10]}
+    (forest,) = read(write_binary(tmp_path / "a.dat", ra=200, dec=-10), masks={"absorbers": absorbers})
+    assert forest.cards == {"RA": 200, "DEC": -10}

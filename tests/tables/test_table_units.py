@@ -6,7 +6,7 @@ import pytest
 from qmle.errors import QmleError
 from qmle.quasar_index import SoughtQuasar
 from qmle.tables.catalogue import open_catalogue
-from qmle.tables.keywords import Unreadable
+from qmle.tables.keywords import UnreadableKeyword
 from qmle.tables.mask_tables import read_absorbers, read_intervals
 from qmle.tables.model_tables import read_fiducial, read_mean_flux
 from qmle.tables.power_tables import read_power, read_term_table
@@ -88,5 +88,5 @@ def resolution(path):
     ],
 )
 def test_a_unit_that_cannot_be_used_is_refused(saved, reader, text, message):
-    with pytest.raises((QmleError, Unreadable), match=message):
+    with pytest.raises((QmleError, UnreadableKeyword), match=message):
         reader(saved(text))

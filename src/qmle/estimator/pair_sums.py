@@ -30,7 +30,7 @@ from qmle.estimator.textbook import MOST_BYTES, check_memory, derivative_matrix,
 from qmle.forest import ForestStack
 from qmle.numerics.pixel_pairs import mirror
 from qmle.preparation.geometry import Geometry, Piece
-from qmle.preparation.paired_pieces import PairedPieces, PairedQuasars
+from qmle.preparation.paired_pieces import PairedGroup, PairedPieces
 from qmle.settings import Settings
 from qmle.units import C_KMS, Array
 
@@ -74,7 +74,7 @@ class _SharedFrame:
 
 
 def cross_contributions(
-    quasars: PairedQuasars, settings: Settings, theta: Array | None, watch: Stopwatch
+    quasars: PairedGroup, settings: Settings, theta: Array | None, watch: Stopwatch
 ) -> tuple[list[Contribution], list[InvertedExposure]]:
     """What each chunk of the quasars adds to the totals, and each exposure with its C⁻¹.
 

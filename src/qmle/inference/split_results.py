@@ -14,7 +14,7 @@ from qmle.bins import Bins
 from qmle.inference.null_test import FEWEST_QUASARS, Gap, null_test
 from qmle.inference.smoothing import smooth_power
 from qmle.inference.solve import band_powers, fisher_inverse, invert_fisher
-from qmle.records.breakdown import QUASAR_GROUPS, Breakdown, Filled, GroupSums
+from qmle.records.breakdown import QUASAR_GROUPS, Breakdown, GroupSums, SparseBlocks
 from qmle.records.differences import Difference, QuasarShifts, SplitGroup, SplitResult
 from qmle.result import Result, WarningRecord
 from qmle.settings import Settings
@@ -53,7 +53,7 @@ def with_breakdown(result: Result) -> Result:
     ).with_warnings([*result.warning_records, *split_warnings])
 
 
-def _quasar_shifts(by_quasar: Filled, inverse_fisher: Array, bins: Bins) -> QuasarShifts:
+def _quasar_shifts(by_quasar: SparseBlocks, inverse_fisher: Array, bins: Bins) -> QuasarShifts:
     """How far each hashed group of quasars moves the band powers: ½ F⁻¹ (d − b − t − 2Fθ).
 
     A group's 2Fθ is taken as its share of the total d − b − t.

@@ -197,8 +197,4 @@ def _grid_cards(spectrum: Spectrum) -> dict[str, Any]:
 
 
 def _squad_status(good: Array) -> Array:
-    return np.where(
-        good,  # The values that SQUAD's status array has at a good pixel and at a clipped one.
-        _SQUAD_GOOD,
-        _SQUAD_CLIPPED,
-    ).astype(np.int32)
+    return np.where(good, _SQUAD_GOOD, _SQUAD_CLIPPED).astype(np.int32)

@@ -75,7 +75,7 @@ def piece_files(mocks: RawMocks, piece: int) -> dict[str, str]:
 
 
 def write_catalogues(mocks: RawMocks, folder: Path) -> None:
-    """Write CATALOGUE_FILES. No spectrum is spectra."""
+    """Write CATALOGUE_FILES. No spectrum is made."""
     pieces = [draw_quasars(mocks, piece) for piece in range(mocks.pieces)]
     quasars = [quasar for piece in pieces for quasar in piece]
     _write_quasar_catalogue(folder / "quasars.fits", mocks, quasars, [len(piece) for piece in pieces])

@@ -14,7 +14,7 @@ from qmle.forest import ForestStack
 from qmle.mocks.blocks import Block, blocks
 from qmle.mocks.delta_settings import MockSurvey
 from qmle.mocks.delta_spectra import generate
-from qmle.paper.stored_mocks import accumulate_stored, condensed, remember
+from qmle.paper.stored_mocks import accumulate_stored, remember_stand_ins, with_stand_ins
 from qmle.preparation.geometry import Piece
 from qmle.preparation.intake import stack_equal_geometries
 from qmle.records.sums import Sums
@@ -32,7 +32,6 @@ def settings_of(recipe: Mapping[str, Any]) -> Settings:
 
 def mocks_of(recipe: Mapping[str, Any], batch: int) -> Iterator[ForestStack]:
     """Make the mock forests of one batch."""
-
     survey = MockSurvey.model_validate_json(recipe["mocks"])
     start, stop = recipe["blocks"][batch]
     for block in blocks(survey)[start:stop]:
@@ -94,8 +93,8 @@ class _SharedGeometries:
         self, piece: Piece, settings: Settings, theta: Array | None, watch: Stopwatch
     ) -> tuple[Contribution, Weights]:
         if self.stand_ins is not None:
-            remember(piece, settings, self.stand_ins)
-            piece = condensed(piece, settings, self.stand_ins)
+            remember_stand_ins(piece, settings, self.stand_ins)
+            piece = with_stand_ins(piece, settings, self.stand_ins)
         key = digest(*(getattr(piece.geometry, field.name) for field in fields(piece.geometry)))
         if key in self.known:
             earlier, weights = self.known[key]

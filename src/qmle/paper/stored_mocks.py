@@ -58,7 +58,7 @@ def accumulate_stored(files: Sequence[str], settings: Settings, theta: Array | N
         def contribution_of_stand_ins(
             piece: Piece, settings: Settings, theta: Array | None, watch: Stopwatch
         ) -> tuple[Contribution, Weights]:
-            return contribution_of(condensed(piece, settings, known), settings, theta, watch)
+            return contribution_of(with_stand_ins(piece, settings, known), settings, theta, watch)
 
         return accumulate(read_batch(spectra), settings, theta, contribution_of=contribution_of_stand_ins)
 
@@ -97,7 +97,7 @@ def read_batch(path: str | Path) -> Iterator[ForestStack]:
         raise QmleError(f"{path}: the batch is truncated or damaged; delete it and make it again") from None
 
 
-def condensed(piece: Piece, settings: Settings, known: _StandIns) -> Piece:
+def with_stand_ins(piece: Piece, settings: Settings, known: _StandIns) -> Piece:
     """The piece with its stand-ins in place of its δ, if they are known and the settings allow it.
 
     Otherwise the piece is returned unchanged. Stand-ins from a file were made for whole stacks, so a piece
@@ -109,7 +109,7 @@ def condensed(piece: Piece, settings: Settings, known: _StandIns) -> Piece:
     return replace(piece, deltas=known.get(key, piece.deltas))
 
 
-def remember(piece: Piece, settings: Settings, known: dict[str, Array]) -> None:
+def remember_stand_ins(piece: Piece, settings: Settings, known: dict[str, Array]) -> None:
     """Compute a piece's stand-ins and add them to `known`, unless they are there or would not be used."""
     if not _can_condense(piece, settings):
         return

@@ -12,7 +12,7 @@ from qmle.estimator.textbook import textbook_sums
 from qmle.mocks.blocks import blocks
 from qmle.mocks.delta_settings import MockSurvey
 from qmle.mocks.delta_spectra import generate
-from qmle.preparation.prepare import prepare_groups
+from qmle.preparation.prepare import prepare_stack
 from qmle.records.tally import Tally
 from qmle.run.accumulate import accumulate
 from qmle.settings import Settings
@@ -36,7 +36,7 @@ def time_algorithms(survey: MockSurvey, settings: Settings) -> Timings:
     accumulate(stacks, fast)
     accumulate(stacks, fast, watch=watches["fast"])
 
-    pieces = [piece for stack in stacks for group in prepare_groups(stack, fast, Tally()) for piece in group]
+    pieces = [piece for stack in stacks for group in prepare_stack(stack, fast, Tally()) for piece in group]
     for piece in pieces:
         bands = Bands.of(piece.geometry, settings.bins, settings.accuracy)
         # This loads the one kernel that the fast mode has not used, so that loading it is not timed.

@@ -68,7 +68,7 @@ def neighbouring_exposures(forests: Iterable[Forest | ForestStack]) -> Iterator[
         yield group
 
 
-def merge_equal_quasars(groups: Iterable[ExposureGroup]) -> Iterator[ExposureGroup]:
+def merge_equal_groups(groups: Iterable[ExposureGroup]) -> Iterator[ExposureGroup]:
     """Merge the groups whose exposures differ in nothing but δ and EXPID, as far as they meet in a buffer."""
     return merge_in_buffer(groups, _geometries_digest, _on_geometries_of, _BUFFER_GROUPS)
 

@@ -13,7 +13,7 @@ from qmle.errors import QmleError
 from qmle.forest import Forest
 from qmle.preparation.geometry import Piece
 from qmle.preparation.intake import as_stack
-from qmle.preparation.prepare import prepare_groups
+from qmle.preparation.prepare import prepare_stack
 from qmle.records.tally import Tally
 from qmle.settings import Settings
 from qmle.settings.input import MeanFluxCurve
@@ -72,7 +72,7 @@ def flux_sums(forests: Iterable[Forest], settings: Settings) -> FluxSums:
     plain = settings.model_copy(update={"cuts": cuts, "noise_smoothing_pixels": None})
     total = FluxSums()
     for forest in forests:
-        for pieces in prepare_groups(as_stack(forest), plain, Tally()):
+        for pieces in prepare_stack(as_stack(forest), plain, Tally()):
             for piece in pieces:
                 total += _sums_of(piece)
     return total

@@ -75,7 +75,7 @@ class PairedPieces:
 
 
 @dataclass(frozen=True, eq=False)
-class PairedQuasars:
+class PairedGroup:
     """An exposure group that is ready for the estimator: masked, paired, and cut into chunks."""
 
     chunks: list[PairedPieces]
@@ -108,7 +108,7 @@ class _MaskedExposure:
     good: Array
 
 
-def prepare_quasars(group: ExposureGroup, settings: Settings, tally: Tally) -> Iterator[PairedQuasars]:
+def prepare_exposure_group(group: ExposureGroup, settings: Settings, tally: Tally) -> Iterator[PairedGroup]:
     """Mask, cut, pair and chunk the exposures of a group. What is left out is counted in `tally`.
 
     The group stays whole, unless its quasars could lose different pixels: then they come one by one.
@@ -126,7 +126,7 @@ def prepare_quasars(group: ExposureGroup, settings: Settings, tally: Tally) -> I
             yield paired
 
 
-def count_used(paired: PairedQuasars, tally: Tally) -> None:
+def count_used(paired: PairedGroup, tally: Tally) -> None:
     """Count the exposures and the pairs of a group that entered the estimate."""
     quasars = len(paired.ids)
     tally.add(findings.EXPOSURES_USED, quasars * len(paired.exposures))
@@ -140,7 +140,7 @@ def count_lost(exposures: list[ForestStack], reason: Finding, tally: Tally) -> N
     tally.add(findings.QUASARS_LOST_TO[reason], quasars)
 
 
-def _paired(group: ExposureGroup, settings: Settings, tally: Tally) -> PairedQuasars | None:
+def _paired(group: ExposureGroup, settings: Settings, tally: Tally) -> PairedGroup | None:
     """Prepare a group whose quasars all lose the same pixels. Returns None if no pair is left."""
     assert settings.cross_exposure is not None
     exposures = list(_usable_exposures(group, settings, tally))
@@ -161,7 +161,7 @@ def _paired(group: ExposureGroup, settings: Settings, tally: Tally) -> PairedQua
         if had_partners:
             count_lost(had_partners, findings.NO_COMMON_CHUNK, tally)
         return None
-    paired = PairedQuasars(chunks)
+    paired = PairedGroup(chunks)
     in_no_chunk = len(had_partners) - len(paired.exposures)
     tally.add(findings.NO_COMMON_CHUNK, in_no_chunk * len(group))
     return paired

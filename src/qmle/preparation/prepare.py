@@ -35,7 +35,7 @@ _LEAST_IVAR = 1e-20
 _LARGEST_DELTA = 1e8
 
 
-def prepare_groups(stack: ForestStack, settings: Settings, tally: Tally) -> list[list[Piece]]:
+def prepare_stack(stack: ForestStack, settings: Settings, tally: Tally) -> list[list[Piece]]:
     """Mask, cut and chunk a stack. Each list that is returned holds the chunks of one set of forests.
 
     The whole stack is one set, unless its forests could lose different pixels: then each is a set of its

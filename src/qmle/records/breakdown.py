@@ -29,7 +29,7 @@ def hashed_group(ids: Array, groups: int, salt: int) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Filled:
+class SparseBlocks:
     """A sparse array, which holds only the blocks that some forest touches, in single precision."""
 
     index: Array
@@ -42,12 +42,12 @@ class Filled:
         """The blocks of `dense` where `touched` is true. That has the shape of the leading axes."""
         return cls(np.flatnonzero(touched), dense[touched].astype(np.float32))
 
-    def __add__(self, other: "Filled") -> "Filled":
+    def __add__(self, other: "SparseBlocks") -> "SparseBlocks":
         index = np.union1d(self.index, other.index)
         values = np.zeros((len(index), *self.values.shape[1:]), np.float32)
         for part in (self, other):
             values[np.searchsorted(index, part.index)] += part.values
-        return Filled(index, values)
+        return SparseBlocks(index, values)
 
     def dense(self, *leading: int) -> Array:
         """The whole array, with zeros for the missing blocks. `leading` are the sizes of its leading axes."""
@@ -65,9 +65,9 @@ class GroupSums:
     """The group's d − b − t, shape (Nz Nk,)."""
     b: Array
     """The noise's part of d, shape (Nz Nk,)."""
-    fisher: Filled
+    fisher: SparseBlocks
     """The Fisher matrix as an array (Nz, Nz, Nk, Nk), of which only blocks on and above the diagonal."""
-    by_quasar: Filled
+    by_quasar: SparseBlocks
     """This group's part of `Breakdown.by_quasar`."""
 
     def __add__(self, other: "GroupSums") -> "GroupSums":
@@ -78,7 +78,7 @@ class GroupSums:
 class Breakdown:
     """The sums by hashed group of quasars and by group of each split, from which differences are tested."""
 
-    by_quasar: Filled | None
+    by_quasar: SparseBlocks | None
     """The residual and the response of `ForestTerms`, summed over each hashed group of quasars, as an array
     (QUASAR_GROUPS, Nz, 2, Nk). It is None if `keep_quasar_groups` is off."""
     pixel_moments: Array

@@ -14,7 +14,7 @@ from qmle.preparation.census import Census, Fingerprint
 from qmle.preparation.data_checks import DataChecks
 from qmle.preparation.intake import as_stack
 from qmle.preparation.masks import count_rows_met
-from qmle.preparation.prepare import prepare_groups
+from qmle.preparation.prepare import prepare_stack
 from qmle.records import findings
 from qmle.records.tally import Tally
 from qmle.settings import Settings
@@ -143,7 +143,7 @@ class Inspector:
         count_rows_met(stack, self._settings, found.tally)
         if not self._census.admit(Fingerprint.of(stack)):
             return
-        for pieces in prepare_groups(stack, self._settings, found.tally):
+        for pieces in prepare_stack(stack, self._settings, found.tally):
             self._checks.add(stack, pieces)
             found.used += 1
 

@@ -14,7 +14,7 @@ import numpy as np
 from qmle.digest import digest
 from qmle.errors import EMPTY_INPUT_MESSAGE, QmleError
 from qmle.files.atomic import atomic_path
-from qmle.records.breakdown import Breakdown, Filled, GroupSums
+from qmle.records.breakdown import Breakdown, GroupSums, SparseBlocks
 from qmle.records.diagnostics import diagnostics_from_json, diagnostics_to_json
 from qmle.records.findings import stored_tally
 from qmle.records.sums import ForestTerms, Sums
@@ -193,11 +193,11 @@ def _breakdown_arrays(breakdown: Breakdown | None) -> dict[str, Array]:
     if breakdown.resolution_moments is not None:
         arrays["resolution_moments"] = breakdown.resolution_moments
     if breakdown.by_quasar is not None:
-        arrays |= _filled_arrays("by_quasar", breakdown.by_quasar)
+        arrays |= _sparse_arrays("by_quasar", breakdown.by_quasar)
     for number, group in enumerate(breakdown.groups.values()):
         arrays |= {f"group{number}_residual": group.residual, f"group{number}_b": group.b}
-        arrays |= _filled_arrays(f"group{number}_fisher", group.fisher)
-        arrays |= _filled_arrays(f"group{number}_by_quasar", group.by_quasar)
+        arrays |= _sparse_arrays(f"group{number}_fisher", group.fisher)
+        arrays |= _sparse_arrays(f"group{number}_by_quasar", group.by_quasar)
     return arrays
 
 
@@ -210,13 +210,13 @@ def _read_breakdown(archive: Mapping[str, Array]) -> Breakdown | None:
             forests=forests,
             residual=archive[f"group{number}_residual"],
             b=archive[f"group{number}_b"],
-            fisher=_read_filled(f"group{number}_fisher", archive),
-            by_quasar=_read_filled(f"group{number}_by_quasar", archive),
+            fisher=_read_sparse(f"group{number}_fisher", archive),
+            by_quasar=_read_sparse(f"group{number}_by_quasar", archive),
         )
         for number, (title, value, forests) in enumerate(record["groups"])
     }
     return Breakdown(
-        by_quasar=_read_filled("by_quasar", archive) if "by_quasar_index" in archive else None,
+        by_quasar=_read_sparse("by_quasar", archive) if "by_quasar_index" in archive else None,
         pixel_moments=archive["pixel_moments"],
         resolution_moments=archive.get("resolution_moments"),
         groups=groups,
@@ -224,9 +224,9 @@ def _read_breakdown(archive: Mapping[str, Array]) -> Breakdown | None:
     )
 
 
-def _filled_arrays(name: str, filled: Filled) -> dict[str, Array]:
+def _sparse_arrays(name: str, filled: SparseBlocks) -> dict[str, Array]:
     return {f"{name}_index": filled.index, f"{name}_values": filled.values}
 
 
-def _read_filled(name: str, archive: Mapping[str, Array]) -> Filled:
-    return Filled(archive[f"{name}_index"], archive[f"{name}_values"])
+def _read_sparse(name: str, archive: Mapping[str, Array]) -> SparseBlocks:
+    return SparseBlocks(archive[f"{name}_index"], archive[f"{name}_values"])

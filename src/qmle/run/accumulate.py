@@ -15,11 +15,11 @@ from qmle.estimator.piece_sums import Contribution, contribution_of
 from qmle.estimator.stopwatch import Stopwatch
 from qmle.forest import Forest, ForestStack
 from qmle.preparation.data_checks import DataChecks
-from qmle.preparation.exposure_groups import ExposureGroup, merge_equal_quasars, neighbouring_exposures
+from qmle.preparation.exposure_groups import ExposureGroup, merge_equal_groups, neighbouring_exposures
 from qmle.preparation.geometry import Piece
 from qmle.preparation.intake import stack_equal_geometries
-from qmle.preparation.paired_pieces import PairedQuasars, count_lost, count_used, prepare_quasars
-from qmle.preparation.prepare import prepare_groups
+from qmle.preparation.paired_pieces import PairedGroup, count_lost, count_used, prepare_exposure_group
+from qmle.preparation.prepare import prepare_stack
 from qmle.records import findings
 from qmle.records.sums import Sums, joined_blinding
 from qmle.records.tally import Tally
@@ -50,8 +50,8 @@ def accumulate(
         for stack in stack_equal_geometries(forests):
             accumulator.add_stack(stack)
     else:
-        for quasars in merge_equal_quasars(neighbouring_exposures(forests)):
-            accumulator.add_quasars(quasars)
+        for quasars in merge_equal_groups(neighbouring_exposures(forests)):
+            accumulator.add_exposure_group(quasars)
     return accumulator.sums()
 
 
@@ -80,7 +80,7 @@ class Accumulator:
 
     def add_stack(self, stack: ForestStack) -> None:
         with self.watch.step("masks and cuts"):
-            groups = prepare_groups(stack, self.settings, self.tally)
+            groups = prepare_stack(stack, self.settings, self.tally)
         for pieces in groups:
             self._add_pieces(pieces, stack)
 
@@ -100,14 +100,14 @@ class Accumulator:
             self.checks.add(stack, pieces, inverses)
         self.add_chunks(ids, chunks, [stack])
 
-    def add_quasars(self, quasars: ExposureGroup) -> None:
+    def add_exposure_group(self, quasars: ExposureGroup) -> None:
         """Add the pairs of exposures of some quasars that were observed alike."""
         with self.watch.step("masks and cuts"):
-            groups = list(prepare_quasars(quasars, self.settings, self.tally))
+            groups = list(prepare_exposure_group(quasars, self.settings, self.tally))
         for paired in groups:
             self._add_pairs(paired)
 
-    def _add_pairs(self, quasars: PairedQuasars) -> None:
+    def _add_pairs(self, quasars: PairedGroup) -> None:
         try:
             chunks, exposures = cross_contributions(quasars, self.settings, self.theta, self.watch)
         except np.linalg.LinAlgError:

@@ -13,9 +13,9 @@ from qmle.preparation.split_groups import NoGroup, members_by_group
 from qmle.records.breakdown import (
     QUASAR_GROUPS,
     Breakdown,
-    Filled,
     GroupKey,
     GroupSums,
+    SparseBlocks,
     check_group_count,
     hashed_group,
 )
@@ -232,8 +232,8 @@ class _ByQuasar:
             self.totals[groups, z, 1, k] += np.multiply.outer(counts, part.response)
             self.touched[groups, z] = True
 
-    def sums(self) -> Filled:
-        return Filled.of(self.totals, self.touched)
+    def sums(self) -> SparseBlocks:
+        return SparseBlocks.of(self.totals, self.touched)
 
 
 class _GroupTotals:
@@ -269,6 +269,6 @@ class _GroupTotals:
             forests=self.forests,
             residual=self.residual.ravel(),
             b=self.b.ravel(),
-            fisher=Filled(rows * len(self.touched) + columns, blocks.astype(np.float32)),
+            fisher=SparseBlocks(rows * len(self.touched) + columns, blocks.astype(np.float32)),
             by_quasar=self.by_quasar.sums(),
         )

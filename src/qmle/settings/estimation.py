@@ -74,7 +74,9 @@ class Fiducial(Section):
         check_increasing("z", self.z, 1)
         check_increasing("k", self.k, 2)
         if len(self.power) != len(self.z) or any(len(row) != len(self.k) for row in self.power):
-            raise ValueError(f"`power` needs {len(self.z)} rows (one a z) of {len(self.k)} values (one a k)")
+            raise ValueError(
+                f"`power` needs {len(self.z)} rows (one per z) of {len(self.k)} values (one per k)"
+            )
         return self
 
 

@@ -11,8 +11,8 @@ from qmle.spectra.stored_spectrum import StoredSpectrum
 from qmle.units import resolution_sigma
 
 # The header holds the number of pixels, z_qso, dec, RA, the resolving power, S/N, the pixel width and four
-# limits in wavelength. Only the number of pixels, z_qso and the resolving power are unpacked.
-_HEADER = struct.Struct("<i4xd16xi4x48x")
+# limits in wavelength. Only the first five are unpacked.
+_HEADER = struct.Struct("<i4xdddi4x48x")
 HEADER_BYTES = _HEADER.size
 _BYTES_PER_PIXEL = 24
 _MOST_PIXELS = 10**8
@@ -25,7 +25,7 @@ def is_lyspeq_binary(head: bytes) -> bool:
     """
     if len(head) < HEADER_BYTES:
         return False
-    pixels, z_qso, resolving_power = _HEADER.unpack_from(head)
+    pixels, z_qso, _, _, resolving_power = _HEADER.unpack_from(head)
     if not (0 <= pixels < _MOST_PIXELS and -1 <= z_qso < 20 and resolving_power >= -1):
         return False
     if pixels == 0:
@@ -40,7 +40,7 @@ def is_lyspeq_binary(head: bytes) -> bool:
 
 def read_lyspeq_binary(content: bytes, path: Path) -> StoredSpectrum:
     """The spectrum in the whole `content` of the file at `path`."""
-    pixels, z_qso, resolving_power = _HEADER.unpack_from(content)
+    pixels, z_qso, dec, ra, resolving_power = _HEADER.unpack_from(content)
     expected = HEADER_BYTES + _BYTES_PER_PIXEL * pixels
     if len(content) != expected:
         raise QmleError(
@@ -48,10 +48,11 @@ def read_lyspeq_binary(content: bytes, path: Path) -> StoredSpectrum:
             f"bytes, and it has {len(content)}; copy or make it again"
         )
     wavelength, delta, error = np.frombuffer(content, "<f8", offset=HEADER_BYTES).reshape(3, pixels)
+    sigma = resolution_sigma(resolving_power) if resolving_power > 0 else ""
     return StoredSpectrum(
         source=str(path),
         layout="lyspeq binary",
         file_name=bare_name(path),
         columns={"lambda": wavelength, "delta": delta, "error": error},
-        keywords={"Z": z_qso, "MEANRESO": resolution_sigma(resolving_power) if resolving_power > 0 else ""},
+        keywords={"Z": z_qso, "RA": ra, "DEC": dec, "MEANRESO": sigma},
     )

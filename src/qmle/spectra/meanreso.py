@@ -16,7 +16,7 @@ from qmle.settings import Settings
 from qmle.spectra import reader_findings
 from qmle.spectra.columns import is_from_qsonic
 from qmle.spectra.stored_spectrum import StoredSpectrum
-from qmle.tables.keywords import ID_KEYS, Unreadable, as_number, comment_key, read_resolution
+from qmle.tables.keywords import ID_KEYS, UnreadableKeyword, as_number, comment_key, read_resolution
 from qmle.units import C_KMS, DESI_PIXEL_ANGSTROM, Array, gaussian_width, median
 
 # The variance of a top hat of unit width.
@@ -83,7 +83,7 @@ def _own_meanreso(spectrum: StoredSpectrum) -> float | None:
     card = {key: spectrum.keywords[key] for key in keys if key in spectrum.keywords}
     try:
         return read_resolution(card, spectrum.units)
-    except Unreadable:
+    except UnreadableKeyword:
         return None
 
 

@@ -25,7 +25,7 @@ from qmle.tables.catalogue import Entry, open_catalogue
 from qmle.tables.keywords import (
     ID_KEYS,
     NAME_KEYS,
-    Unreadable,
+    UnreadableKeyword,
     as_text,
     read_cards,
     read_redshift,
@@ -174,7 +174,7 @@ def quasar_redshift(
         listed = set() if quasar.entry is None else quasar.entry.redshifts()
         own = _own_value(partial(read_redshift, spectrum.keywords), listed)
         z = _own_or_listed("redshift", own, listed, quasar, settings, tally)
-    except Unreadable as fault:
+    except UnreadableKeyword as fault:
         if settings.cuts.rest_frame is not None or settings.masks.rest_frame:
             raise QmleError(str(fault)) from None
         tally.add(reader_findings.UNREADABLE_REDSHIFT)
@@ -192,7 +192,7 @@ def quasar_resolution(
         listed = set() if quasar.entry is None else quasar.entry.resolutions(rest_wavelength)
         own = _own_value(partial(read_resolution, spectrum.keywords, spectrum.units), listed)
         sigma = _own_or_listed("resolution", own, listed, quasar, settings, tally)
-    except Unreadable as fault:
+    except UnreadableKeyword as fault:
         if is_needed:
             raise QmleError(f"{fault}. Or set `resolution: {{source: fixed, sigma: ...}}`") from None
         tally.add(reader_findings.UNREADABLE_RESOLUTION)
@@ -210,7 +210,7 @@ def _own_value(read: Callable[[], float | None], listed: set[float]) -> float | 
     """What a spectrum's own keywords state. An unreadable value is passed over if the catalogue has one."""
     try:
         return read()
-    except Unreadable:
+    except UnreadableKeyword:
         if not listed:
             raise
         return None
@@ -234,7 +234,7 @@ def _own_or_listed(
     if agreeing:
         return agreeing[0] if settings.input.catalogue_first else own
     if len(listed) > 1:
-        raise Unreadable(
+        raise UnreadableKeyword(
             f"{quasar.entry.table.place(quasar.entry.rows[-1])} lists the quasar again, with another "
             f"{quantity}; keep one row, or give each spectrum its own under a column FILE"
         )

@@ -19,7 +19,7 @@ from qmle.tables.column_names import FILE, FOLDER, QUASAR, QUASAR_Z, RESOLUTION,
 from qmle.tables.id_table import no_quasar_column, quasar_names
 from qmle.tables.keywords import (
     REDSHIFT_KEYS,
-    Unreadable,
+    UnreadableKeyword,
     as_number,
     as_text,
     is_blank,
@@ -64,7 +64,7 @@ class Entry:
         return {key: columns[key.lower()][self.rows[0]] for key in keys if key.lower() in columns}
 
     def redshifts(self) -> set[float]:
-        """The redshifts that the rows state. A doubtful cell raises `Unreadable`."""
+        """The redshifts that the rows state. A doubtful cell raises `UnreadableKeyword`."""
         return self._values(QUASAR_Z.ranks, self._redshift, _REDSHIFT_AGREEMENT)
 
     def resolutions(self, rest_wavelength: float) -> set[float]:
@@ -81,14 +81,14 @@ class Entry:
             for rank in ranks:
                 try:
                     values = {name: read(name, row) for name in rank if name in self.table.cells}
-                except Unreadable as fault:
-                    raise Unreadable(f"{self.table.place(row)}: {fault}") from None
+                except UnreadableKeyword as fault:
+                    raise UnreadableKeyword(f"{self.table.place(row)}: {fault}") from None
                 stated = {name: value for name, value in values.items() if value is not None}
                 if not stated:
                     continue
                 if not math.isclose(min(stated.values()), max(stated.values()), rel_tol=agreement):
                     columns = " and ".join(map(str.upper, stated))
-                    raise Unreadable(
+                    raise UnreadableKeyword(
                         f"{self.table.place(row)}: the columns {columns} disagree; remove or rename one"
                     )
                 found.add(next(iter(stated.values())))
@@ -115,7 +115,7 @@ class Entry:
         """σ from five resolving powers in thousands, which are 0 where the spectrum has no data."""
         thousands = np.array([as_number(word) for word in cell.split(",")], float)
         if len(thousands) != len(_SQUAD_WAVELENGTHS) or not np.all((thousands >= 0) & (thousands < 1000)):
-            raise Unreadable(f"ResPowerNom is {cell!r}; it must be five resolving powers in thousands")
+            raise UnreadableKeyword(f"ResPowerNom is {cell!r}; it must be five resolving powers in thousands")
         has_data = thousands > 0
         if not has_data.any():
             return None

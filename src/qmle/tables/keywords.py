@@ -50,7 +50,7 @@ _RESOLVING_POWER_RANGE = (100.0, 1e7)
 _WIDTH_RANGE = (0.0, math.inf)
 
 
-class Unreadable(Exception):
+class UnreadableKeyword(Exception):
     """A keyword is there, but its value cannot be used. The message names the keyword, and the cure."""
 
 
@@ -64,7 +64,7 @@ class _StatedNumber:
 
 
 def read_redshift(keywords: Mapping[str, Any]) -> float | None:
-    """The quasar's redshift, or None if no keyword states it. A doubtful value raises `Unreadable`."""
+    """The quasar's redshift, or None if no keyword states it. A doubtful value raises `UnreadableKeyword`."""
     for key in REDSHIFT_KEYS:
         stated = _stated_number(keywords, key, _REDSHIFT_RANGE, example="3.1")
         if stated is None:
@@ -79,7 +79,7 @@ def read_resolution(keywords: Mapping[str, Any], units: Mapping[str, str]) -> fl
     """The resolution as a Gaussian σ in km/s, from MEANRESO or else from a resolving power.
 
     `units` are those of the table's columns, since MEANRESO may have been a column. The result is None if no
-    keyword states a resolution. A doubtful value raises `Unreadable`.
+    keyword states a resolution. A doubtful value raises `UnreadableKeyword`.
     """
     stated = _stated_number(keywords, "MEANRESO", _WIDTH_RANGE, example="50.0")
     if stated is not None:
@@ -181,12 +181,16 @@ def _sigma_per_unit(words: str, comment: str, value: str) -> float:
     if unknown_words or has_other_unit:
         value_shows_unit = words.strip() and words.strip() in value.lower()
         stated = value if value_shows_unit else f"{value} ({all_text.strip()})"
-        raise Unreadable(f"MEANRESO is {stated}; it must be the Gaussian σ in km/s, which is c σ_λ / λ")
+        raise UnreadableKeyword(
+            f"MEANRESO is {stated}; it must be the Gaussian σ in km/s, which is c σ_λ / λ"
+        )
     factor = 1e-3 if _M_PER_S.search(all_text) else 1.0
     # A comment such as "FWHM / 2.355" describes a σ.
     is_fwhm = "fwhm" in all_text and not re.search(r"sigma|σ|2\.35", all_text)
     return factor / FWHM_PER_SIGMA if is_fwhm else factor
 
 
-def _unreadable(keywords: Mapping[str, Any], key: str, example: str) -> Unreadable:
-    return Unreadable(f"{key} is {as_text(keywords[key])!r}; write one plain number, such as {example}")
+def _unreadable(keywords: Mapping[str, Any], key: str, example: str) -> UnreadableKeyword:
+    return UnreadableKeyword(
+        f"{key} is {as_text(keywords[key])!r}; write one plain number, such as {example}"
+    )
