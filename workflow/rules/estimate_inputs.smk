@@ -1,9 +1,11 @@
 # The files, params and resources of the rules in estimate.smk.
 
+from functools import wraps
+
+from snakemake.exceptions import IncompleteCheckpointException
+
 from qmle.digest import digest
-from qmle.run.resources import bootstrap_megabytes
-from qmle.digest import digest
-from qmle.run.resources import bootstrap_seconds
+from qmle.run.resources import bootstrap_megabytes, bootstrap_seconds
 
 # Starting a worker costs about this many seconds, so a batch gets no more cores than it can feed.
 LEAST_SECONDS_PER_CORE = 3
@@ -22,6 +24,23 @@ def planned(run):
     if run.has_a_plan_file and not IS_JOB:
         checkpoints.plan.get(run=run.name)
     return run
+
+
+def zero_until_planned(function):
+    """A decorator for the threads or a resource of a job whose size comes from the plan.
+
+    A dry run asks for these before the plan is made. Snakemake can wait for a checkpoint in inputs and
+    params, but fails on one here. A job that really starts has its plan, and so never gets the zero.
+    """
+
+    @wraps(function)
+    def size(wildcards, **keywords):
+        try:
+            return function(wildcards, **keywords)
+        except IncompleteCheckpointException:
+            return 0
+
+    return size
 
 
 def batch_of(wildcards):
@@ -81,6 +100,7 @@ def is_on_a_cluster():
     return IS_JOB or workflow.non_local_exec
 
 
+@zero_until_planned
 def batch_cores(wildcards):
     """On one machine, a run with fewer batches than cores shares out the cores that are left."""
     run = planned(run_of(wildcards))
@@ -95,19 +115,23 @@ def local_cores():
     return workflow.resource_settings.cores or 1
 
 
+@zero_until_planned
 def batch_memory(wildcards, threads, attempt):
     return megabytes(batch_of(wildcards).megabytes, max(threads, 1), attempt)
 
 
+@zero_until_planned
 def batch_minutes(wildcards, threads, attempt):
     return minutes(batch_of(wildcards).seconds / max(threads, 1), attempt)
 
 
+@zero_until_planned
 def bootstrap_memory(wildcards, attempt):
     largest = max(batch.forests for batch in accumulator_of(wildcards).batches)
     return megabytes(bootstrap_megabytes(run_of(wildcards).settings, largest), 1, attempt)
 
 
+@zero_until_planned
 def bootstrap_minutes(wildcards, attempt):
     forests = sum(batch.forests for batch in accumulator_of(wildcards).batches)
     return minutes(bootstrap_seconds(run_of(wildcards).settings, forests), attempt)
