@@ -86,3 +86,9 @@ def test_the_cost_follows_the_fisher_mode():
 def test_a_fault_names_its_key(changes, message):
     with pytest.raises(QmleError, match=message):
         plan_of(changes)
+
+
+def test_a_run_may_undo_a_setting_that_another_depends_on():
+    runs = {"clean": {"settings": {"fisher": "exact"}}}
+    plan = plan_of({"paper": {"settings": {"accuracy": 2}, "runs": runs}})
+    assert (plan.runs["clean"].settings.accuracy, plan.runs["desi_lite"].settings.accuracy) == (1, 2)

@@ -1,5 +1,6 @@
 """A survey's config: its runs, and what they share."""
 
+from itertools import permutations
 from pathlib import Path
 
 import pytest
@@ -8,6 +9,8 @@ import yaml
 from workflow_runner import ROOT, config_of
 
 from qmle import QmleError
+from qmle.config.settings_file import load_settings
+from qmle.settings import parse_settings
 from qmle.survey.survey_runs import SurveyPlan
 
 RAW = {"spectra": "healpix", "quasars": "quasars.fits", "dlas": "dlas.fits"}
@@ -69,6 +72,57 @@ def test_a_variant_accumulates_only_what_differs():
     assert not plan.runs["forest-model"].settings.splits
 
 
+ABSORBERS = {"absorbers": [[1, 2.3, 20.5]], "observed": [4000, 4010]}
+
+
+@pytest.mark.parametrize(
+    ("baseline", "changes", "expected"),
+    [
+        (
+            {"masks": ABSORBERS | {"correct_wings": False, "absorber_width": 2}},
+            {"masks": {"absorbers": None}},
+            {"masks": {"observed": [4000, 4010]}},
+        ),
+        (
+            {"input": {"mean_flux": 0.8, "flux_limits": [-1, 2], "ivar_of": "delta"}},
+            {"input": {"mean_flux": "null"}},
+            {"input": {"ivar_of": "delta"}},
+        ),
+        ({"input": {"catalogue": "q.csv", "catalogue_first": True}}, {"input": {"catalogue": None}}, {}),
+        (
+            {"fisher": "tridiagonal", "fisher_threshold": 0.1, "accuracy": 2},
+            {"fisher": "exact"},
+            {"fisher": "exact"},
+        ),
+        (
+            {"fisher": "tridiagonal", "fisher_threshold": 0.1, "accuracy": 2},
+            {"fisher": "fast"},
+            {"accuracy": 2},
+        ),
+    ],
+)
+def test_undoing_a_setting_undoes_those_that_depend_on_it(tmp_path, monkeypatch, baseline, changes, expected):
+    monkeypatch.chdir(tmp_path)
+    Path("q.csv").write_text("NAME,Z_QSO\nJ0100+2802,3.1\n")
+    variants = {"a": {"settings": changes}, "b": {"sideband": {"settings": changes}}}
+    runs = plan_of(files="deltas", settings=baseline, sideband={"files": "metals"}, variants=variants).runs
+    for name in ("forest-a", "sideband-a", "sideband-b"):
+        assert runs[name].settings == parse_settings(expected)
+    assert runs["forest"].settings == runs["forest-b"].settings == load_settings(baseline, Path())
+
+
+def test_a_variant_and_the_side_band_may_undo_what_the_other_depends_on():
+    for forest, sideband in permutations([{"absorbers": None}, {"absorber_width": 2}]):
+        plan = plan_of(
+            files="deltas",
+            settings={"masks": ABSORBERS},
+            sideband={"files": "metals", "settings": {"masks": sideband}},
+            variants={"a": {"settings": {"masks": forest}}},
+        )
+        assert {plan.runs[name].settings.masks.absorber_width for name in ("forest-a", "sideband")} == {1, 2}
+        assert plan.runs["sideband-a"].settings == parse_settings({"masks": {"observed": [4000, 4010]}})
+
+
 def test_raw_runs_with_the_same_options_share_their_deltas():
     variants = {"no_dla": {"raw": {"dlas": None}}, "chunks": {"settings": {"chunks": 3}}, "gone": False}
     plan = plan_of(raw=RAW, sideband=True, variants=variants)
@@ -97,6 +151,22 @@ def test_raw_runs_with_the_same_options_share_their_deltas():
         (
             {"variants": {"a": {"settings": {"chunk": 2}}}},
             "variants.a.settings: .*did you mean chunks",
+        ),
+        (
+            {"settings": {"masks": {"correct_wings": False}}},
+            "survey.settings: .*`correct_wings` has no effect",
+        ),
+        (
+            {"variants": {"a": {"settings": {"masks": {"correct_wings": False}}}}},
+            "variants.a.settings: .*`correct_wings` has no effect.*set that$",
+        ),
+        (
+            {"sideband": {"files": "b", "settings": {"fisher_threshold": 0.1}}},
+            "survey.sideband.settings: .*`fisher_threshold` has no effect",
+        ),
+        (
+            {"settings": {"chunks": 2}, "variants": {"a": {"settings": {"chunk_length": 9000}}}},
+            "variants.a.settings: .*not both .`chunks` is inherited",
         ),
         ({"variants": {"a": {"raw": {"dlas": None}}}}, "variants.a.raw` has no effect"),
         ({"settings": {"systematics": {"dla_completeness": {"variant": "x"}}}}, "names the variant x"),

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from qmle.config.config_keys import changed, settings_at
+from qmle.config.config_keys import changed_settings_at, settings_at
 from qmle.digest import digest
 from qmle.errors import QmleError
 from qmle.mocks.blocks import Block, blocks
@@ -174,7 +174,7 @@ class PaperPlan:
 
     def _add_repeats(self, name: str, entry: RunEntry) -> None:
         paper = self.config
-        settings = settings_at(f"paper.runs.{name}.settings", changed(paper.settings, entry.settings))
+        settings = changed_settings_at(f"paper.runs.{name}.settings", paper.settings, entry.settings)
         mocks = _mocks_at(f"paper.runs.{name}.effects", paper.mocks[entry.mocks] | entry.effects)
         for index, repeat in enumerate(self.repeats(name)):
             if repeat in self.runs:

@@ -19,7 +19,7 @@ from qmle.settings.estimation import (
 )
 from qmle.settings.fault_messages import describe
 from qmle.settings.input import Input
-from qmle.settings.section import AnyCase, Integer, Numeric, Positive, Section, Switchable
+from qmle.settings.section import AnyCase, Integer, KeyWithoutEffect, Numeric, Positive, Section, Switchable
 from qmle.settings.selection import Cuts, Masks
 from qmle.settings.splits import Splits, cards_of, check_split_size
 from qmle.settings.systematics import Systematics
@@ -126,9 +126,21 @@ class Settings(Section):
         return self
 
 
+class UnusedSetting(QmleError):
+    """The refusal of a setting that has no effect without another."""
+
+    path: tuple[int | str, ...]
+    """The setting's key, after those of the groups that hold it."""
+
+
 def parse_settings(mapping: Any) -> Settings:
     """Check a mapping of settings. A fault raises `QmleError`, which names the key."""
     try:
         return Settings.model_validate(mapping)
     except ValidationError as error:
-        raise QmleError(describe(error, Settings)) from None
+        message, first = describe(error, Settings), error.errors()[0]
+    if isinstance(cause := first.get("ctx", {}).get("error"), KeyWithoutEffect):
+        refusal = UnusedSetting(message)
+        refusal.path = (*first["loc"], cause.key)
+        raise refusal
+    raise QmleError(message)

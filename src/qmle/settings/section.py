@@ -20,6 +20,14 @@ SWITCH_WORDS = {"true": True, "yes": True, "on": True, "false": False, "no": Fal
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])d(?=[+-]?\d)")
 
 
+class KeyWithoutEffect(ValueError):
+    """A section's refusal of a key that has no effect without another setting."""
+
+    def __init__(self, key: str, needs: str) -> None:
+        super().__init__(f"`{key}` has no effect without {needs}; remove it, or set that")
+        self.key = key
+
+
 class Section(BaseModel):
     """An immutable group of settings that refuses unknown keys."""
 
@@ -51,7 +59,7 @@ class Section(BaseModel):
         """
         for key in keys:
             if getattr(self, key) != type(self).model_fields[key].default:
-                raise ValueError(f"`{key}` has no effect without {needs}; remove it, or set that")
+                raise KeyWithoutEffect(key, needs)
 
 
 def is_null(value: Any) -> bool:

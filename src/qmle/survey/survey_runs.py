@@ -7,11 +7,11 @@ files or batches.
 import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, reduce
 from pathlib import Path
 from typing import Any
 
-from qmle.config.config_keys import changed, checked, settings_at
+from qmle.config.config_keys import changed, changed_settings_at, checked, settings_at
 from qmle.config.settings_file import read_settings
 from qmle.desi.raw_config import RAW_SETTINGS, SIDEBAND_RAW, SIDEBAND_SETTINGS, RawConfig
 from qmle.digest import digest
@@ -30,8 +30,9 @@ from qmle.settings.section import is_null
 from qmle.spectra.file_lists import on_disk
 from qmle.spectra.finding import files_in, find_files
 from qmle.spectra.reading import reading_settings
-from qmle.survey.survey_config import Changes, Survey, Variant
+from qmle.survey.survey_config import Changes, Sideband, Survey, Variant
 
+# A change to one of these groups of `survey.raw` keeps the group's other keys.
 _MERGED_RAW_KEYS = ("options", "mocks")
 
 
@@ -83,18 +84,16 @@ class SurveyRun(Run):
     survey: "SurveyPlan" = field(repr=False)
     where: str
     """The key that messages about its settings name."""
-    changes: Sequence[dict[str, Any]] = ()
-    """What it changes in `survey.settings`, in order."""
+    changes: Sequence[dict[str, Any]]
+    """What it changes in `survey.settings`, in order. The last are its own, and stand at `where`."""
     baseline: "SurveyRun | None" = None
     """For a variant's run, the same region's run of the baseline."""
     _plans: dict[str, Plan] = field(default_factory=dict, repr=False)
 
     @cached_property
     def settings(self) -> Settings:
-        keys = self.survey.base_settings
-        for changes in self.changes:
-            keys = changed(keys, changes)
-        settings = settings_at(self.where, keys)
+        *inherited, own = self.changes
+        settings = changed_settings_at(self.where, reduce(changed, inherited, self.survey.base_settings), own)
         if self.baseline is None or any("splits" in changes for changes in self.changes):
             return settings
         # A variant needs no splits, and is faster without, unless it can use the baseline's own sums.
@@ -243,6 +242,8 @@ class SurveyPlan:
             if any(step.files for step in steps):
                 raise QmleError(f"setting {where}.sideband.files: is missing; give the side band's deltas")
             steps.append(Changes(raw=SIDEBAND_RAW, settings=SIDEBAND_SETTINGS))
+        if variant is not None and variant_sideband is None:
+            sidebands.append(Sideband())  # The variant's side band has no keys of its own.
         self._add_run("sideband", name, f"{where}.sideband", [*steps, *sidebands])
 
     def _add_run(self, region: str, variant: str | None, where: str, steps: Sequence[Changes]) -> None:
