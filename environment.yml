@@ -11,6 +11,7 @@ dependencies:
   - matplotlib>=3.9
   - numba>=0.61
   - numpy>=2.0
+  - psutil>=5.9
   - pydantic>=2.9
   - pygments>=2.18
   - pyyaml>=6.0

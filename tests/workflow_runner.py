@@ -5,9 +5,11 @@ import re
 import shutil
 import subprocess
 import sys
+import time
 from collections import Counter
 from pathlib import Path
 
+import psutil
 import yaml
 
 from qmle.survey.survey_config import read_workflow_config
@@ -19,6 +21,35 @@ TINY_DESI_LITE = {"count": 3000, "redshift_step": 0.2, "z_qso_max": 2.5}
 def config_of(changes):
     """The config that these keys give on top of the default one."""
     return read_workflow_config([ROOT / "config/config.yaml"], changes)
+
+
+def wait_until(condition):
+    """Wait for something that must happen. The limit only keeps a failing test from hanging."""
+    for _ in range(2400):
+        if condition():
+            return
+        time.sleep(0.05)
+    raise AssertionError("it did not happen")
+
+
+def descendants(process):
+    return psutil.Process(process.pid).children(recursive=True)
+
+
+def assert_all_end(processes):
+    """These processes, which a test has started, end by themselves. Any that does not is killed."""
+
+    def is_alive(process):
+        try:
+            return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return False
+
+    try:
+        wait_until(lambda: not any(map(is_alive, processes)))
+    finally:
+        for process in filter(is_alive, processes):
+            process.kill()
 
 
 class Workflow:
@@ -45,7 +76,7 @@ class Workflow:
     def batches_made_by(self, *words, **options):
         before = self.batches()
         self.run(*words, **options)
-        return sorted(name for name, time in self.batches().items() if before.get(name) != time)
+        return sorted(name for name, made in self.batches().items() if before.get(name) != made)
 
     def start(self, *words, config=None, base=(), **options):
         (self.folder / "my config.yaml").write_text(yaml.safe_dump(config or self.config))

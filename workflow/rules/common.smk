@@ -16,7 +16,7 @@ if (ROOT / "src").is_dir():
 
 from qmle.errors import QmleError
 from qmle.survey.survey_config import read_workflow_config
-from qmle.run.job_process import logged, make_python_safe_for_a_shell, tune_memory
+from qmle.run.job_process import logged, make_python_safe_for_a_shell, tell_jobs_of_snakemake, tune_memory
 from qmle.run.resources import megabytes
 from qmle.run.resources import minutes
 from qmle.run.source_digest import batch_code_digest, source_digest
@@ -31,6 +31,7 @@ def faults_as_one_line():
 
 
 make_python_safe_for_a_shell()
+tell_jobs_of_snakemake()
 tune_memory()
 
 with faults_as_one_line():

@@ -14,10 +14,11 @@ else:  # Packaged, as qmle/_workflow.
 # Each process of a job has one core. BLAS reads this as it loads.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
+from qmle.run.job_process import end_with_snakemake, tune_memory  # noqa: E402
 from qmle.run.job_process import logged as logged  # noqa: E402
-from qmle.run.job_process import tune_memory  # noqa: E402
 from qmle.settings import Settings, parse_settings  # noqa: E402
 
+end_with_snakemake()
 tune_memory()
 
 

@@ -144,9 +144,9 @@ def _in_parallel(write: Callable[[int], None], count: int, unit: str, cores: int
 
 
 def _with_progress(items: Iterable[_Item], total: int, unit: str) -> Iterable[_Item]:
-    from tqdm import tqdm
+    from qmle.notices import progress_bar
 
-    return tqdm(items, total=total, unit=unit, disable=None, leave=False)
+    return progress_bar(items, total=total, unit=unit, disable=None, leave=False)
 
 
 def _estimate_command(spectra: Path, settings: Path) -> list[str]:

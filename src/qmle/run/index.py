@@ -10,12 +10,12 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from tqdm import tqdm
 
 from qmle.digest import digest
 from qmle.errors import QmleError
 from qmle.files.identity import file_identity, file_stamp
 from qmle.forest import Forest, ForestStack
+from qmle.notices import progress_bar
 from qmle.preparation.census import Fingerprint
 from qmle.preparation.intake import as_stack, geometry_digest
 from qmle.preparation.split_groups import groups_by_value
@@ -84,7 +84,7 @@ def update_index(
         file for file in files if str(file) not in known or known[str(file)].identity != identity_of(file)
     ]
     indexes = run_jobs(partial(_index_file, settings=settings), unread, min(cores, len(unread)) or 1)
-    for index in tqdm(
+    for index in progress_bar(
         indexes, "reading", len(unread), unit=" files", leave=False, delay=1, disable=not progress
     ):
         known[index.name] = index

@@ -9,9 +9,12 @@ import os
 import platform
 import shlex
 import sys
+import threading
+import time
 import traceback
-from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stderr, redirect_stdout
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 
 from qmle.errors import QmleError
@@ -22,6 +25,9 @@ _M_MMAP_THRESHOLD = -3
 _MOST_KEPT_BYTES = 128 * 2**20
 _LARGEST_REUSED_BYTES = 32 * 2**20
 _OBJECTS_BETWEEN_COLLECTIONS = 20_000
+# The environment variable in which Snakemake's process gives the jobs that it starts its ID.
+_SNAKEMAKE_PID = "QMLE_SNAKEMAKE_PID"
+_SECONDS_BETWEEN_CHECKS = 0.5
 
 
 def tune_memory() -> None:
@@ -43,6 +49,44 @@ def make_python_safe_for_a_shell() -> None:
     if shlex.quote(sys.executable) != sys.executable:
         folder, sys.executable = os.path.split(sys.executable)
         os.environ["PATH"] = os.pathsep.join([folder, os.environ.get("PATH", "")])
+
+
+def end_after(wait_for_parent: Callable[[], None]) -> None:
+    """End this process as soon as `wait_for_parent` returns.
+
+    A parent that is killed outright cannot stop the processes that it started, so each watches for that.
+    """
+
+    def watch() -> None:
+        wait_for_parent()
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def tell_jobs_of_snakemake() -> None:
+    """Called in Snakemake's process, so that `end_with_snakemake` knows which process to watch.
+
+    On a cluster's node, the Snakemake that starts the job there calls it again.
+    """
+    os.environ[_SNAKEMAKE_PID] = str(os.getpid())
+
+
+def end_with_snakemake() -> None:
+    """Called in a job, which would otherwise outlive a killed Snakemake and write over a rerun's files."""
+    import psutil
+
+    def wait_for_snakemake() -> None:
+        # It need not be our parent, since a shell may stand in between.
+        with suppress(psutil.NoSuchProcess):
+            snakemake_process = psutil.Process(int(os.environ[_SNAKEMAKE_PID]))
+            while snakemake_process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(_SECONDS_BETWEEN_CHECKS)
+
+    if _SNAKEMAKE_PID in os.environ:
+        # Python warns of a fork beside any thread, in case it holds a lock. This one holds none.
+        warnings.filterwarnings("ignore", r"This process .* is multi-threaded", DeprecationWarning)
+        end_after(wait_for_snakemake)
 
 
 @contextmanager

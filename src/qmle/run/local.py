@@ -7,13 +7,13 @@ from functools import partial
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
-from tqdm import tqdm
 
 from qmle.digest import digest
 from qmle.errors import QmleError
 from qmle.forest import Forest
 from qmle.inference.error_budget import with_error_budget
 from qmle.inference.smoothing import smooth_theta
+from qmle.notices import progress_bar
 from qmle.records.tally import Tally
 from qmle.result import Result
 from qmle.results.accumulation import Origin, read_accumulation, weights_digest, write_accumulation
@@ -116,7 +116,7 @@ class _LocalRun:
         planned = sum(batch.forests for batch in batches)
         done = planned - sum(batches[number].forests for number in unfinished)
         # Batches finish in bursts, so the time left goes by the mean rate and not by the latest.
-        with tqdm(
+        with progress_bar(
             desc=f"iteration {iteration}",
             total=self._forests_given,
             initial=done,

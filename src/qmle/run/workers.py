@@ -4,15 +4,20 @@ import multiprocessing
 import os
 import signal
 import sys
-import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager
+from importlib.machinery import ModuleSpec
+from multiprocessing.process import BaseProcess
+from multiprocessing.synchronize import Semaphore
 from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
 
 from qmle.errors import QmleError
+from qmle.notices import SPEAKING_WORKER
+from qmle.run.job_process import end_after
 
 Job = TypeVar("Job")
 Answer = TypeVar("Answer")
@@ -30,14 +35,18 @@ def run_jobs(function: Callable[[Job], Answer], jobs: Iterable[Job], cores: int)
         if cores == 1:
             yield from map(function, jobs)
             return
-        # Forked workers start at once, and do not run the user's script again.
+        # Forked workers start at once, but only Linux's own libraries are safe to fork.
         context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
         others = set(multiprocessing.active_children())
-        pool = ProcessPoolExecutor(cores, context, initializer=_start_worker, initargs=(function,))
+        workers: set[BaseProcess] = set()
+        pool = ProcessPoolExecutor(cores, context, _start_worker, (function, context.Semaphore(1)))
         running: set[Future[Answer]] = set()
         try:
             for job in jobs:
-                running.add(pool.submit(_run_job, job))
+                with _main_script_hidden():  # The pool starts its workers as the jobs come.
+                    running.add(pool.submit(_run_job, job))
+                if len(workers) < cores:
+                    workers |= set(multiprocessing.active_children()) - others
                 if len(running) > cores:
                     done, running = wait(running, return_when=FIRST_COMPLETED)
                     yield from (future.result() for future in done)
@@ -45,31 +54,61 @@ def run_jobs(function: Callable[[Job], Answer], jobs: Iterable[Job], cores: int)
                 done, running = wait(running, return_when=FIRST_COMPLETED)
                 yield from (future.result() for future in done)
         except BrokenProcessPool:
-            raise QmleError(
-                "a worker process died, most likely for lack of memory; try fewer cores"
-            ) from None
+            _stop(workers)
+            pool.shutdown()
+            raise QmleError(_cause_of_death({worker.exitcode for worker in workers})) from None
         finally:
             if running:  # After a fault or an interrupt, nobody wants to wait for the rest.
-                for worker in set(multiprocessing.active_children()) - others:
-                    worker.terminate()
+                _stop(set(multiprocessing.active_children()) - others)
             pool.shutdown(cancel_futures=True)
 
 
-def _start_worker(function: Callable[[Any], Any]) -> None:
+@contextmanager
+def _main_script_hidden() -> Iterator[None]:
+    """Keep the workers that are spawned inside from running the main script again.
+
+    Python does that in case they need something that the script defines, which ours never do. A script of
+    the workflow would die of it, as would a user's script without `if __name__ == "__main__"`. Python
+    makes an exception for a main module that is itself named `__main__`, so it takes that name for now.
+    """
+    main = sys.modules["__main__"]
+    own_spec = getattr(main, "__spec__", None)
+    main.__spec__ = ModuleSpec("__main__", None)
+    try:
+        yield
+    finally:
+        main.__spec__ = own_spec
+
+
+def _stop(workers: set[BaseProcess]) -> None:
+    for worker in workers:
+        worker.terminate()
+
+
+def _cause_of_death(exit_codes: set[int | None]) -> str:
+    """The message for a pool whose workers ended so. A negative code is a signal."""
+    # Once one worker has died, the pool ends the others with SIGTERM.
+    codes = [code for code in exit_codes if code and code != -signal.SIGTERM]
+    if -signal.SIGKILL in codes:
+        return "a worker process was killed, most likely for lack of memory; try fewer cores"
+    how = ""
+    if codes:
+        code = min(codes)
+        how = f" with status {code}" if code > 0 else f" of signal {-code} ({signal.strsignal(-code)})"
+    return f"a worker process died{how}; any message of its own is above, and one core needs no workers"
+
+
+def _start_worker(function: Callable[[Any], Any], right_to_speak: Semaphore) -> None:
     global _function
     _function = function
+    if right_to_speak.acquire(block=False):
+        multiprocessing.current_process().name = SPEAKING_WORKER
     threadpool_limits(1)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=_end_with_parent, daemon=True).start()
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+    end_after(parent.join)
 
 
 def _run_job(job: Any) -> Any:
     return _function(job)
-
-
-def _end_with_parent() -> None:
-    """A parent that is killed outright cannot stop its workers, so each watches for that itself."""
-    parent = multiprocessing.parent_process()
-    assert parent is not None
-    parent.join()
-    os._exit(1)
