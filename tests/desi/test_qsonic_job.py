@@ -1,10 +1,15 @@
 """The cost of a run of qsonic, its failures, and what is counted after it."""
 
+import os
 import re
+import subprocess
+import sys
+from dataclasses import replace
 
 import fitsio
 import numpy as np
 import pytest
+from workflow_runner import assert_all_end, descendants, wait_until
 
 from qmle.desi import qsonic_job
 from qmle.desi.qsonic_job import QsonicJob
@@ -30,22 +35,25 @@ def test_a_job_takes_no_more_processes_than_it_has_files_or_memory_for():
 
 
 @pytest.mark.parametrize(
-    ("printed", "status", "message"),
+    ("printed", "status", "unfinished", "message"),
     [
-        ("t - INFO: Total time spent is 1 mins.\n", 0, None),
-        ("usage: ...\n-c: error: unrecognized arguments: --x\n", 0, "(unrecognized arguments: --x)"),
-        ("t - ERROR: VarLSSFitter failed at more than 40% points.\n", 1, "too few quasars"),
-        ("t - INFO: All 0 spectra are read in 0.0 mins.\n", 1, "lower min-rsnr"),
+        ("t - INFO: Total time spent is 1 mins.\n", 0, 0, None),
+        ("usage: ...\n-c: error: unrecognized arguments: --x\n", 0, 1, "(unrecognized arguments: --x)"),
+        ("t - ERROR: VarLSSFitter failed at more than 40% points.\n", 1, 1, "too few quasars"),
+        ("t - INFO: All 0 spectra are read in 0.0 mins.\n", 1, 1, "lower min-rsnr"),
         (
             "t - CRITICAL: Unexpected error on Rank1: full. Abort.\nt - INFO: Total time spent",
             0,
+            1,
             "Rank1: full",
         ),
-        ("t - INFO: Reading spectra.\n", -9, "memory"),
+        ("t - INFO: Reading spectra.\n", -9, 1, "was killed and left no message, as when memory"),
+        ("t - INFO: Reading spectra.\n", 0, 2, "was killed"),
+        ("t - INFO: Reading spectra.\n", 3, 1, "status 3"),
     ],
 )
-def test_qsonics_failures_become_one_line(printed, status, message):
-    line = qsonic_job.failure(printed, status, JOB)
+def test_qsonics_failures_become_one_line(printed, status, unfinished, message):
+    line = qsonic_job.failure(printed, status, unfinished, JOB)
     assert line is None if message is None else message in line and "\n" not in line
 
 
@@ -63,3 +71,64 @@ def test_what_qsonic_left_out_is_counted(tmp_path):
         "spectra whose continuum qsonic could not fit": 3,
         "runs of qsonic that had not converged by their last iteration": 1,
     }
+
+
+# It stands in for qsonic's own script, under the real launcher and our own program around it.
+STAND_IN = """
+import os, pathlib, sys, time
+def main():
+    from mpi4py import MPI
+    rank = MPI.COMM_WORLD.Get_rank()
+    if sys.argv[1] == "wait":
+        pathlib.Path(f"waiting{rank}").touch()
+        time.sleep(300)
+    if rank == 0:
+        print("Total time spent is 0.0 mins.", flush=True)
+    MPI.COMM_WORLD.Barrier()
+    if sys.argv[1] == "die" and rank == 1:
+        os.kill(os.getpid(), 9)
+"""
+FIT = """
+import pathlib, sys
+from qmle.desi.qsonic_job import fit_continua
+fit_continua(pathlib.Path(sys.argv[1]), None, 2)
+"""
+
+
+@pytest.fixture
+def stand_in(tmp_path, monkeypatch):
+    pytest.importorskip("qsonic")
+    package = tmp_path / "stand-in/qsonic"
+    (package / "scripts").mkdir(parents=True)
+    (package / "__init__.py").touch()
+    (package / "picca_continuum.py").write_text("class VarLSSFitter:\n    fit = None\n")
+    (package / "scripts/qsonic_fit.py").write_text(STAND_IN)
+    monkeypatch.setenv("PYTHONPATH", str(package.parent), prepend=os.pathsep)
+
+
+def small_job(word):
+    return replace(JOB, words=[word], observed=(3600, 3700), region_angstrom=1)
+
+
+def test_a_process_killed_after_qsonics_last_line_fails_the_run(tmp_path, stand_in):
+    for name in ("whole", "killed"):
+        (tmp_path / name).mkdir()
+    assert "Total time" in qsonic_job._run(small_job("finish"), tmp_path / "whole", tmp_path, 2)
+    with pytest.raises(QmleError, match="a process of qsonic was killed"):
+        qsonic_job._run(small_job("die"), tmp_path / "killed", tmp_path, 2)
+
+
+def test_qsonic_ends_with_a_killed_job_and_the_next_job_has_a_folder_of_its_own(tmp_path, stand_in):
+    qsonic_job.write_job(small_job("wait"), tmp_path / "job.json")
+    folders = set()
+    for _ in range(2):
+        with subprocess.Popen([sys.executable, "-c", FIT, tmp_path]) as job:
+            try:
+                wait_until(lambda: {path.parent for path in tmp_path.glob(".*/waiting1")} - folders)
+                started = descendants(job)
+            finally:
+                job.kill()
+            assert len(started) >= 2
+            assert_all_end(started)
+        (folder,) = tmp_path.glob(".partial*")
+        folders.add(folder)

@@ -12,6 +12,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
@@ -53,6 +54,8 @@ _ONE_THREAD = dict.fromkeys(
 _ONE_MACHINE = {"UCX_TLS": "self,sm", "HYDRA_LAUNCHER": "fork"}
 # If it saw variables that begin like this, MPI would join the scheduler's one task and start no processes.
 _SCHEDULER_VARIABLES = ("SLURM_", "SLURMD_", "PMI_", "PMIX_")
+# The folder in which qsonic runs has a name that begins like this.
+_SCRATCH = ".partial"
 # A FITS file of this size holds a header and nothing else.
 _EMPTY_FITS_BYTES = 2880
 
@@ -119,9 +122,11 @@ def fit_continua(results: Path, deltas: Path | None, cores: int) -> dict[str, in
     job = read_job(results / "job.json")
     _check_calibrations(job)
 
-    scratch = results / ".partial"
-    shutil.rmtree(scratch, ignore_errors=True)
-    scratch.mkdir(parents=True)
+    for left_by_a_kill in results.glob(f"{_SCRATCH}*"):
+        shutil.rmtree(left_by_a_kill, ignore_errors=True)
+    # The name is new, since on a cluster an earlier job may still be running, and will clear its folder.
+    scratch = results / f"{_SCRATCH}-{uuid.uuid4().hex[:8]}"
+    scratch.mkdir()
     try:
         links = job.links | {"inputs": results.absolute() / "inputs"}
         for name, target in links.items():
@@ -177,11 +182,12 @@ def _run(job: QsonicJob, scratch: Path, compiled: Path, cores: int) -> str:
     inherited = {key: value for key, value in os.environ.items() if not key.startswith(_SCHEDULER_VARIABLES)}
     # Machines with different processors must not write to one cache.
     cache = {"NUMBA_CACHE_DIR": str(compiled.absolute() / platform.node())}
+    our_pid = {qsonic_main.JOB_PID: str(os.getpid())}
     lines = []
     with subprocess.Popen(
         command,
         cwd=scratch,
-        env=_ONE_MACHINE | cache | inherited | _ONE_THREAD,
+        env=_ONE_MACHINE | cache | inherited | _ONE_THREAD | our_pid,
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
@@ -192,7 +198,8 @@ def _run(job: QsonicJob, scratch: Path, compiled: Path, cores: int) -> str:
             print(line, end="", flush=True)
             lines.append(line)
     printed = "".join(lines)
-    if problem := failure(printed, process.returncode, job):
+    unfinished = processes - len(list(scratch.glob(f"{qsonic_main.FINISHED}.*")))
+    if problem := failure(printed, process.returncode, unfinished, job):
         raise QmleError(problem)
     return printed
 
@@ -215,10 +222,14 @@ def _launcher(processes: int) -> list[str]:
     return [program, "-n", str(processes)]
 
 
-def failure(printed: str, status: int, job: QsonicJob) -> str | None:
-    """One line on what went wrong, from qsonic's output and exit status. None if the run succeeded."""
-    # qsonic's status is 0 also when it refuses its options, and when one of its processes aborts.
-    if status == 0 and "Total time spent" in printed and "- CRITICAL: " not in printed:
+def failure(printed: str, status: int, unfinished: int, job: QsonicJob) -> str | None:
+    """One line on what went wrong, or None if the run succeeded.
+
+    It goes by qsonic's output, its exit status, and the number of its processes that did not finish.
+    """
+    # The status is 0 also when qsonic refuses its options, and when one of its processes aborts or is killed.
+    # Nor is its last line proof: the first process prints that while the others still write their deltas.
+    if status == 0 and not unfinished and "- CRITICAL: " not in printed:
         return None
     if re.search(_NOTHING_LEFT, printed):
         return "qsonic's cuts left no spectrum; lower min-rsnr and min-forestsnr in `survey.raw.options`"
@@ -230,9 +241,10 @@ def failure(printed: str, status: int, job: QsonicJob) -> str | None:
         return f"qsonic finds no MPI; install one with: {_INSTALL}"
     if fault := re.search(r"(?:- (?:ERROR|CRITICAL): |^(?=\w+(?:Error|Exception): ))(.+)", printed, re.M):
         return f"qsonic failed: {fault[1].removesuffix('. Abort.')}"
+    what = f"qsonic stopped with status {status}" if status > 0 else "a process of qsonic was killed"
     return (
-        f"qsonic stopped with status {status} and no message, as when memory runs out; "
-        f"it needs about {job.megabytes(1)} MB on one core, and more on several"
+        f"{what} and left no message, as when memory runs out; "
+        f"qsonic needs about {job.megabytes(1)} MB on one core, and more on several"
     )
 
 
