@@ -7,7 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 import numba
 import numpy as np
 import pytest
+from numba.core import compiler, cpu, dispatcher, serialize
+from workflow_runner import ROOT
 
+from qmle.notices import notify_once
 from qmle.numerics import kernel_cache, pixel_pairs, simd
 from qmle.numerics.kernel_cache import code_digest
 
@@ -42,7 +45,7 @@ def new_job(tmp_path, monkeypatch):
         for name in ("toy", "toy.caller", "toy.callee"):
             sys.modules.pop(name, None)
         importlib.invalidate_caches()
-        kernel_cache._announce_compilation.cache_clear()
+        notify_once.cache_clear()
         return importlib.import_module("toy.caller").twice
 
     return start
@@ -101,3 +104,67 @@ def test_kernels_run_where_nothing_can_be_written(new_job, tmp_path, capsys):
     (tmp_path / "cache").write_text("A file in the folder's place stops even the superuser.")
     assert new_job()(np.int64(3)) == 8
     assert "NUMBA_CACHE_DIR" in capsys.readouterr().err
+
+
+def without_a_cache_attribute(monkeypatch):
+    """As if numba kept a function's cache under another name."""
+    njit = numba.njit
+
+    class Renamed:
+        def __init__(self, compiled):
+            self.compiled = compiled
+
+        def __call__(self, *arguments):
+            return self.compiled(*arguments)
+
+    def renaming_njit(**options):
+        is_helper = "no_cpython_wrapper" in options
+        return njit(**options) if is_helper else lambda function: Renamed(njit(**options)(function))
+
+    monkeypatch.setattr(numba, "njit", renaming_njit)
+
+
+def with_a_further_argument(monkeypatch):
+    """As if numba handed its cache one more argument, and asked one more thing of it."""
+    compile_ = dispatcher.Dispatcher.compile
+
+    def compile_anew(self, signature):
+        self._cache.enable()
+        assert self._cache.load_overload(signature, self.targetctx, "more") is None
+        return compile_(self, signature)
+
+    monkeypatch.setattr(dispatcher.Dispatcher, "compile", compile_anew)
+    monkeypatch.setattr("numba.core.caching.NullCache.load_overload", lambda *_: None)
+
+
+def without_private_options(monkeypatch):
+    for owner in cpu.CPUTargetOptions.__mro__:
+        for name in {"_nrt", "no_cfunc_wrapper", "no_cpython_wrapper"} & vars(owner).keys():
+            monkeypatch.delattr(owner, name)
+
+
+NEXT_NUMBAS = {
+    "no _rebuild": lambda monkeypatch: monkeypatch.delattr(compiler.CompileResult, "_rebuild"),
+    "no _reduce": lambda monkeypatch: monkeypatch.delattr(compiler.CompileResult, "_reduce"),
+    "no module serialize": lambda monkeypatch: monkeypatch.setitem(sys.modules, serialize.__name__, None),
+    "no _cache": without_a_cache_attribute,
+    "another call": with_a_further_argument,
+    "no private options": without_private_options,
+}
+
+
+@pytest.mark.parametrize("change", NEXT_NUMBAS.values(), ids=NEXT_NUMBAS)
+def test_kernels_compile_and_say_so_if_numbas_private_parts_have_moved(new_job, monkeypatch, capsys, change):
+    new_job(offset=2)(3)  # Numba sets itself up at its first compilation.
+    change(monkeypatch)
+    assert new_job()(3) == 8
+    capsys.readouterr()
+    second = new_job()
+    assert (second(3), second(0.25)) == (8, 2.5)
+    assert (
+        capsys.readouterr().err.count(f"cannot keep its compiled kernels with numba {numba.__version__}") == 1
+    )
+
+
+def test_the_advice_names_the_numba_that_is_tested():
+    assert f"\nnumba=={kernel_cache._TRIED_NUMBA}." in (ROOT / "requirements.lock").read_text()

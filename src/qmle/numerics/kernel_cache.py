@@ -7,14 +7,12 @@ can be out of date.
 """
 
 import hashlib
-import multiprocessing
 import os
 import pickle
 import sys
 import uuid
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import cache
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
@@ -22,27 +20,65 @@ from typing import Any
 import llvmlite
 import numba
 import numpy as np
-from numba.core.caching import NullCache
-from numba.core.compiler import CompileResult
-from numba.core.serialize import dumps
-from tqdm import tqdm
 
 from qmle.digest import digest
+from qmle.notices import notify_once
 
+# The release of numba in requirements.lock.
+_TRIED_NUMBA = "0.68"
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 _COMPILER = (sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, np.__version__)
 # Numba's switches that change the code which it makes.
 _SWITCHES = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "DEBUGINFO_DEFAULT")
 
 
-class KernelCache(NullCache):
-    """The cache of one kernel. Numba asks it before it compiles, and hands it the result afterwards."""
+def attach_cache(compiled: Any, function: Any, options: dict[str, Any]) -> None:
+    """Give a compiled function our cache, in the place where `cache=True` would put numba's own."""
+    if hasattr(compiled, "_cache"):
+        compiled._cache = KernelCache(function, options, compiled._cache)
+    elif compiled is not function:  # With NUMBA_DISABLE_JIT nothing is compiled.
+        announce_lost_cache()
 
-    def __init__(self, function: Any, options: dict[str, Any]) -> None:
+
+def announce_lost_cache() -> None:
+    notify_once(
+        f"qmle cannot keep its compiled kernels with numba {numba.__version__}, so every run compiles them, "
+        f"which takes up to half a minute. The results are the same. numba {_TRIED_NUMBA} can keep them."
+    )
+
+
+class KernelCache:
+    """The cache of one kernel. Numba asks it before it compiles, and hands it the result afterwards.
+
+    All that it uses of numba is private, and may change in any release. So whatever fails in here only means
+    that the kernel is compiled, or is not stored.
+    """
+
+    def __init__(self, function: Any, options: dict[str, Any], empty_cache: Any) -> None:
         self.function = function
         self.options = options
+        self.empty_cache = empty_cache
 
-    def load_overload(self, signature: Any, context: Any) -> CompileResult | None:
+    def __getattr__(self, name: str) -> Any:
+        """Whatever else numba asks of a cache is answered by its own, which holds nothing."""
+        return getattr(self.empty_cache, name)
+
+    def load_overload(self, *arguments: Any, **keywords: Any) -> Any:
+        try:
+            return self._load(*arguments, **keywords)
+        except Exception:
+            announce_lost_cache()
+            return None
+
+    def save_overload(self, *arguments: Any, **keywords: Any) -> None:
+        try:
+            self._save(*arguments, **keywords)
+        except Exception:
+            announce_lost_cache()
+
+    def _load(self, signature: Any, context: Any) -> Any:
+        from numba.core.compiler import CompileResult
+
         name = self._file_name(signature, context.codegen())
         for folder in _cache_folders():
             content = _read_whole(folder / name)
@@ -51,7 +87,9 @@ class KernelCache(NullCache):
         _announce_compilation()
         return None
 
-    def save_overload(self, signature: Any, compiled: CompileResult) -> None:
+    def _save(self, signature: Any, compiled: Any) -> None:
+        from numba.core.serialize import dumps
+
         folder = _writable_folder()
         # Code that holds an address is good for this process only.
         if folder is not None and not compiled.library.has_dynamic_globals:
@@ -113,20 +151,13 @@ def _write_whole(path: Path, content: bytes) -> None:
             partial.unlink(missing_ok=True)
 
 
-@cache
 def _announce_compilation() -> None:
-    """Tell the user, once per process, why the run starts slowly.
-
-    The workers of a pool compile side by side, so only the first of them prints the message.
-    """
-    if multiprocessing.current_process()._identity > (1,):
-        return
+    """Tell the user why the run starts slowly."""
     if _writable_folder() is None:
         advice = "No folder can keep them, so every run will. Set NUMBA_CACHE_DIR to one that you can write."
     else:
         advice = "Later runs start at once."
-    # Unlike print, tqdm.write does not break a progress bar.
-    tqdm.write(f"qmle is compiling its kernels, which takes up to half a minute. {advice}", file=sys.stderr)
+    notify_once(f"qmle is compiling its kernels, which takes up to half a minute. {advice}")
 
 
 def code_digest(function: Any, *more: Any) -> str:
