@@ -13,7 +13,7 @@ import pytest
 import small_survey
 import yaml
 from small_survey import KEYS, assert_same
-from workflow_runner import Workflow
+from workflow_runner import Workflow, assert_all_end, descendants, wait_until
 
 import qmle
 from qmle.inference.comparison import compare_powers
@@ -94,6 +94,21 @@ def test_kills_and_damage(tmp_path):
     assert "batch2.npz: it repeats the batch in" in printed
     assert "Traceback" not in printed
     assert (workflow.results / "power.fits").read_bytes() == earlier
+
+
+def test_a_job_ends_when_snakemake_alone_is_killed(tmp_path):
+    small_survey.write(tmp_path / "deltas", files=1)
+    workflow = Workflow(tmp_path, {"name": "survey", "survey": {"files": "deltas", "settings": KEYS}})
+    long_job = "import job, time\nopen('started', 'w').close()\ntime.sleep(300)\n"
+    (tmp_path / "workflow/scripts/index.py").write_text(long_job)
+    with workflow.start("--cores", "1", stdout=subprocess.DEVNULL) as process:
+        try:
+            wait_until((tmp_path / "started").exists)
+            jobs = descendants(process)
+        finally:
+            process.kill()
+        assert jobs
+        assert_all_end(jobs)
 
 
 def test_a_file_replaced_under_its_old_size_and_time_reruns_its_batch_alone(tmp_path):
@@ -182,6 +197,32 @@ def test_variants_splits_and_a_budget_rerun_only_what_differs(tmp_path):
         "smooth-1.0/comparison.png",
     ):
         assert name in page
+
+    del survey["variants"]["smooth-1.0"]
+    assert "no variant of this config makes results/survey/variants/smooth-1.0" in workflow.run()
+    assert [path.name for path in (workflow.results / "variants").iterdir()] == ["cut"]
+    assert (workflow.results / "variants.txt").read_text() == comparison_summary(comparison) + "\n"
+    assert qmle.read_result(workflow.results / "removed_variants/1/smooth-1.0").settings.smoothing == "linear"
+    assert not workflow.pending()
+
+
+def test_the_last_variant_is_set_aside_with_its_list_but_not_by_a_dry_run(tmp_path):
+    small_survey.write(tmp_path / "deltas", files=1)
+    workflow = Workflow(tmp_path, {"name": "survey", "survey": {"files": "deltas", "settings": KEYS}})
+    old = ["variants/gone/power.fits", "variants/gone/comparison.txt", "variants.txt"]
+    others = ["variants/my notes/notes.txt", "removed_variants/1/gone/power.fits"]
+    for name in old + others:
+        (workflow.results / name).parent.mkdir(parents=True, exist_ok=True)
+        (workflow.results / name).write_text(name)
+    assert workflow.pending()["set_aside_variants"] == 1
+    assert all((workflow.results / name).exists() for name in old)
+
+    assert "results/survey/removed_variants/2" in workflow.run("set_aside_variants")
+    for name in old:
+        assert not (workflow.results / name).exists()
+        assert (workflow.results / "removed_variants/2" / name.removeprefix("variants/")).read_text() == name
+    for name in others:
+        assert (workflow.results / name).read_text() == name
 
 
 @pytest.mark.slow

@@ -3,9 +3,12 @@
 
 import html
 
+from qmle.survey.removed_variants import new_folder_for_removed, removed_variants, set_aside
+
 BASELINE = SURVEY.runs["forest"].settings
 VARIANTS = list(CONFIG.survey.variants)
 ANY_VARIANT = "|".join(map(re.escape, VARIANTS)) or "(?!)"
+REMOVED_VARIANTS = [str(path) for path in removed_variants(RESULTS, VARIANTS)]
 
 
 rule survey:
@@ -95,3 +98,27 @@ rule variants:
 
 
 SURVEY_TARGETS += [*rules.survey.output, *(rules.variants.output if VARIANTS else [])]
+
+if REMOVED_VARIANTS:
+
+    rule set_aside_variants:
+        output:
+            new_folder_for_removed(RESULTS) / "README.txt",
+        log:
+            RESULTS / "logs/set_aside_variants.log",
+        # It goes first, so that an old comparison never stands beside a new baseline.
+        priority: 3
+        localrule: True
+        resources:
+            own_process=1,
+        params:
+            removed=lambda _: REMOVED_VARIANTS,
+        run:
+            with light_job(log):
+                set_aside(params.removed, Path(output[0]))
+
+    SURVEY_TARGETS += rules.set_aside_variants.output
+    logger.warning(
+        f"Warning: no variant of this config makes {', '.join(REMOVED_VARIANTS)}. The default target moves "
+        f"such results to {new_folder_for_removed(RESULTS)}."
+    )
