@@ -1,4 +1,4 @@
-# Needs Python 3.11, pip and make. Everything else goes into .venv.
+# Needs Python 3.11 or later, pip and make. Everything else goes into .venv.
 PYTHON ?= python3
 CORES ?= all
 export PATH := $(CURDIR)/.venv/bin:$(PATH)

@@ -2,7 +2,8 @@
 
 from snakemake.utils import min_version
 
-min_version("9.27")
+TRIED_SNAKEMAKE = "9.27"
+min_version(TRIED_SNAKEMAKE)
 
 
 configfile: f"{workflow.basedir}/config/config.yaml"
@@ -11,6 +12,7 @@ configfile: f"{workflow.basedir}/config/config.yaml"
 report: "workflow/captions/workflow.rst"
 
 
+include: "workflow/rules/snakemake_internals.smk"
 # This checks the config, and defines CONFIG, RESULTS and RUNS.
 include: "workflow/rules/common.smk"
 # The paper and a survey both estimate with these rules.
@@ -33,5 +35,5 @@ include: "workflow/rules/paper.smk"
 
 
 onstart:
-    if workflow.non_local_exec:
+    if is_on_a_cluster():
         refuse_paths_unsafe_on_a_cluster()

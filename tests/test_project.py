@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 import tomllib
+import warnings
 from collections import Counter
 
 import pytest
@@ -150,6 +151,20 @@ def test_the_lock_file_meets_pyproject():
         Requirement, sum(PROJECT["optional-dependencies"].values(), PROJECT["dependencies"])
     ):
         assert locked[canonicalize_name(requirement.name)] in requirement.specifier
+
+
+def test_one_file_holds_what_the_rules_use_of_snakemakes_internals():
+    for path in [ROOT / "Snakefile", *ROOT.glob("workflow/rules/**/*.smk")]:
+        if path.name != "snakemake_internals.smk":
+            assert set(re.findall(r"(?<!/)\bworkflow\.(\w+)", path.read_text())) <= {"basedir", "cores"}, path
+    tried = re.search(r'TRIED_SNAKEMAKE = "(.*)"', (ROOT / "Snakefile").read_text())[1]
+    assert f"\nsnakemake=={tried}." in (ROOT / "requirements.lock").read_text()
+
+
+@pytest.mark.parametrize("category", [DeprecationWarning, FutureWarning, UserWarning])
+def test_a_deprecation_in_our_code_fails_a_test(category):
+    with pytest.raises(category):
+        warnings.warn_explicit("x is deprecated", category, "bins.py", 1, module="qmle.bins")
 
 
 def test_one_version():

@@ -16,8 +16,8 @@ dependencies:
   - pygments>=2.18
   - pyyaml>=6.0
   - scipy>=1.14
-  - snakemake>=9.27
-  - snakemake-executor-plugin-slurm>=2.8
+  - snakemake>=9.27,<10
+  - snakemake-executor-plugin-slurm>=2.8,<3
   - threadpoolctl>=3.5
   - tqdm>=4.66
   - pip

@@ -17,8 +17,7 @@ if (ROOT / "src").is_dir():
 from qmle.errors import QmleError
 from qmle.survey.survey_config import read_workflow_config
 from qmle.run.job_process import logged, make_python_safe_for_a_shell, tell_jobs_of_snakemake, tune_memory
-from qmle.run.resources import megabytes
-from qmle.run.resources import minutes
+from qmle.run.resources import megabytes, minutes
 from qmle.run.source_digest import batch_code_digest, source_digest
 
 
@@ -36,15 +35,13 @@ tune_memory()
 
 with faults_as_one_line():
     CONFIG = read_workflow_config(
-        [ROOT / "config" / "config.yaml", *map(Path, workflow.overwrite_configfiles)],
-        workflow.config_settings.config,
+        [ROOT / "config" / "config.yaml", *map(Path, GIVEN_CONFIG_FILES)],
+        GIVEN_CONFIG_KEYS,
     )
 
 RESULTS = Path("results", CONFIG.name)
 SCRIPTS = ROOT / "workflow" / "scripts"
 ENVIRONMENT = str(ROOT / "workflow" / "envs" / "qmle.yaml")
-# Each cluster job reads these files again, to find its one rule.
-IS_JOB = not workflow.is_main_process
 # Every estimate, by its name. survey.smk and paper.smk fill it.
 RUNS = {}
 
@@ -67,7 +64,7 @@ def code(*entries):
 
 
 # Light jobs take turns. One that waited for its turn would keep a core from a heavy one.
-workflow.register_resource("own_process", 1)
+limit_resource("own_process", 1)
 LIGHT_JOB_LOCK = threading.Lock()
 
 
@@ -86,7 +83,7 @@ def light_job(log):
 
 def refuse_paths_unsafe_on_a_cluster():
     """Snakemake quotes a remote job's paths as Python does, and a shell reads a few of those differently."""
-    for path in map(str, [RESULTS, Path.cwd(), ROOT, *workflow.overwrite_configfiles]):
+    for path in map(str, [RESULTS, Path.cwd(), ROOT, *GIVEN_CONFIG_FILES]):
         if "\\" in repr(path) or ("'" in path and set(path) & set("$`")):
             sys.exit(
                 f"qmle: error: {path}: on a cluster, a path cannot hold a backslash, "

@@ -96,10 +96,6 @@ def code_of_batches(wildcards):
     return batch_code_digest(entry, "qmle.inference.smoothing", "qmle.results.accumulation")
 
 
-def is_on_a_cluster():
-    return IS_JOB or workflow.non_local_exec
-
-
 @zero_until_planned
 def batch_cores(wildcards):
     """On one machine, a run with fewer batches than cores shares out the cores that are left."""
@@ -112,7 +108,10 @@ def batch_cores(wildcards):
 
 
 def local_cores():
-    return workflow.resource_settings.cores or 1
+    try:
+        return workflow.cores
+    except WorkflowError:  # A report, for one, needs no --cores.
+        return 1
 
 
 @zero_until_planned

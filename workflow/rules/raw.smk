@@ -1,7 +1,6 @@
 # Raw DESI spectra: raw_inputs → qsonic → deltas, with a calibration first if one is wanted. See docs/desi.md.
 
-from qmle.desi.qsonic_job import require_qsonic
-from qmle.desi.qsonic_job import read_job
+from qmle.desi.qsonic_job import read_job, require_qsonic
 from qmle.desi.fit_plan import RawPlan
 
 RAW = RawPlan(SURVEY.raw, RESULTS)
@@ -11,7 +10,7 @@ MOCK_SECONDS_PER_QUASAR = 0.02
 
 if not IS_JOB:
     with faults_as_one_line():
-        if RAW.fits and not workflow.deployment_settings.deployment_method:
+        if RAW.fits and not JOBS_HAVE_OWN_ENVIRONMENTS:
             require_qsonic()
         IDENTITIES = {name: fit.identity for name, fit in RAW.fits.items()}
 

@@ -45,4 +45,4 @@ for cohort in PAPER.cohorts:
         script:
             "../../scripts/accumulate_together.py"
 
-    workflow.ruleorder(f"accumulate_with_{leader}", "accumulate")
+    order_rules(f"accumulate_with_{leader}", "accumulate")

@@ -1,0 +1,23 @@
+# All that the rules need of Snakemake beyond its documented interface. Look here when raising its version.
+
+import sys
+
+try:
+    # The config files and keys of the command line. The documented `config` has them only merged.
+    GIVEN_CONFIG_FILES = list(workflow.config_settings.configfiles)
+    GIVEN_CONFIG_KEYS = workflow.config_settings.config
+    # Each cluster job reads the rules again, to find its own.
+    IS_JOB = not workflow.is_main_process
+    JOBS_HAVE_OWN_ENVIRONMENTS = bool(workflow.deployment_settings.deployment_method)
+    # A profile could set a limit too, but the user's `--resources` would then take it away.
+    limit_resource = workflow.register_resource
+    # The keyword `ruleorder` takes only names that are spelled out.
+    order_rules = workflow.ruleorder
+    # Its value is known only once all the rules have been read.
+    _non_local_exec = type(workflow).non_local_exec
+except AttributeError as error:
+    sys.exit(f"qmle: error: this Snakemake has changed ({error}); install snakemake=={TRIED_SNAKEMAKE}.*")
+
+
+def is_on_a_cluster():
+    return IS_JOB or workflow.non_local_exec
