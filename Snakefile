@@ -30,6 +30,15 @@ if CONFIG.survey:
 
     include: "workflow/rules/survey.smk"
 
+else:
+
+    rule survey:
+        input:
+            lambda _: sys.exit(
+                "qmle: error: the target `survey` needs the key `survey`; see config/survey.yaml"
+            ),
+        localrule: True
+
 
 include: "workflow/rules/paper.smk"
 

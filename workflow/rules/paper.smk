@@ -27,13 +27,3 @@ if PAPER:
     include: "paper/measurements.smk"
     include: "paper/study_table.smk"
     include: "paper/studies.smk"
-
-
-if not CONFIG.survey:
-
-    rule survey:
-        input:
-            lambda _: sys.exit(
-                "qmle: error: the target `survey` needs the key `survey`; see config/survey.yaml"
-            ),
-        localrule: True

@@ -39,12 +39,8 @@ for target, inputs in STUDY_INPUTS.items():
             params:
                 **study_params(target),
             run:
-                from qmle.paper.study_jobs import run_study
-
                 with light_job(log):
-                    run_study(
-                        params.target, dict(input.items()), output, params.mocks, params.paper, PAPER_NOTE
-                    )
+                    run_light_study(input, output, params)
 
 
 rule download_published:

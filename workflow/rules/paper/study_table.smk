@@ -115,3 +115,9 @@ def claims_of_studies(wildcards):
         for target in STUDY_INPUTS
         if target != "table1" or not MISSING_TABLES
     ]
+
+
+def run_light_study(input, output, params):
+    from qmle.paper.study_jobs import run_study
+
+    run_study(params.target, dict(input.items()), output, params.mocks, params.paper, PAPER_NOTE)
