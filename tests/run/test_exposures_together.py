@@ -14,6 +14,7 @@ import qmle
 from qmle.cli.main import main
 from qmle.inference.solve import invert_fisher
 from qmle.mocks.delta_files import write_picca
+from qmle.records.tally import Tally
 from qmle.run import batches, local
 from qmle.run.accumulate import accumulate
 from qmle.run.index import index_in_memory
@@ -50,7 +51,7 @@ def test_exposures_meet_from_any_files_in_any_order(tmp_path, monkeypatch):
 
 def test_no_cut_between_batches_parts_a_quasar(tmp_path):
     settings = parse_settings(KEYS)
-    index = index_in_memory(flat(observed(3, exposures=4)), settings)
+    index = index_in_memory(flat(observed(3, exposures=4)), settings, Tally())
     count = len(plan_run(tmp_path / "plan", index, settings, BatchSize(seconds=1e-4), lambda _: False))
     places = [members.forests["place"].tolist() for members in read_members(tmp_path / "plan", range(count))]
     assert places == [[0, 1, 2, 3], [4, 5, 6, 7], [8, 9, 10, 11]]

@@ -81,7 +81,7 @@ def _observe(survey: MockSurvey, z_qso: float, ids: Array, rngs: Streams) -> _Ob
     deltas = _noisy_deltas(survey, instruments, len(ids), rngs)
     if survey.continuum is not None:
         wavelength = instruments[0].wavelength
-        deltas += _continuum_errors(wavelength, survey.continuum, len(ids), rngs[Stream.CONTINUUM])
+        deltas += continuum_errors(wavelength, survey.continuum, len(ids), rngs[Stream.CONTINUUM])
     return [
         _reported_stack(survey, instrument, z_qso, rows, ids)
         for instrument, rows in zip(instruments, deltas, strict=True)
@@ -129,7 +129,7 @@ def _pixel_mean_flux(survey: MockSurvey, instrument: Instrument) -> Array:
     return mean_flux(_field_redshift(survey, instrument, velocity(instrument.wavelength)))
 
 
-def _continuum_errors(
+def continuum_errors(
     wavelength: Array, continuum: ContinuumErrors, count: int, rng: np.random.Generator
 ) -> Array:
     """The errors η = a + b ln(λ/λ₁) / ln(λ₂/λ₁) with Gaussian a and b, of shape (count, pixels)."""

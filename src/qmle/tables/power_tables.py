@@ -220,6 +220,8 @@ def _from_fits(path: Path) -> Result | Measurement:
     if is_result:
         return read_result(path)
     table = read_table(path, [K])
+    if table.find(K) is None:
+        raise QmleError(f"{path}: it is not a qmle result, and has no table with a column k")
     _check_length(table, MAX_BINS)
     return _from_table(table)
 
