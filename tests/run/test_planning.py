@@ -87,7 +87,9 @@ def test_forests_of_one_geometry_meet_in_one_batch_though_they_alternate(tmp_pat
     rng = np.random.default_rng(0)
     forests = [replace(kind, id=None, delta=rng.normal(size=len(kind.delta))) for kind in kinds * 50]
     size = BatchSize(seconds=0.12)
-    batches = plan_run(tmp_path / "plan.npz", index_in_memory(forests, SMALL), SMALL, size, lambda _: False)
+    batches = plan_run(
+        tmp_path / "plan.npz", index_in_memory(forests, SMALL, Tally()), SMALL, size, lambda _: False
+    )
     members = read_members(tmp_path / "plan.npz", range(len(batches)))
     kinds_by_batch = [set(batch.forests["place"] % len(kinds)) for batch in members]
     assert len(batches) > 2
