@@ -128,9 +128,7 @@ def test_nothing_imports_the_package_itself():
 def test_the_estimator_knows_nothing_of_files_and_the_package_nothing_of_snakemake():
     for name, part, module in imports():
         barred = {"snakemake"} | (
-            {"astropy", "fitsio", "matplotlib", "pathlib", "yaml"}
-            if part in KNOW_NO_FILE and name != "qmle.numerics.kernel_cache"
-            else set()
+            {"astropy", "fitsio", "matplotlib", "pathlib", "yaml"} if part in KNOW_NO_FILE else set()
         )
         assert module.split(".")[0] not in barred, name
 

@@ -38,8 +38,8 @@ def test_a_whole_estimate_and_its_outputs_invert_f_once(inverted, tmp_path):
     assert result.bootstrap is not None
     assert "E_NOISE_SCALE" in result.systematics.terms
     assert sum(np.array_equal(matrix, result.fisher) for matrix in inverted) == 1
-    # Each group of the split has its own F, and so has the rest with which it is compared.
-    assert len(inverted) == 1 + 2 * len(result.splits[0].groups)
+    # Each of the split's two groups has its own F, which is also that of the rest for the other.
+    assert len(inverted) == 1 + len(result.splits[0].groups)
 
 
 def test_a_stored_result_is_inverted_when_first_needed_and_not_again(result, inverted, tmp_path):

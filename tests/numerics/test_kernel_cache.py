@@ -10,6 +10,7 @@ import pytest
 from numba.core import compiler, cpu, dispatcher, serialize
 from workflow_runner import ROOT
 
+from qmle import disk_cache
 from qmle.notices import notify_once
 from qmle.numerics import kernel_cache, pixel_pairs, simd
 from qmle.numerics.kernel_cache import code_digest
@@ -33,7 +34,6 @@ def twice(x):
 @pytest.fixture
 def new_job(tmp_path, monkeypatch):
     """Gives a small kernel as a new process would find it, with its cache in tmp_path/cache."""
-    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     monkeypatch.syspath_prepend(tmp_path)
@@ -78,16 +78,17 @@ def test_cold_jobs_with_different_signatures_keep_their_own_code(new_job):
     assert not third.stats.cache_misses
 
 
-def test_a_reader_among_a_hundred_writers_sees_a_whole_file(tmp_path):
-    path, contents = tmp_path / "one.kernel", [bytes([n]) * 100_000 for n in range(100)]
+def test_a_reader_among_a_hundred_writers_sees_a_whole_file(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    contents = [bytes([n]) * 100_000 for n in range(100)]
 
     def write_then_read(content):
-        kernel_cache._write_whole(path, content)
-        return kernel_cache._read_whole(path)
+        disk_cache.store("one.kernel", content)
+        return disk_cache.load("one.kernel")
 
     with ThreadPoolExecutor(len(contents)) as pool:
         assert set(pool.map(write_then_read, contents)) <= set(contents)
-    assert [file.name for file in tmp_path.iterdir()] == ["one.kernel"]
+    assert [file.name for file in (tmp_path / "qmle").iterdir()] == ["one.kernel"]
 
 
 def test_a_damaged_file_is_replaced(new_job, tmp_path):

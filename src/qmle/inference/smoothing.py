@@ -1,14 +1,16 @@
 """The weighted smoothing spline that carries one estimate into the next C (paper, section 3.1)."""
 
 import numpy as np
-from scipy import optimize, sparse
-from scipy.sparse.linalg import spsolve
+from scipy import sparse
+from scipy.linalg import solve_banded
 
 from qmle.result import Result
 from qmle.units import Array
 
 # The range of ln(stiffness), from a spline through every point to a plane.
 _LOOSEST, _STIFFEST = -35.0, 5.0
+# That range is halved until it is this narrow. SciPy's root finders take longer to import than this to run.
+_STIFFNESS_TOLERANCE = 1e-9
 # The penalty on slopes, as a share of that on bends. It is just enough to fix the spline where no data do.
 _SLOPE_SHARE = 1e-4
 
@@ -46,23 +48,46 @@ def smoothing_spline(x: Array, z: Array, values: Array, error: Array) -> Array:
     The knots are fixed at the bins, so the surface is continuous in the data. Splines that choose their
     knots jump between iterations, which keeps Δχ from settling.
     """
+    if len(x) > len(z):  # The equations' band is narrowest if the shorter axis runs fastest.
+        swapped = smoothing_spline(z, x, _transposed(values, len(z)), _transposed(error, len(z)))
+        return _transposed(swapped, len(x))
     weight = error**-2.0
     scale = weight.mean()
-    roughness = sparse.kronsum(_roughness(x), _roughness(z), format="csc")
+    roughness = _banded_roughness(x, z)
+    reach = len(roughness) // 2
     target_chi2 = np.count_nonzero(weight)
 
     def fit(ln_stiffness: float) -> Array:
-        normal_matrix = sparse.diags(weight / scale, format="csc") + np.exp(ln_stiffness) * roughness
-        return spsolve(normal_matrix, weight / scale * values)
+        normal_matrix = np.exp(ln_stiffness) * roughness
+        normal_matrix[reach] += weight / scale
+        return solve_banded((reach, reach), normal_matrix, weight / scale * values, check_finite=False)
 
     def excess_chi2(ln_stiffness: float) -> float:
         return float(weight @ (values - fit(ln_stiffness)) ** 2 - target_chi2)
 
-    if excess_chi2(_STIFFEST) <= 0:
-        return fit(_STIFFEST)
-    if excess_chi2(_LOOSEST) >= 0:
-        return fit(_LOOSEST)
-    return fit(optimize.brentq(excess_chi2, _LOOSEST, _STIFFEST, xtol=1e-9))
+    loose, stiff = _LOOSEST, _STIFFEST
+    if excess_chi2(stiff) <= 0:
+        return fit(stiff)
+    if excess_chi2(loose) >= 0:
+        return fit(loose)
+    while stiff - loose > _STIFFNESS_TOLERANCE:
+        middle = (loose + stiff) / 2
+        loose, stiff = (middle, stiff) if excess_chi2(middle) < 0 else (loose, middle)
+    return fit(loose)
+
+
+def _transposed(flat: Array, rows: int) -> Array:
+    """The flat values of a grid with so many rows, in the order in which the other axis runs fastest."""
+    return flat.reshape(rows, -1).T.ravel()
+
+
+def _banded_roughness(x: Array, z: Array) -> Array:
+    """The roughness along x plus that along z, as the diagonals that `solve_banded` takes."""
+    total = sparse.kronsum(_roughness(x), _roughness(z), format="dia")
+    reach = int(total.offsets.max(initial=0))
+    diagonals = np.zeros((2 * reach + 1, len(x) * len(z)))
+    diagonals[reach - total.offsets, : total.data.shape[1]] = total.data
+    return diagonals
 
 
 def _roughness(x: Array) -> Array:

@@ -102,6 +102,8 @@ def invert_fisher(fisher: Array, settings: Settings) -> FisherInverse:
     and the others are marginalised over them.
     """
     filled = np.diag(fisher) > 0
+    if not filled.any():
+        return FisherInverse(np.zeros_like(fisher), filled)
     scale = _error_scale(fisher, settings)[filled]
     normalised = fisher[np.ix_(filled, filled)] / np.outer(scale, scale)
     limits = _LIMITS_BY_FISHER_MODE[settings.fisher]
@@ -118,10 +120,10 @@ def invert_fisher(fisher: Array, settings: Settings) -> FisherInverse:
 
 def _inverse_if_sound(normalised: Array, limits: _EigenvalueLimits) -> Array:
     """The plain inverse. Raises LinAlgError if an eigenvalue is in doubt."""
-    identity = np.eye(len(normalised))
     # This factorisation fails if an eigenvalue is below the limit, and costs far less than finding them.
-    linalg.cholesky(normalised - limits.doubt * identity)
-    return linalg.cho_solve(linalg.cho_factor(normalised), identity)
+    linalg.cholesky(normalised - limits.doubt * np.eye(len(normalised)))
+    upper, _ = linalg.lapack.dpotri(linalg.cholesky(normalised))
+    return upper + np.triu(upper, 1).T
 
 
 def _inverse_of_singular(normalised: Array, limits: _EigenvalueLimits) -> tuple[Array, Array]:

@@ -3,9 +3,9 @@
 See docs/error-budget.md.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import lru_cache, reduce
 from operator import add
 
 import numpy as np
@@ -86,31 +86,43 @@ def _split_results(result: Result, breakdown: Breakdown) -> Iterator[SplitResult
     smooth = smooth_power(result)
     for split in result.settings.splits:
         sums = {value: group for (title, value), group in breakdown.groups.items() if title == split.title}
-        groups = []
-        # A card may hold both numbers and text, which cannot be compared. The numbers come first.
-        for value in sorted(sums, key=lambda value: (isinstance(value, str), value)):
-            others = [group for other, group in sums.items() if other != value]
-            groups.append(_split_group(_label(split, value), sums[value], others, result, smooth))
+        groups = tuple(
+            _split_group(_label(split, value), sums[value].forests, own, rest, result, smooth)
+            for value, own, rest in _each_group_and_the_rest(sums, result.settings)
+        )
         left_out = {reason: n for (title, reason), n in breakdown.left_out.items() if title == split.title}
-        yield SplitResult(name=split.title, groups=tuple(groups), left_out=left_out)
+        yield SplitResult(name=split.title, groups=groups, left_out=left_out)
+
+
+def _each_group_and_the_rest(
+    sums: Mapping[float | str, GroupSums], settings: Settings
+) -> Iterator[tuple[float | str, _GroupEstimate, _GroupEstimate]]:
+    """Yield each group's value, its estimate, and the estimate from all the other groups together."""
+
+    @lru_cache(maxsize=2)  # Of two groups, each is the rest for the other.
+    def estimate(*values: float | str) -> _GroupEstimate:
+        return _solve_group(reduce(add, [sums[value] for value in values]), settings)
+
+    # A card may hold both numbers and text, which cannot be compared. The numbers come first.
+    for value in sorted(sums, key=lambda value: (isinstance(value, str), value)):
+        own = estimate(value)
+        if others := [other for other in sums if other != value]:
+            yield value, own, estimate(*others)
+        else:
+            yield value, own, replace(own, theta=np.full_like(own.theta, np.nan))
 
 
 def _split_group(
-    label: str, sums: GroupSums, others: list[GroupSums], result: Result, smooth: Array
+    label: str, forests: int, own: _GroupEstimate, rest: _GroupEstimate, result: Result, smooth: Array
 ) -> SplitGroup:
-    """One group's power and error, and its difference from the `others` together."""
-    own = _solve_group(sums, result.settings)
-    if others:
-        rest = _solve_group(reduce(add, others), result.settings)
-    else:
-        rest = replace(own, theta=np.full_like(own.theta, np.nan))
+    """One group's power and error, and its difference from the `rest`."""
     # For pairs of exposures F⁻¹ is no covariance: it may weight the bins, but must give no error.
     has_gaussian_errors = result.settings.cross_exposure is None
     fallback = np.sqrt(np.diag(own.inverse_fisher)) if has_gaussian_errors else np.nan
     error = np.where(own.quasar_shifts.quasars >= FEWEST_QUASARS, own.quasar_shifts.error, fallback)
     return SplitGroup(
         label=label,
-        forests=sums.forests,
+        forests=forests,
         power=result.p_fid + own.theta,
         error=np.where(np.isfinite(own.theta), error, np.nan),
         difference=_tested_difference(own, rest, result.z, smooth, has_gaussian_errors),

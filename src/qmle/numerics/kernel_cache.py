@@ -2,18 +2,12 @@
 
 Numba's own cache numbers a function's files in an index, so two jobs that compile at once can file one
 signature's code under another's. It also misses an edit to a function that the kernel calls. Here a file's
-name is a digest of all that its code depends on. Jobs that race therefore write the same thing, and no file
-can be out of date.
+name is a digest of all that its code depends on, as `disk_cache` requires.
 """
 
-import hashlib
-import os
 import pickle
 import sys
-import uuid
 from collections.abc import Iterator
-from contextlib import suppress
-from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
@@ -21,12 +15,12 @@ import llvmlite
 import numba
 import numpy as np
 
+from qmle import disk_cache
 from qmle.digest import digest
 from qmle.notices import notify_once
 
 # The release of numba in requirements.lock.
 _TRIED_NUMBA = "0.68"
-_CHECKSUM_BYTES = hashlib.sha256().digest_size
 _COMPILER = (sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, np.__version__)
 # Numba's switches that change the code which it makes.
 _SWITCHES = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "DEBUGINFO_DEFAULT")
@@ -79,22 +73,18 @@ class KernelCache:
     def _load(self, signature: Any, context: Any) -> Any:
         from numba.core.compiler import CompileResult
 
-        name = self._file_name(signature, context.codegen())
-        for folder in _cache_folders():
-            content = _read_whole(folder / name)
-            if content is not None:
-                return CompileResult._rebuild(context, *pickle.loads(content))
+        content = disk_cache.load(self._file_name(signature, context.codegen()))
+        if content is not None:
+            return CompileResult._rebuild(context, *pickle.loads(content))
         _announce_compilation()
         return None
 
     def _save(self, signature: Any, compiled: Any) -> None:
         from numba.core.serialize import dumps
 
-        folder = _writable_folder()
         # Code that holds an address is good for this process only.
-        if folder is not None and not compiled.library.has_dynamic_globals:
-            name = self._file_name(signature, compiled.codegen)
-            _write_whole(folder / name, dumps(compiled._reduce()))
+        if not compiled.library.has_dynamic_globals:
+            disk_cache.store(self._file_name(signature, compiled.codegen), dumps(compiled._reduce()))
 
     def _file_name(self, signature: Any, code_generator: Any) -> str:
         processor = code_generator.magic_tuple()
@@ -103,57 +93,9 @@ class KernelCache:
         return f"{self.function.__name__}-{key}.kernel"
 
 
-def _cache_folders() -> list[Path]:
-    """The folders that may hold compiled kernels. New ones go to the first that can be written.
-
-    All of them are read, so that a read-only installation can come with its kernels compiled.
-    """
-    if numba.config.CACHE_DIR:
-        return [Path(numba.config.CACHE_DIR, "qmle")]
-    folders = [Path(__file__).with_name("__pycache__")]
-    with suppress(RuntimeError):  # A container's user may have no home.
-        folders.append(Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "qmle"))
-    return folders
-
-
-def _writable_folder() -> Path | None:
-    """The first cache folder that can be made and written, or None if there is no such folder."""
-    for folder in _cache_folders():
-        with suppress(OSError):
-            folder.mkdir(parents=True, exist_ok=True)
-            if os.access(folder, os.W_OK | os.X_OK):
-                return folder
-    return None
-
-
-def _read_whole(path: Path) -> bytes | None:
-    """The content of a cache file, or None if it is missing or fails its checksum."""
-    try:
-        with path.open("rb") as file:
-            checksum = file.read(_CHECKSUM_BYTES)
-            content = file.read()
-    except OSError:
-        return None
-    return content if hashlib.sha256(content).digest() == checksum else None
-
-
-def _write_whole(path: Path, content: bytes) -> None:
-    """Write a cache file so that other jobs see all of it or none.
-
-    Errors are ignored, since a full disk only means that the next run compiles again.
-    """
-    partial = path.with_suffix(f".{uuid.uuid4().hex}")
-    with suppress(OSError):
-        try:
-            partial.write_bytes(hashlib.sha256(content).digest() + content)
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
-
-
 def _announce_compilation() -> None:
     """Tell the user why the run starts slowly."""
-    if _writable_folder() is None:
+    if disk_cache.writable_folder() is None:
         advice = "No folder can keep them, so every run will. Set NUMBA_CACHE_DIR to one that you can write."
     else:
         advice = "Later runs start at once."

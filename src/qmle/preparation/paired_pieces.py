@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from qmle.errors import QmleError
 from qmle.forest import ForestStack
@@ -201,6 +200,8 @@ def _count_repeats(exposures: list[_MaskedExposure], partners: Array, tally: Tal
 
 def _linked_sets(partners: Array) -> Iterator[Array]:
     """The sets of exposures that pairs link, such as those of one arm. Each has a grid of its own."""
+    from scipy.sparse.csgraph import connected_components  # Slow to import, and few runs need it.
+
     count, labels = connected_components(partners, directed=False)
     for label in range(count):
         members = np.flatnonzero(labels == label)

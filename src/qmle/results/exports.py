@@ -88,10 +88,9 @@ def write_lyspeq(result: Result, parts: PowerParts, folder: Path) -> None:
     base = f"qmle_it{result.iteration}"
     folder.mkdir()
     _write_lyspeq_table(result, parts, folder / f"{base}_quadratic_power_estimate_detailed.txt")
-    shape = f"{result.bins.size} {result.bins.size}"
     matrices = {"fisher": result.fisher, "inversefisher": np.nan_to_num(result.covariance)}
     for name, matrix in matrices.items():
-        np.savetxt(folder / f"{base}_{name}_matrix.txt", matrix, "%.10g", header=shape, comments="")
+        _write_lyspeq_matrix(matrix, folder / f"{base}_{name}_matrix.txt")
 
 
 def write_desi(result: Result, parts: PowerParts, path: Path) -> None:
@@ -121,6 +120,18 @@ def write_lym1d(result: Result, parts: PowerParts, path: Path) -> None:
     name = "P1D_BLIND" if result.blinded else "P1D"
     powers = _desi_powers(result, parts, systematics)
     write_hdus(path, _desi_hdus(name, result, powers, systematics, np.isfinite(result.power), []))
+
+
+def _write_lyspeq_matrix(matrix: Array, path: Path) -> None:
+    """Write the shape and then the rows. `np.savetxt` would be slow on the zeros at their ends."""
+    size = len(matrix)
+    with path.open("w", encoding="ascii") as file:
+        file.write(f"{size} {size}\n")
+        for row in matrix:
+            filled = np.flatnonzero(row).tolist() or [0]
+            start, stop = filled[0], filled[-1] + 1
+            layout = "0 " * start + " ".join(["%.10g"] * (stop - start)) + " 0" * (size - stop) + "\n"
+            file.write(layout % tuple(row[start:stop].tolist()))
 
 
 def _write_lyspeq_table(result: Result, parts: PowerParts, path: Path) -> None:

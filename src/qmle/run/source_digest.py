@@ -1,15 +1,20 @@
 """A digest of the code that a step runs, so that an edit reruns that step and no other."""
 
 import ast
+import json
+import sys
 from collections.abc import Collection, Iterator
 from functools import cache
 from pathlib import Path
 
+from qmle import disk_cache
 from qmle.digest import digest
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 _DATA_SUFFIXES = (".txt", ".mplstyle")
 _READERS = (_PACKAGE / "spectra", _PACKAGE / "tables", _PACKAGE / "files" / "text.py")
+# A kept outline is good only for the Python and the code that made it.
+_OUTLINER = digest(sys.version, Path(__file__).read_bytes())
 
 
 @cache
@@ -51,16 +56,36 @@ def _parsed(path: Path) -> tuple[str, list[Path | None]]:
     text = path.read_text(encoding="utf-8")
     if path.suffix != ".py":
         return digest(text), []
-    tree = ast.parse(text)
-    used: list[Path | None] = []
+    own_digest, imported = _outline(text)
+    data = [data for data in _data_files(path.parent) if data.name in text]
+    return own_digest, [*map(_module_file, imported), *data]
+
+
+@cache
+def _data_files(folder: Path) -> list[Path]:
+    return [path for path in folder.iterdir() if path.suffix in _DATA_SUFFIXES]
+
+
+def _outline(source: str) -> tuple[str, list[str]]:
+    """The digest of Python source without its prose, and the names that it imports.
+
+    They are kept on disk, since parsing the package would add half a second to every run.
+    """
+    name = f"source-{digest(source, _OUTLINER)}.json"
+    if (kept := disk_cache.load(name)) is not None:
+        own_digest, imported = json.loads(kept)
+        return own_digest, imported
+    tree = ast.parse(source)
+    imported = []
     for node in [tree, *_statements(tree)]:
         if isinstance(node, ast.ImportFrom) and node.module:
-            used += map(_module_file, [node.module, *(f"{node.module}.{alias.name}" for alias in node.names)])
+            imported += [node.module, *(f"{node.module}.{alias.name}" for alias in node.names)]
         elif isinstance(node, ast.Import):
-            used += (_module_file(alias.name) for alias in node.names)
+            imported += [alias.name for alias in node.names]
         _remove_prose(node)
-    used += [data for data in path.parent.iterdir() if data.suffix in _DATA_SUFFIXES and data.name in text]
-    return digest(ast.dump(tree)), used
+    outline = digest(ast.dump(tree)), imported
+    disk_cache.store(name, json.dumps(outline).encode())
+    return outline
 
 
 def _statements(node: ast.AST) -> Iterator[ast.AST]:

@@ -9,7 +9,7 @@ Each weight is a hash of its quasar's ID, the seed and the realisation, so none 
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 from math import factorial
 
 import numpy as np
@@ -123,7 +123,7 @@ class _QuasarSample:
             self.squared_shares[bins] += np.sum(share**2, axis=0)
             yield _CentredTerms(group.ids, bins, centred / self.unit[bins])
 
-    @property
+    @cached_property
     def to_power(self) -> Array:
         """The matrix ½ F⁻¹ that turns terms in `unit` into band powers. Rows of unmeasured bins are zero."""
         return self.measured[:, None] * self.inverse * self.unit / 2
