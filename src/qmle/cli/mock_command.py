@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 from qmle.errors import QmleError
 
 _Item = TypeVar("_Item")
-_KINDS = ("desi_like", "desi_lite", "desi_raw", "high_resolution")
+_KINDS = ("desi_like", "desi_lite", "desi_raw", "high_resolution", "sdss")
 _MOCK_OPTIONS = ("kind", "count", "seed", "noise", "z_qso_min", "z_qso_max", "varied", "geometries")
 _FORESTS_PER_FILE = 500
 
@@ -36,7 +36,7 @@ def add_mock_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def mock(args: argparse.Namespace) -> int:
-    """Write mock spectra and settings that suit them: deltas, DESI's raw spectra, or high-resolution ones."""
+    """Write mock spectra and settings that suit them: deltas, or flux as DESI, SDSS or echelles give it."""
     for option in ("forests_per_file", "cores"):
         if getattr(args, option) is not None and getattr(args, option) < 1:
             raise QmleError(f"--{option.replace('_', '-')} must be at least 1")
@@ -45,6 +45,8 @@ def mock(args: argparse.Namespace) -> int:
         _write_raw(given, args)
     elif given.get("kind") == "high_resolution":
         _write_high_resolution(given, args)
+    elif given.get("kind") == "sdss":
+        _write_sdss(given, args)
     else:
         _write_deltas(given, args)
     return 0
@@ -110,6 +112,28 @@ def _write_high_resolution(given: dict[str, Any], args: argparse.Namespace) -> N
     write_yaml(folder / "sideband.yaml", sideband_settings(mocks))
     write_yaml(settings, suitable_settings(mocks))
     _report(f"{mocks.count} high-resolution spectra", folder, _estimate_command(folder / "spectra", settings))
+
+
+def _write_sdss(given: dict[str, Any], args: argparse.Namespace) -> None:
+    from qmle.mocks.mock_folder import claim_folder, write_yaml
+    from qmle.mocks.sdss_files import (
+        fitted_continuum_settings,
+        true_continuum_settings,
+        write_sdss_catalogues,
+        write_spec_files,
+    )
+    from qmle.mocks.sdss_settings import SdssMocks
+
+    if args.forests_per_file is not None:
+        raise QmleError("--forests-per-file: SDSS's layout has one spectrum a file; remove the option")
+    mocks = SdssMocks.from_mapping(given)
+    folder, settings = args.output, args.output / "settings.yaml"
+    claim_folder(folder, mocks, overwrite=args.overwrite)
+    _in_parallel(partial(write_spec_files, mocks, folder=folder), mocks.count, " objects", args.cores)
+    write_sdss_catalogues(mocks, folder)
+    write_yaml(folder / "true_continua.yaml", true_continuum_settings(mocks))
+    write_yaml(settings, fitted_continuum_settings(mocks))
+    _report(f"SDSS spectra of {mocks.count} objects", folder, _estimate_command(folder / "spectra", settings))
 
 
 def _given_settings(args: argparse.Namespace) -> dict[str, Any]:

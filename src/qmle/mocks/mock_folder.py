@@ -58,6 +58,14 @@ _HIGH_RESOLUTION = _Footprint(
     r"(settings|sideband)\.yaml|(quasars|absorbers|truth/absorbers)\.csv|truth/(power|metal_power|mean_flux)\.txt"
     r"|spectra/MOCK\d+(_[fe])?\.fits",
 )
+_SDSS = _Footprint(
+    (
+        *("settings.yaml", "true_continua.yaml", "quasars.csv", "absorbers.csv"),
+        *("spectra/**/[!.]*", "truth/**/[!.]*"),
+    ),
+    r"(settings|true_continua)\.yaml|(quasars|absorbers|truth/absorbers)\.csv|truth/(power|mean_flux)\.txt"
+    r"|spectra/spec-[48]\d{3}-5[57]500-\d{4}\.fits",
+)
 
 
 def claim_folder(folder: Path, mocks: MockSettings, *, overwrite: bool) -> None:
@@ -145,4 +153,4 @@ def _earlier_footprint(record: Path) -> _Footprint | None:
 
 def _footprint_of(kind: str) -> _Footprint:
     """The footprint for a value of the key `kind`. All kinds of forests of δ have the same one."""
-    return {"desi_raw": _RAW, "high_resolution": _HIGH_RESOLUTION}.get(kind, _DELTAS)
+    return {"desi_raw": _RAW, "high_resolution": _HIGH_RESOLUTION, "sdss": _SDSS}.get(kind, _DELTAS)

@@ -1,6 +1,6 @@
 """The notes and doubts that are counted while files of spectra are found and read."""
 
-from qmle.records.tally import doubt, note
+from qmle.records.tally import doubt, note, skip
 
 # Finding the files.
 REPEATED_FILES = note("repeated_files", "files given more than once, or identical to another, and read once")
@@ -18,6 +18,16 @@ FROM_AIR = note("from_air", "forests whose wavelengths were brought from air to 
 NO_ERROR = note("no_error", "pixels masked because their error is zero, negative or missing")
 MASK_COLUMN = note("mask_column", "pixels masked by the mask column")
 NO_CONTINUUM = note("no_continuum", "pixels masked because their continuum is not positive")
+NOT_NORMALISED = doubt(
+    "not_normalised",
+    "spectra whose flux is far from one beyond the forest, where little absorbs",
+    "They are probably not divided by their continuum, and P is then wrong. "
+    "Set `input: {continuum: fitted}` in place of `mean_flux`, or leave them out",
+)
+OWN_CONTINUUM_UNUSED = note(
+    "own_continuum_unused",
+    "forests whose column of the continuum was not used, since input.continuum fits one",
+)
 IVAR_OF_FLUX = note("ivar_of_flux", "forests whose IVAR is the flux's, and was multiplied by CONT²")
 ZERO_MATRIX = note("zero_matrix", "forests that use MEANRESO because their RESOMAT is all zero")
 BEYOND_FLUX_LIMITS = note("beyond_flux_limits", "pixels masked as spikes beyond input.flux_limits")
@@ -44,6 +54,32 @@ SQUAD_CHI2_LOOKS_REDUCED = doubt(
     "Set `input: {squad_chi2: reduced}`",
 )
 
+# SDSS's spec files.
+SDSS_NO_SPECTRUM = skip(
+    "sdss_no_spectrum", "SDSS fibres that ZWARNING marks as sky, unplugged, misplaced or short of data"
+)
+SDSS_NOT_A_QUASAR = skip("sdss_not_a_quasar", "stars and galaxies, by SDSS's CLASS")
+SDSS_BAD_REDSHIFT = skip("sdss_bad_redshift", "SDSS spectra whose redshift is missing or has a ZWARNING")
+SDSS_REPEATS = skip("sdss_repeats", "SDSS spectra of a quasar that has a better one on another plate")
+SDSS_SAVED_BY_CATALOGUE = note(
+    "sdss_saved_by_catalogue",
+    "SDSS spectra used despite their CLASS or ZWARNING, since input.catalogue gives their redshift",
+)
+SDSS_NO_THING_ID = note(
+    "sdss_no_thing_id", "SDSS spectra without a THING_ID, whose quasar is known by its position"
+)
+SDSS_EXPOSURES = note("sdss_exposures", "HDUs of SDSS's single exposures, passed over for their coadd")
+SDSS_NO_WDISP = note("sdss_no_wdisp", "pixels masked because their WDISP is missing or implausible")
+SDSS_CORRECTED = note(
+    "sdss_corrected", "SDSS spectra whose WDISP was corrected after Palanque-Delabrouille et al. (2013)"
+)
+SDSS_NOT_CORRECTED = doubt(
+    "sdss_not_corrected",
+    "SDSS spectra whose WDISP was not corrected, since MJD and FIBERID do not show a fibre of BOSS",
+    "The published correction holds for BOSS's spectrographs alone. "
+    "If the true width is 5% larger, P is about 10% too low at 0.015 s/km",
+)
+
 # The keywords of a spectrum, and the catalogue.
 MISPLACED_IN_CATALOGUE = doubt(
     "misplaced_in_catalogue",
@@ -60,6 +96,11 @@ MEAN_FLUX_UNUSED = doubt(
     "mean_flux_unused",
     "forests given as `Forest` objects, on which input.mean_flux has no effect",
     "Their `delta` must be F / F̄ − 1 already. Divide by the mean flux yourself, and remove that setting",
+)
+CONTINUUM_UNUSED = doubt(
+    "continuum_unused",
+    "forests given as `Forest` objects, on which input.continuum has no effect",
+    "Their `delta` must be F / F̄ − 1 already. To have their continua fitted, give the flux in files",
 )
 DIFFERS_FROM_CATALOGUE = note(
     "differs_from_catalogue", "forests whose {quantity} differs from that in input.catalogue; {used}"

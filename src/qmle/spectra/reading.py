@@ -20,6 +20,7 @@ from qmle.spectra.file_lists import split_selection
 from qmle.spectra.finding import HEAD_BYTES, FileKind, kind_of, why_unknown
 from qmle.spectra.fits_layouts import read_fits
 from qmle.spectra.lyspeq_binary import read_lyspeq_binary
+from qmle.spectra.sdss import as_quasar_spectrum, read_spec_file
 from qmle.spectra.stored_spectrum import SpectrumLoader, StoredSpectrum, loader_of, split_by_id
 from qmle.tables.keywords import KEYWORDS
 from qmle.tables.table import NumericColumns, Table
@@ -65,7 +66,7 @@ def read_stored_spectra(
     """The spectra of one file as they are stored. The arguments are those of `read_forests`."""
     with printable_refusals():
         if positions is None:
-            loaders = _counting_empty_files(_loaders(Path(path), settings, tally), tally)
+            loaders = _loaders(Path(path), settings, tally)
         else:
             loaders = _chosen(_loaders(Path(path), settings, Tally()), frozenset(positions))
         for load in loaders:
@@ -91,11 +92,23 @@ def _chosen(loaders: Iterator[SpectrumLoader], positions: frozenset[int]) -> Ite
 
 
 def _loaders(path: Path, settings: Settings, tally: Tally) -> Iterator[SpectrumLoader]:
-    """A loader for each spectrum in a file, from the reader for its kind."""
+    """A loader for each spectrum in a file. An SDSS file that is skipped, such as a star's, gives none."""
     file, hdus = split_selection(path)
     head = read_bytes(file, HEAD_BYTES)
-    kind = kind_of(head)
     keys = KEYWORDS.union(settings.cards_needed, POSITION_CARDS if settings.input.catalogue else ())
+    wants_coadd = hdus is None or set(hdus) == {1}
+    if wants_coadd and (stored := read_spec_file(file, head, keys, tally)):
+        spectrum = as_quasar_spectrum(stored, settings, tally)
+        return iter([] if spectrum is None else [loader_of(spectrum)])
+    return _counting_empty_files(_loaders_by_kind(path, head, keys, settings, tally), tally)
+
+
+def _loaders_by_kind(
+    path: Path, head: bytes, keys: frozenset[str], settings: Settings, tally: Tally
+) -> Iterator[SpectrumLoader]:
+    """A loader for each spectrum in the file that begins with `head`, from the reader for its kind."""
+    file, hdus = split_selection(path)
+    kind = kind_of(head)
     if kind is FileKind.FITS:
         return read_fits(file, head, hdus, settings.input.columns, keys, tally)
     if kind is FileKind.UNKNOWN:

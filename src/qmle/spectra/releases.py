@@ -1,6 +1,7 @@
 """The released high-resolution spectra of KODIAQ, UVES SQUAD and XQ-100. They come in three layouts.
 
 - KODIAQ has a pair of images per spectrum: NAME_f.fits holds the flux, and NAME_e.fits its errors.
+  Pairs from elsewhere may be named NAME_flux.fits and NAME_error.fits.
 - UVES SQUAD has an image of nine rows: the flux, its error, the expected fluctuation, the continuum, each
   pixel's status, its number of exposures before and after clipping, and their χ² before and after.
 - ESO's archive has XQ-100 and UVES SQUAD as tables of one row, whose cells are whole arrays.
@@ -34,8 +35,8 @@ ROW_PER_SPECTRUM_LAYOUT = "FITS table with a spectrum a row"
 _SQUAD_IMAGE_LAYOUT, _SQUAD_TABLE_LAYOUT = "UVES SQUAD image", "UVES SQUAD table"
 SQUAD_LAYOUTS = (_SQUAD_IMAGE_LAYOUT, _SQUAD_TABLE_LAYOUT)
 
-_PAIR_NAME = re.compile(r"(.+_)([fe])(\.(?:fits?|fts))(\.\w+)?", re.IGNORECASE)
-_PARTNER_LETTER = {"f": "e", "e": "f", "F": "E", "E": "F"}
+_PAIR_NAME = re.compile(r"(.+_)(f|e|flux|error)(\.(?:fits?|fts))(\.\w+)?", re.IGNORECASE)
+_PARTNER_WORD = {"f": "e", "e": "f", "flux": "error", "error": "flux"}
 _SHAPE_KEYS = frozenset(("NAXIS", "NAXIS1", "NAXIS2"))
 _SQUAD_ROWS = 9
 _SQUAD_GOOD_STATUS = 1
@@ -83,7 +84,7 @@ def read_release_image(path: Path, keys: frozenset[str]) -> StoredSpectrum:
 
 
 def is_release_image(path: Path, head: bytes) -> bool:
-    """Whether a file's name and first bytes show it to be half of a KODIAQ pair, or a SQUAD image."""
+    """Whether a file's name and first bytes show it to be half of a pair, or a SQUAD image."""
     is_squad_image = _primary_rows(head) == _SQUAD_ROWS and b"CRVAL1" in head
     return is_squad_image or is_half_of_pair(path, head)
 
@@ -94,24 +95,25 @@ def has_spectral_image(head: bytes) -> bool:
 
 
 def is_half_of_pair(path: Path, head: bytes) -> bool:
-    """Whether a file is named like NAME_f.fits or NAME_e.fits, and holds an image of one row."""
+    """Whether a file is named like either half of a pair, and holds an image of one row."""
     return _PAIR_NAME.fullmatch(path.name) is not None and _primary_rows(head) == 1
 
 
 def is_flux_half(path: Path) -> bool:
-    """Whether a file is named like NAME_f.fits."""
+    """Whether a file is named like NAME_f.fits or NAME_flux.fits."""
     match = _PAIR_NAME.fullmatch(path.name)
-    return match is not None and match[2] in "fF"
+    return match is not None and match[2].lower() in ("f", "flux")
 
 
 def other_half(path: Path) -> Path:
-    """The path of NAME_e.fits for NAME_f.fits, and the reverse. It may be missing, or differently packed."""
+    """The path of a pair's errors for its flux, and the reverse. It may be missing, or differently packed."""
     match = _PAIR_NAME.fullmatch(path.name)
     assert match is not None
-    start, letter, suffix, packing = match.groups(default="")
-    names = [
-        f"{start}{_PARTNER_LETTER[letter]}{suffix}{ending}" for ending in (packing, "", ".gz", ".bz2", ".xz")
-    ]
+    start, word, suffix, packing = match.groups(default="")
+    partner = _PARTNER_WORD[word.lower()]
+    if word[0].isupper():
+        partner = partner.upper() if word.isupper() else partner.title()
+    names = [f"{start}{partner}{suffix}{ending}" for ending in (packing, "", ".gz", ".bz2", ".xz")]
     candidates = [path.with_name(name) for name in names]
     return next((candidate for candidate in candidates if candidate.exists()), candidates[0])
 
@@ -142,10 +144,11 @@ def _squad_spectrum(path: Path, image: _Image) -> StoredSpectrum:
 
 def _pair_spectrum(path: Path, image: _Image, keys: frozenset[str]) -> StoredSpectrum:
     """The spectrum of a pair, given the `image` of one half. The other half is read here."""
-    if _PAIR_NAME.fullmatch(path.name) is None:
+    match = _PAIR_NAME.fullmatch(path.name)
+    if match is None:
         raise QmleError(
             f"{path}: it holds an image with no errors beside it; name the flux NAME_f.fits and its errors "
-            "NAME_e.fits, or leave it out"
+            "NAME_e.fits (or NAME_flux.fits and NAME_error.fits), or leave it out"
         )
     partner = other_half(path)
     if not partner.exists():
@@ -164,10 +167,10 @@ def _pair_spectrum(path: Path, image: _Image, keys: frozenset[str]) -> StoredSpe
         raise QmleError(
             f"{path}: its wavelengths differ from those of {partner.name}; take both from one reduction"
         )
-    name = bare_name(path)[: -len("_f")]
+    name = match[1].removesuffix("_")
     return StoredSpectrum(
         source=str(path),
-        layout="KODIAQ pair of images",
+        layout="KODIAQ pair of images" if len(match[2]) == 1 else "pair of images",
         columns={"wavelength": flux.wavelength, "flux": flux.rows[0], "error": error.rows[0]},
         units={"wavelength": flux.wavelength_unit},
         keywords=error.keywords | flux.keywords,

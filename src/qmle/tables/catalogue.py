@@ -156,10 +156,11 @@ class Catalogue:
         return position_in({"RA": self._positions[0][row], "DEC": self._positions[1][row]})
 
     def _index_files(self) -> None:
-        for name in self.table.best_names(FILE):
-            for row, cell in enumerate(self.table.words(name)):
+        for column in self.table.best_names(FILE):
+            for row, cell in enumerate(self.table.words(column)):
                 if not is_blank(cell):
-                    self._rows_by_file[name_key(bare_name(Path(cell)).removesuffix("_f"))].append(row)
+                    name = bare_name(Path(cell)).removesuffix("_f").removesuffix("_flux")
+                    self._rows_by_file[name_key(name)].append(row)
                     self._folders[row].add(Path(cell).parent.name)
         for name in self.table.best_names(FOLDER):
             for row, cell in enumerate(self.table.words(name)):
