@@ -5,7 +5,7 @@ Each file is read once for the index, and again only after it has been replaced.
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import astuple, dataclass, fields
+from dataclasses import astuple, dataclass, fields, replace
 from functools import partial
 from pathlib import Path
 
@@ -26,8 +26,10 @@ from qmle.run.scratch_archive import json_entry, opened_archive, read_json_entry
 from qmle.run.source_digest import source_digest
 from qmle.run.workers import run_jobs
 from qmle.settings import Settings
+from qmle.spectra import reader_findings
 from qmle.spectra.finding import files_behind, files_in, find_files
 from qmle.spectra.reading import read_forests, reading_settings
+from qmle.spectra.repeats import Rank, rank_of, worse_spectra
 from qmle.units import C_KMS, Array
 
 FOREST_ROW = np.dtype(
@@ -57,6 +59,8 @@ class FileIndex:
     """What reading the file counted, and which rows of the masks its forests meet."""
     split_groups: frozenset[GroupKey] = frozenset()
     """The groups that its forests open in splits that have a group for each value."""
+    rank: Rank | None = None
+    """For one of SDSS's files, its quasar and how good its spectrum is."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -103,7 +107,7 @@ def read_index(path: Path) -> Index:
     with opened_archive(path) as archive:
         header, rows = read_json_entry(archive["header"]), archive["forests"]
         files, start = [], 0
-        for name, identity, stamp, count, tally, split_groups in header["files"]:
+        for name, identity, stamp, count, tally, split_groups, *rank in header["files"]:
             files.append(
                 FileIndex(
                     name=name,
@@ -112,10 +116,23 @@ def read_index(path: Path) -> Index:
                     forests=rows[start : start + count],
                     tally=Tally.from_entries(tally),
                     split_groups=frozenset(map(tuple, split_groups)),
+                    rank=Rank(*rank) if rank else None,
                 )
             )
             start += count
         return Index(files=files, tally=Tally.from_entries(header["tally"]), reader=header["reader"])
+
+
+def with_best_spectra(index: Index) -> Index:
+    """The index without the forests of SDSS files whose quasar has a better one. Those are counted."""
+    worse = worse_spectra({Path(file.name): file.rank for file in index.files if file.rank is not None})
+
+    def emptied(file: FileIndex) -> FileIndex:
+        tally = Tally()
+        tally.add(reader_findings.SDSS_REPEATS)
+        return replace(file, forests=file.forests[:0], tally=tally, split_groups=frozenset())
+
+    return replace(index, files=[emptied(file) if Path(file.name) in worse else file for file in index.files])
 
 
 def identity_of(file: Path) -> str:
@@ -146,7 +163,13 @@ def _index_file(file: Path, settings: Settings) -> FileIndex:
     tally = Tally()
     rows, split_groups = _rows(read_forests(file, settings, tally), settings, tally)
     return FileIndex(
-        name=str(file), identity=identity, stamp=stamp, forests=rows, tally=tally, split_groups=split_groups
+        name=str(file),
+        identity=identity,
+        stamp=stamp,
+        forests=rows,
+        tally=tally,
+        split_groups=split_groups,
+        rank=rank_of(file, settings),
     )
 
 
@@ -180,6 +203,7 @@ def _write_index(path: Path, index: Index) -> None:
             len(file.forests),
             file.tally.to_entries(),
             [*file.split_groups],
+            *(file.rank or ()),
         ]
         for file in index.files
     ]

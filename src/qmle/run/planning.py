@@ -19,7 +19,7 @@ from qmle.preparation.census import Census
 from qmle.records.breakdown import check_group_count
 from qmle.results.accumulation import accumulation_settings
 from qmle.run import costs
-from qmle.run.index import FOREST_ROW, Index, fingerprints
+from qmle.run.index import FOREST_ROW, Index, fingerprints, with_best_spectra
 from qmle.run.plan_file import MEMBER_ROW, Batch, Members, cut_evenly, read_members, read_plan, write_plan
 from qmle.run.resources import accumulation_megabytes
 from qmle.settings import Settings
@@ -60,7 +60,7 @@ def plan_run(
     """
     settings = accumulation_settings(settings)
     settings_json = settings.model_dump_json()
-    used_forests = _UsedForests(index, settings)
+    used_forests = _UsedForests(with_best_spectra(index), settings)
     kept: dict[int, Array] = {}
     for number, old_digest, members in _earlier_batches(path, digest(settings_json), is_kept):
         rows = used_forests.rows_of(members)
