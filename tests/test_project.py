@@ -37,7 +37,7 @@ FOLDERS = {
     "desi": "files theory tables mocks",
     "survey": "files inference results spectra config report run desi",
     "paper": "files theory numerics preparation estimator inference results config report run mocks",
-    "api": "inference results tables spectra config run",
+    "api": "preparation inference results tables spectra config run",
     "cli": "files theory inference results spectra config report run mocks desi api",
 }
 MAY_IMPORT = dict.fromkeys(DATA, DATA) | {

@@ -56,15 +56,18 @@ def estimate(
 
 def read_spectra(paths: PathLike | Iterable[PathLike], settings: SettingsLike = None) -> list[Forest]:
     """The forests in files and folders, before any cut. `settings` may say how to read them."""
-    from qmle.run.mean_flux_pass import with_fitted_mean_flux
+    from qmle.preparation.continuum import forest_with_continuum_divided
+    from qmle.run.first_pass import with_sample_fit
+    from qmle.run.ranking import without_worse_spectra
 
     checked = _checked(settings)
     items = _listed(paths)
     if all(isinstance(item, Forest) for item in items):
         return items
-    files = find_files(_paths(items), Tally())
-    checked = with_fitted_mean_flux(checked, files)
-    return [forest for file in files for forest in read_forests(file, checked, Tally())]
+    files = without_worse_spectra(find_files(_paths(items), Tally()), checked)
+    checked = with_sample_fit(checked, files)
+    forests = (forest for file in files for forest in read_forests(file, checked, Tally()))
+    return [forest_with_continuum_divided(forest, checked) for forest in forests]
 
 
 def compare(

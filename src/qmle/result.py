@@ -12,7 +12,7 @@ from qmle.records.budget import Budget
 from qmle.records.differences import QuasarShifts, SplitResult
 from qmle.records.sums import Sums
 from qmle.settings import Settings
-from qmle.settings.input import MeanFluxCurve
+from qmle.settings.input import ContinuumTemplate, MeanFluxCurve
 from qmle.units import Array
 
 BUDGET_WARNING_CODE = "error_budget"
@@ -189,6 +189,11 @@ class Result:
     def mean_flux(self) -> MeanFluxCurve | None:
         """The curve of `input.mean_flux: fitted`, to be called with z. It also holds the sample's points."""
         return self.settings.input.fitted_mean_flux
+
+    @property
+    def continuum(self) -> ContinuumTemplate | None:
+        """The template of `input.continuum: fitted`, to be called with rest wavelengths in Å."""
+        return self.settings.input.fitted_continuum
 
     @property
     def empty(self) -> Array:

@@ -20,7 +20,7 @@ include: "survey_inputs.smk"
 rule index:
     input:
         made_deltas,
-        mean_flux=fitted_mean_flux,
+        sample_fit=sample_fit,
     output:
         # The last index is kept, so that only new and changed files are read.
         update(RESULTS / "plans/{run}/index.npz"),
@@ -43,6 +43,7 @@ rule index:
         "../scripts/index.py"
 
 
+# The first pass, for `input.mean_flux: fitted` and for `input.continuum: fitted`.
 rule mean_flux:
     input:
         made_deltas,
@@ -69,7 +70,7 @@ checkpoint plan:
     input:
         forests=lambda wildcards: f"{RESULTS}/plans/{run_of(wildcards).indexed_by.name}/index.npz",
         notes=notes_of_qsonic,
-        mean_flux=fitted_mean_flux,
+        sample_fit=sample_fit,
     output:
         # The last plan is kept, so that finished batches keep their forests and their numbers.
         update(RESULTS / "plans/{run}/plan.npz"),
@@ -85,7 +86,7 @@ checkpoint plan:
         code=code("qmle.run.planning"),
     run:
         with light_job(log):
-            run_of(wildcards).make_plan(input.forests, input.notes, input.mean_flux)
+            run_of(wildcards).make_plan(input.forests, input.notes, input.sample_fit)
 
 
 if SURVEY.raw:

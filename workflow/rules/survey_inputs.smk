@@ -22,8 +22,9 @@ def identity_of_files(wildcards):
     return "" if IS_JOB else run_of(wildcards).identity_of_files
 
 
-def fitted_mean_flux(wildcards):
-    is_fitted = run_of(wildcards).settings.input.fits_mean_flux
+def sample_fit(wildcards):
+    """The mean flux or the continuum's template, if the rule `mean_flux` must fit one."""
+    is_fitted = run_of(wildcards).settings.input.needs_first_pass
     return [f"{RESULTS}/plans/{wildcards.run}/mean_flux.json"] if is_fitted else []
 
 
@@ -52,6 +53,8 @@ def optional_outputs(settings):
         files += [shown("budget.png", "budget", "Error budget")]
     if settings.input.fits_mean_flux:
         files += [shown("mean_flux.png", "mean_flux", "Diagnostics")]
+    if settings.input.continuum is not None:
+        files += [shown("continuum.png", "continuum", "Diagnostics")]
     return files
 
 

@@ -100,9 +100,10 @@ def inspect(args: argparse.Namespace) -> int:
     """Say what spectrum files hold, and what an estimate would skip."""
     from qmle.config.settings_file import read_config
     from qmle.records.tally import Tally
-    from qmle.report.inspection import Inspector, count_lines
+    from qmle.report.inspection import Inspection, Inspector, count_lines
     from qmle.report.summary import warning_lines
-    from qmle.run.mean_flux_pass import with_fitted_mean_flux
+    from qmle.run.first_pass import with_sample_fit
+    from qmle.run.ranking import without_worse_spectra
     from qmle.settings import Settings
     from qmle.spectra.finding import find_files
 
@@ -121,10 +122,11 @@ def inspect(args: argparse.Namespace) -> int:
     total = Tally()
     files = find_files(paths, total) if paths or not errors else []
 
-    inspector = Inspector(with_fitted_mean_flux(settings, files, despite_refusals=True))
+    inspector = Inspector(with_sample_fit(settings, files, despite_refusals=True))
+    best = set(without_worse_spectra(files, settings))
     forests = used = 0
     for file in files:
-        inspection = inspector.inspect(file)
+        inspection = inspector.inspect(file) if file in best else Inspection.of_worse_spectrum()
         print("\n".join([str(file), *inspection.lines()]), end="\n\n", flush=True)
         if inspection.refusal is not None:
             errors.append(inspection.refusal)
@@ -136,7 +138,7 @@ def inspect(args: argparse.Namespace) -> int:
 
     print(f"Total\n  files       {len(files)}\n  refused     {len(errors)}")
     print("\n".join([f"  forests     {forests}, of which {used} would be used", *count_lines(total)]))
-    for line in warning_lines(inspector.warnings(total)):
+    for line in warning_lines(inspector.warnings(total, used)):
         print(line)
     for message in errors:
         print(f"error: {message}", file=sys.stderr)

@@ -7,13 +7,14 @@ import numpy as np
 from scipy.special import ndtr, stdtrit
 
 from qmle.bins import Bins
+from qmle.inference.flux_doubts import flux_warnings
 from qmle.inference.input_doubts import input_warnings
 from qmle.records.diagnostics import MOST_SIGNAL, REST_EDGES, Diagnostics, Profile, observed_edges
 from qmle.records.sums import BLINDING_JOINT
 from qmle.records.tally import Finding, FindingKind, Tally
 from qmle.result import Result, WarningRecord
 from qmle.settings.estimation import Fiducial
-from qmle.theory.fiducial import fiducial_power
+from qmle.theory.fiducial import fiducial_power, large_scale_power
 from qmle.units import LYA_ANGSTROM, Array, redshift
 from qmle.wording import counted
 
@@ -29,10 +30,6 @@ _MOST_NOISE_IN_BANDS = 2.0
 _NOISE_DOMINANCE = (0.0, 1.0, 4.0, 16.0)
 # Values with a mean above this are more likely flux than δ.
 _LEAST_MEAN_OF_FLUX = 0.25
-# The forest's power on large scales in km/s is about this at the pivot, and grows as this power of 1 + z.
-_LARGE_SCALE_POWER = 50.0
-_PIVOT_REDSHIFT = 2.4
-_POWER_GROWTH_EXPONENT = 5.0
 _MIXED_BLINDING_CODE = "mixed_blinding"
 _NOISE_CURE = (
     "Check that IVAR is the inverse variance of δ's noise, and not its σ, its variance or that of the flux; "
@@ -54,8 +51,7 @@ class _MeanLimit:
     def exceeded(self, profile: Profile, z: Array | float) -> Array:
         """True for the bins whose mean is both large and significant. `z` is where the bins lie."""
         # At z = 5 a clear stretch of one forest has δ = 3, so the scatter to expect must grow with z.
-        power = _LARGE_SCALE_POWER * ((1 + z) / (1 + _PIVOT_REDSHIFT)) ** _POWER_GROWTH_EXPONENT
-        scatter = np.maximum(self.least_scatter, np.sqrt(power / self.length))
+        scatter = np.maximum(self.least_scatter, np.sqrt(large_scale_power(z) / self.length))
         size = abs(profile.mean)
         return np.asarray((size > self.offset) & (size > _SIGNIFICANCE * profile.error(scatter)))
 
@@ -74,6 +70,7 @@ def all_warnings(result: Result) -> tuple[WarningRecord, ...]:
     return (
         *_check_data(sums.tally, sums.diagnostics, result.bins),
         *input_warnings(result.settings, sums.tally),
+        *flux_warnings(result.settings, sums.tally, sums.diagnostics, sums.forests),
         *_check_noise_in_bands(result),
         *_check_some_bin_is_measured(result),
         *_check_one_blinding(result),
@@ -154,11 +151,15 @@ def _check_mean_delta(profiles: dict[str, Profile], bins: Bins) -> Iterator[Warn
 
 def _warning_of_overall_mean(mean: float) -> WarningRecord:
     if mean > _LEAST_MEAN_OF_FLUX:
-        cause = "The values are probably flux: name them in `input.columns.flux`, and set `input.mean_flux`"
+        cause = (
+            "The values are probably flux: name them in `input.columns.flux`, and set `input.mean_flux`, or "
+            "`input: {continuum: fitted}` if they are not divided by their continuum"
+        )
     else:
         cause = (
             "The mean flux or the continuum is wrong, which scales the power by (1 + mean)². "
-            "Check `input.mean_flux`, or make the deltas again"
+            "Check `input.mean_flux`, or make the deltas again. "
+            "Flux that is not divided by its continuum needs `input: {continuum: fitted}`"
         )
     return WarningRecord("overall_mean", f"The mean of δ is {mean:.3g}, far from zero. {cause}.")
 

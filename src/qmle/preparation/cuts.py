@@ -81,7 +81,7 @@ def _pixel_cuts(stack: ForestStack, settings: Settings) -> list[tuple[Array, Fin
     if cuts.outlier_sigma is not None:
         ordinary = _is_ordinary(stack, settings, cuts.outlier_sigma)
         tests.append((ordinary, findings.CUT_OUTLIERS, findings.ONLY_OUTLIERS))
-        tests.append((~_fill_values(stack), findings.CUT_FILL_VALUES, findings.ONLY_FILL_VALUES))
+        tests.append((~fill_values(stack), findings.CUT_FILL_VALUES, findings.ONLY_FILL_VALUES))
     if settings.as_lyspeq.outliers:
         tests.append((as_lyspeq.is_ordinary(stack), findings.CUT_LYSPEQ_OUTLIERS, findings.ONLY_OUTLIERS))
     return tests
@@ -95,7 +95,7 @@ def _mean_snr(stack: ForestStack, good: Array, settings: Settings) -> float:
     return np.mean((1 + stack.deltas[0, good]) * np.sqrt(stack.ivar[good]))
 
 
-def _fill_values(stack: ForestStack) -> Array:
+def fill_values(stack: ForestStack) -> Array:
     """Which pixels of the first forest to mask as fill values.
 
     Nothing is masked in a forest that is mostly one value. That is a test or a forecast, and it keeps

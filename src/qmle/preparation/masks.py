@@ -43,12 +43,12 @@ def with_masks(stack: ForestStack, settings: Settings, tally: Tally) -> ForestSt
 
     stack = replace(stack, ivar=np.where(good, stack.ivar, 0.0))
     if absorbers and masks.correct_wings:
-        stack = _with_flux_divided(stack, np.where(good, transmission, 1.0))
+        stack = with_flux_divided(stack, np.where(good, transmission, 1.0))
     if settings.input.mean_flux == "measured" and len(stack) == 1 and (good & in_forest).any():
         # The reader divided by a mean that included the pixels which are masked now.
         mean = 1 + stack.deltas[0, good & in_forest].mean()
         if mean > 0:
-            stack = _with_flux_divided(stack, mean)
+            stack = with_flux_divided(stack, mean)
     return stack
 
 
@@ -114,7 +114,8 @@ def _quasar_of(stack: ForestStack, id_: int) -> SoughtQuasar:
     return SoughtQuasar(id=id_, position=position_in(stack.cards))
 
 
-def _with_flux_divided(stack: ForestStack, divisor: Array | float) -> ForestStack:
+def with_flux_divided(stack: ForestStack, divisor: Array | float) -> ForestStack:
+    """The stack with its flux 1 + δ, and the noise of that, divided by a number or by one for each pixel."""
     return replace(stack, deltas=(1 + stack.deltas) / divisor - 1, ivar=stack.ivar * divisor**2)
 
 

@@ -14,9 +14,10 @@ from qmle.forest import Forest
 from qmle.preparation.geometry import Piece
 from qmle.preparation.intake import as_stack
 from qmle.preparation.prepare import prepare_stack
+from qmle.preparation.running_noise import running_noise
 from qmle.records.tally import Tally
 from qmle.settings import Settings
-from qmle.settings.input import MeanFluxCurve
+from qmle.settings.input import BECKER_2013, MeanFluxCurve
 from qmle.units import Array
 
 # The mean flux curves by under 0.02% across a bin of this width. So many bins reach beyond any quasar.
@@ -25,10 +26,6 @@ _Z_BINS = 400
 
 # The forest's power on large scales in km/s, of F and not of δ. It changes little from z = 2 to 4.
 _FLUX_POWER = 20.0
-# The noise that weights a pixel is smoothed over this many km/s, so that it does not follow the flux.
-_NOISE_SMOOTHING_KMS = 3000.0
-# A pixel whose variance is this many times the smoothed one keeps its own.
-_NOISY_VARIANCE_RATIO = 3.0**2
 # A pixel that lies this many errors outside this range of flux is a spike. One could outweigh a whole forest.
 _SPIKE_ERRORS = 5.0
 _LOWEST_PIXEL_FLUX, _HIGHEST_PIXEL_FLUX = -1.0, 2.0
@@ -36,7 +33,7 @@ _LOWEST_PIXEL_FLUX, _HIGHEST_PIXEL_FLUX = -1.0, 2.0
 # tau0, beta and offset of Becker et al. (2013), and how far a fit may stray from them at a cost of χ² = 1.
 # That is far too weak to move the curve where there are data. It settles the three numbers where a short
 # range of z, or the flat flux of a side band, cannot.
-_PRIOR_MEAN = np.array([0.751, 2.9, -0.132])
+_PRIOR_MEAN = np.array([BECKER_2013.tau0, BECKER_2013.beta, BECKER_2013.offset])
 _PRIOR_WIDTH = 10.0
 _LOWEST_MEAN_FLUX = 0.01
 # With at least this many bins, their errors are scaled to their scatter about the curve.
@@ -91,7 +88,8 @@ def fit_mean_flux(sums: FluxSums) -> MeanFluxCurve:
     if level < _LOWEST_MEAN_FLUX:
         raise QmleError(
             f"the sample's mean flux is {level:.3g}, which `input.mean_flux: fitted` cannot divide by; "
-            "check that the spectra hold flux over the continuum, and not δ"
+            "check that the spectra hold flux over the continuum, and not δ. "
+            "If they are not divided by their continuum, set `input: {continuum: fitted}` in its place"
         )
 
     def misfit(parameters: Array) -> Array:
@@ -123,7 +121,7 @@ def _sums_of(piece: Piece) -> FluxSums:
     if not used.any():
         return FluxSums()
     z, flux = geometry.z[used], flux[used]
-    noise = _running_noise(geometry.v[used], geometry.noise[used])
+    noise = running_noise(geometry.v[used], geometry.noise[used])
     weight = geometry.pixel_width / (_FLUX_POWER + geometry.pixel_width * noise)
     bins = np.clip((z / _Z_STEP).astype(int), 0, _Z_BINS - 1)
     return FluxSums(
@@ -131,15 +129,6 @@ def _sums_of(piece: Piece) -> FluxSums:
         weighted_z=np.bincount(bins, weight * z, _Z_BINS),
         weighted_flux=np.bincount(bins, weight * flux, _Z_BINS),
     )
-
-
-def _running_noise(v: Array, noise: Array) -> Array:
-    """A running geometric mean of the variances. Far noisier pixels, such as sky lines, keep their own."""
-    first = np.searchsorted(v, v - _NOISE_SMOOTHING_KMS)
-    last = np.searchsorted(v, v + _NOISE_SMOOTHING_KMS)
-    cumulative = np.concatenate([[0], np.cumsum(np.log(noise))])
-    smooth = np.exp((cumulative[last] - cumulative[first]) / (last - first))
-    return np.where(noise > _NOISY_VARIANCE_RATIO * smooth, noise, smooth)
 
 
 def _curve(parameters: Array) -> MeanFluxCurve:

@@ -1,7 +1,8 @@
 """The steps that take a stack of forests, as they were read, to the pieces that the estimator sums.
 
-A stack (`ForestStack`) holds forests that differ only in δ. It is put on its full pixel grid, masked, cut,
-rebinned and split into chunks. Each chunk becomes a `Piece`. Whatever is dropped on the way is counted.
+A stack (`ForestStack`) holds forests that differ only in δ. It is put on its full pixel grid, masked,
+divided by its continuum if that is fitted, cut, rebinned and split into chunks. Each chunk becomes a `Piece`.
+Whatever is dropped on the way is counted.
 """
 
 from dataclasses import replace
@@ -11,6 +12,7 @@ import numpy as np
 from qmle.forest import ForestStack
 from qmle.preparation import as_lyspeq
 from qmle.preparation.chunks import chunk_pixels
+from qmle.preparation.continuum import with_continuum_divided
 from qmle.preparation.cuts import good_pixels, without_excluded_ids
 from qmle.preparation.geometry import Piece
 from qmle.preparation.intake import as_stack
@@ -69,13 +71,14 @@ def mask_and_cut(stack: ForestStack, settings: Settings, tally: Tally) -> tuple[
     stack = on_full_grid(stack)
     stack = with_checked_resolution(stack, tally)
     stack = with_masks(stack, settings, tally)
+    stack = with_continuum_divided(stack, settings)
     return stack, good_pixels(stack, settings, tally)
 
 
 def masks_may_differ(stack: ForestStack, settings: Settings) -> bool:
     """Whether the forests of one stack could lose different pixels, and so their common geometry."""
     cuts_on_delta = settings.cuts.outlier_sigma is not None or settings.cuts.min_snr is not None
-    if cuts_on_delta or settings.as_lyspeq.outliers:
+    if cuts_on_delta or settings.as_lyspeq.outliers or settings.input.fitted_continuum is not None:
         return True
     if listed_masks_may_differ(stack, settings):
         return True

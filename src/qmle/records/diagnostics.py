@@ -65,6 +65,13 @@ class Profile:
         least = noise + least_scatter**2 * ww
         return np.asarray(np.sqrt(np.maximum(measured, least)) / self._divisor)
 
+    def scatter(self) -> tuple[Array, Array]:
+        """The weighted rms of the forests' own means about `mean`, and the part that their noise gives."""
+        _, _, ww, ws, ss, noise = self.moments
+        squares = np.maximum(ss - 2 * self.mean * ws + self.mean**2 * ww, 0)
+        divisor = np.where(ww > 0, ww, np.nan)
+        return np.sqrt(squares / divisor), np.sqrt(noise / divisor)
+
     @property
     def _divisor(self) -> Array:
         return np.where(self.weight > 0, self.weight, np.nan)

@@ -121,6 +121,14 @@ TOO_FEW_PIXELS = skip("too_few_pixels", "fewer than min_pixels unmasked pixels")
 LOW_SNR = skip("low_snr", "mean S/N below cuts.min_snr")
 ABSORBERS_MERGED = note("absorbers_merged", "absorbers within the core of another, and taken to be the same")
 
+# The fit of each quasar's continuum.
+
+NO_FLUX_TO_FIT = skip("no_flux_to_fit", "no continuum fitted: the forest's mean flux is not 5σ above zero")
+CONTINUUM_NEAR_ZERO = skip(
+    "continuum_near_zero", "no continuum fitted: its straight line falls below a quarter of its mean"
+)
+FAILED_FITS = (NO_FLUX_TO_FIT, CONTINUUM_NEAR_ZERO)
+
 # What each table and mask did. The summary gathers these into a line for each.
 
 OBSERVED_READ = note("observed_read", "intervals in masks.observed")

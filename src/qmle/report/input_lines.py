@@ -47,8 +47,18 @@ def _quasar_lines(result: Result) -> Iterator[str]:
 def _model_lines(result: Result) -> Iterator[str]:
     settings = result.settings
     mean_flux = settings.input.mean_flux
-    if result.sums.tally.counts[findings.GIVEN_AS_DELTA]:
-        yield "input.mean_flux: not applied, since `Forest` objects hold δ already"
+    counts = result.sums.tally.counts
+    if counts[findings.GIVEN_AS_DELTA]:
+        key = "mean_flux" if settings.input.continuum is None else "continuum"
+        yield f"input.{key}: not applied, since `Forest` objects hold δ already"
+    elif (template := result.continuum) is not None:
+        rest = template.rest_wavelength
+        failed = counted(sum(counts[reason] for reason in findings.FAILED_FITS), "fit")
+        used = counted(result.forests, "forest" if settings.cross_exposure is None else "quasar")
+        yield (
+            f"input.continuum: a template of {counted(template.forests, 'forest')} from {rest[0]:g} to "
+            f"{rest[-1]:g} Å, applied to {used}, {failed} failed"
+        )
     elif isinstance(mean_flux, MeanFluxTable):
         rows = (
             f"{counted(len(mean_flux.z), 'row')} read, from z = {mean_flux.z[0]:.3g} to {mean_flux.z[-1]:.3g}"

@@ -9,8 +9,10 @@ import numpy as np
 from qmle.errors import QmleError
 from qmle.forest import Forest
 from qmle.inference.doubts import data_warnings
+from qmle.inference.flux_doubts import flux_warnings
 from qmle.inference.input_doubts import input_warnings
 from qmle.preparation.census import Census, Fingerprint
+from qmle.preparation.continuum import forest_with_continuum_divided
 from qmle.preparation.data_checks import DataChecks
 from qmle.preparation.intake import as_stack
 from qmle.preparation.masks import count_rows_met
@@ -19,9 +21,11 @@ from qmle.records import findings
 from qmle.records.tally import Tally
 from qmle.settings import Settings
 from qmle.settings.estimation import Resolution
+from qmle.spectra import reader_findings
 from qmle.spectra.conversion import to_forest
 from qmle.spectra.quasar_facts import catalogue_size
 from qmle.spectra.reading import read_stored_spectra
+from qmle.spectra.sdss import SDSS_LAYOUT
 from qmle.units import Array, redshift, velocity
 from qmle.wording import counted
 
@@ -43,6 +47,13 @@ class Inspection:
     layouts: set[str] = field(default_factory=set)
     values: dict[str, list[float]] = field(default_factory=lambda: defaultdict(list))
     """For each quantity, its value in every forest that has it."""
+
+    @classmethod
+    def of_worse_spectrum(cls) -> "Inspection":
+        """The inspection of an SDSS file whose quasar has a better spectrum in another."""
+        found = cls(forests=1, layouts={SDSS_LAYOUT})
+        found.tally.add(reader_findings.SDSS_REPEATS)
+        return found
 
     def lines(self) -> list[str]:
         """The lines to print under the file's name. A fact that is not known gets no line."""
@@ -122,6 +133,8 @@ class Inspector:
                     found.refusal = found.refusal or str(error)
         except QmleError as error:
             found.refusal = found.refusal or str(error)
+        # A spectrum that the reader itself skips, such as a star's, was not counted above.
+        found.forests = found.forests or found.tally.skipped.total()
         # A file is also refused if it gives no forest, and a fault such as a missing resolution is to blame.
         faults = [reason for reason in found.tally.counts if reason in findings.WARNING_OF_SKIP]
         if faults and not found.used and found.refusal is None:
@@ -132,13 +145,14 @@ class Inspector:
         """The counts that belong to no single file, such as those of copies and of the checks on the data."""
         return self._census.tally() + self._checked + catalogue_size(self._settings)
 
-    def warnings(self, total: Tally) -> list[str]:
+    def warnings(self, total: Tally, used: int) -> list[str]:
         """The warnings about all the files that were inspected, whose counts add up to `total`."""
-        of_inputs = [warning.sentence for warning in input_warnings(self._settings, total)]
-        return data_warnings(total, self._checks.diagnostics(), self._settings.bins) + of_inputs
+        settings, diagnostics = self._settings, self._checks.diagnostics()
+        of_inputs = [*input_warnings(settings, total), *flux_warnings(settings, total, diagnostics, used)]
+        return data_warnings(total, diagnostics, settings.bins) + [warning.sentence for warning in of_inputs]
 
     def _add(self, forest: Forest, found: Inspection) -> None:
-        found.measure(forest, self._settings.resolution)
+        found.measure(forest_with_continuum_divided(forest, self._settings), self._settings.resolution)
         stack = as_stack(forest)
         count_rows_met(stack, self._settings, found.tally)
         if not self._census.admit(Fingerprint.of(stack)):

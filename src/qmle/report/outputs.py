@@ -9,6 +9,7 @@ from qmle.files.atomic import atomic_path
 from qmle.inference.smoothing import smooth_power
 from qmle.inference.solve import band_powers, fisher_inverse
 from qmle.records.differences import Comparison
+from qmle.report.continuum_plot import continuum_plot
 from qmle.report.difference_plots import budget_plot, comparison_plot, splits_plot
 from qmle.report.power_plots import correlation_plot, diagnostics_plot, mean_flux_plot, power_plot
 from qmle.report.style import house_style
@@ -20,7 +21,7 @@ from qmle.results.side_tables import write_comparison_table, write_splits_table,
 
 _STAGING_PREFIX = ".partial-"
 # Only some results have these files. Those of an earlier result must not stay beside a new one.
-_OPTIONAL_OUTPUTS = ("splits.ecsv", "splits.png", "budget.png", "mean_flux.png")
+_OPTIONAL_OUTPUTS = ("splits.ecsv", "splits.png", "budget.png", "mean_flux.png", "continuum.png")
 
 
 def write_outputs(result: Result, folder: Path) -> None:
@@ -83,6 +84,8 @@ def _write_plots(result: Result, parts: PowerParts, folder: Path) -> None:
         correlation_plot(result).savefig(folder / "correlation.png")
         if result.mean_flux is not None:
             mean_flux_plot(result.mean_flux).savefig(folder / "mean_flux.png")
+        if result.continuum is not None:
+            continuum_plot(result.continuum).savefig(folder / "continuum.png")
 
 
 def _move_into_place(staging: Path, folder: Path) -> None:

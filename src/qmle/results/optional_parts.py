@@ -23,7 +23,7 @@ from qmle.results.hdus import (
     read_json,
     table_hdu,
 )
-from qmle.settings.input import MeanFluxCurve
+from qmle.settings.input import ContinuumTemplate, MeanFluxCurve
 from qmle.units import Array
 
 _CORRECTION_COLUMN = "CORRECTION"
@@ -34,6 +34,8 @@ def optional_hdus(result: Result) -> list[Any]:
     hdus = []
     if result.mean_flux is not None:
         hdus.append(_mean_flux_hdu(result.mean_flux))
+    if result.continuum is not None:
+        hdus.append(_continuum_hdu(result.continuum))
     if result.pixel_widths is not None:
         hdus.append(image_hdu("PIXEL_WIDTHS", result.pixel_widths, POWER_UNIT))
     if result.resolution_widths is not None:
@@ -93,6 +95,16 @@ def _mean_flux_hdu(curve: MeanFluxCurve) -> Any:
         ("OFFSET", curve.offset, ""),
     ]
     return table_hdu("MEAN_FLUX", {name: (np.array(values), "") for name, values in columns.items()}, cards)
+
+
+def _continuum_hdu(template: ContinuumTemplate) -> Any:
+    """The table CONTINUUM. It is only for other programs, since qmle reads the template from the settings."""
+    columns = {
+        "REST_WAVELENGTH": (np.array(template.rest_wavelength), "Angstrom"),
+        "TEMPLATE": (np.array(template.flux), ""),
+        "STACKED": (np.array(template.stacked, float), ""),
+    }
+    return table_hdu("CONTINUUM", columns, [("NFITTED", template.forests, "forests in the template")])
 
 
 def _read_quasar_shifts(file: Any) -> QuasarShifts:

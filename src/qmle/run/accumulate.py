@@ -14,10 +14,11 @@ from qmle.estimator.pair_sums import cross_contributions
 from qmle.estimator.piece_sums import Contribution, contribution_of
 from qmle.estimator.stopwatch import Stopwatch
 from qmle.forest import Forest, ForestStack
+from qmle.preparation.continuum import forest_with_continuum_divided
 from qmle.preparation.data_checks import DataChecks
 from qmle.preparation.exposure_groups import ExposureGroup, merge_equal_groups, neighbouring_exposures
 from qmle.preparation.geometry import Piece
-from qmle.preparation.intake import stack_equal_geometries
+from qmle.preparation.intake import as_stack, stack_equal_geometries
 from qmle.preparation.paired_pieces import PairedGroup, count_lost, count_used, prepare_exposure_group
 from qmle.preparation.prepare import prepare_stack
 from qmle.records import findings
@@ -98,7 +99,15 @@ class Accumulator:
             return
         with self.watch.step("checks"):
             self.checks.add(stack, pieces, inverses)
-        self.add_chunks(ids, chunks, [stack])
+        self.add_chunks(ids, chunks, [self._for_splits(stack, ids)])
+
+    def _for_splits(self, stack: ForestStack, ids: Array) -> ForestStack:
+        """A split by S/N needs the noise of δ, which a stack lacks until its continuum is divided out."""
+        settings = self.settings
+        if settings.input.fitted_continuum is None or all(split.by != "snr" for split in settings.splits):
+            return stack
+        forest = next(forest for forest in stack.forests() if forest.id == ids[0])
+        return as_stack(forest_with_continuum_divided(forest, settings))
 
     def add_exposure_group(self, quasars: ExposureGroup) -> None:
         """Add the pairs of exposures of some quasars that were observed alike."""

@@ -15,7 +15,7 @@ from qmle.records.tally import Tally
 from qmle.run.accumulate import accumulate
 from qmle.run.index import stamp_of
 from qmle.run.plan_file import Members, cut_evenly
-from qmle.run.workers import run_jobs
+from qmle.run.workers import run_jobs_in_order
 from qmle.settings import Settings
 from qmle.spectra.reading import read_forests
 from qmle.units import Array
@@ -36,8 +36,8 @@ def accumulate_batch(members: Members, settings: Settings, theta: Array | None, 
     if cores == 1 or len(stretches) < 2:
         return accumulate(read_batch_forests(members, settings), settings, theta)
     parts = [replace(members, forests=members.forests[stretch]) for stretch in stretches]
-    work = partial(_accumulate_part, settings=settings, theta=theta)
-    return _total(_in_order(run_jobs(work, enumerate(parts), min(cores, len(parts)))), settings)
+    work = partial(accumulate_batch, settings=settings, theta=theta)
+    return _total(run_jobs_in_order(work, parts, min(cores, len(parts))), settings)
 
 
 def read_batch_forests(members: Members, settings: Settings) -> Iterator[Forest]:
@@ -65,22 +65,6 @@ def _read(members: Members, rows: Array, settings: Settings) -> Iterator[tuple[t
             if (forest := next(forests, None)) is None:
                 raise has_changed
             yield (number, place), forest
-
-
-def _accumulate_part(job: tuple[int, Members], settings: Settings, theta: Array | None) -> tuple[int, Sums]:
-    number, members = job
-    return number, accumulate_batch(members, settings, theta)
-
-
-def _in_order(answers: Iterator[tuple[int, Sums]]) -> Iterator[Sums]:
-    """The parts' sums by their numbers, so that not even rounding depends on which core finished first."""
-    early: dict[int, Sums] = {}
-    wanted = 0
-    for number, sums in answers:
-        early[number] = sums
-        while wanted in early:
-            yield early.pop(wanted)
-            wanted += 1
 
 
 def _total(parts: Iterator[Sums], settings: Settings) -> Sums:

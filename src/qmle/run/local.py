@@ -19,9 +19,9 @@ from qmle.result import Result
 from qmle.results.accumulation import Origin, read_accumulation, weights_digest, write_accumulation
 from qmle.run.accumulate import accumulate
 from qmle.run.batches import accumulate_batch
+from qmle.run.first_pass import with_sample_fit
 from qmle.run.index import Index, index_in_memory, read_index, update_index
 from qmle.run.iteration import bootstrap_files, solve_files
-from qmle.run.mean_flux_pass import with_fitted_mean_flux
 from qmle.run.plan_file import Members, read_members, read_plan
 from qmle.run.planning import BatchSize, plan_run
 from qmle.run.source_digest import batch_code_digest
@@ -36,8 +36,8 @@ def estimate_files(
     paths: Sequence[Path], settings: Settings, scratch: Path, *, cores: int, progress: bool
 ) -> Result:
     """Measure the power in files and folders. What a killed run left in `scratch` is used again."""
-    if settings.input.fits_mean_flux:
-        settings = with_fitted_mean_flux(settings, find_files(paths, Tally()), cores)
+    if settings.input.needs_first_pass:
+        settings = with_sample_fit(settings, find_files(paths, Tally()), cores)
     with _keeping_only_finished_work(scratch):
         update_index(scratch / "index", paths, settings, cores, progress=progress)
         return _LocalRun(read_index(scratch / "index"), settings, scratch, cores, progress).estimate()
@@ -47,6 +47,9 @@ def estimate_forests(
     forests: Sequence[Forest], settings: Settings, scratch: Path, *, cores: int, progress: bool
 ) -> Result:
     """Measure the power of forests that are in memory."""
+    if settings.input.continuum is not None:
+        # They hold δ, which the template in an earlier result's settings must not divide again.
+        settings = settings.with_input(continuum="fitted")
     tally = Tally()
     forests = with_input_settings(forests, settings, tally)
     index = index_in_memory(forests, settings, tally)

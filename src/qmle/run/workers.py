@@ -4,10 +4,11 @@ import multiprocessing
 import os
 import signal
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
+from functools import partial
 from importlib.machinery import ModuleSpec
 from multiprocessing.process import BaseProcess
 from multiprocessing.synchronize import Semaphore
@@ -29,7 +30,9 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def run_jobs(function: Callable[[Job], Answer], jobs: Iterable[Job], cores: int) -> Iterator[Answer]:
+def run_jobs(
+    function: Callable[[Job], Answer], jobs: Iterable[Job], cores: int
+) -> Generator[Answer, None, None]:
     """Yield `function(job)` for each job, as they finish. Jobs are drawn as needed, so memory stays flat."""
     with threadpool_limits(1):
         if cores == 1:
@@ -61,6 +64,24 @@ def run_jobs(function: Callable[[Job], Answer], jobs: Iterable[Job], cores: int)
             if running:  # After a fault or an interrupt, nobody wants to wait for the rest.
                 _stop(set(multiprocessing.active_children()) - others)
             pool.shutdown(cancel_futures=True)
+
+
+def run_jobs_in_order(
+    function: Callable[[Job], Answer], jobs: Iterable[Job], cores: int
+) -> Generator[Answer, None, None]:
+    """As `run_jobs`, but in the jobs' order, so that not even rounding depends on which core was first."""
+    early: dict[int, Answer] = {}
+    wanted = 0
+    with closing(run_jobs(partial(_numbered, function), enumerate(jobs), cores)) as answers:
+        for number, answer in answers:
+            early[number] = answer
+            while wanted in early:
+                yield early.pop(wanted)
+                wanted += 1
+
+
+def _numbered(function: Callable[[Job], Answer], job: tuple[int, Job]) -> tuple[int, Answer]:
+    return job[0], function(job[1])
 
 
 @contextmanager

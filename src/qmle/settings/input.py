@@ -1,4 +1,4 @@
-"""The settings under `input`, which tell the readers about columns, units, a catalogue and the mean flux."""
+"""The settings under `input`, which tell the readers about columns, units, a catalogue and the flux."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
@@ -91,10 +91,50 @@ class MeanFluxCurve(Section):
         return self
 
 
+BECKER_2013 = MeanFluxCurve(tau0=0.751, beta=2.9, offset=-0.132)
+"""The mean flux that Becker et al. (2013) measured from z = 2 to 5."""
+
+
+class ExampleSpectrum(Section):
+    """One of the forests that a template was fitted to, which is kept for the plot."""
+
+    id: int
+    z_qso: Finite
+    flux: tuple[Finite | None, ...]
+    """The flux over F̄ and over its own mean, at the template's wavelengths. None marks a gap."""
+    line: tuple[Finite, Finite]
+    """The quasar's a + b x at the first and the last of those wavelengths."""
+
+
+class ContinuumTemplate(Section):
+    """The shape T that `continuum: fitted` found for a sample's quasars, at rest wavelengths in Å."""
+
+    rest_wavelength: tuple[Positive, ...]
+    flux: tuple[Positive, ...]
+    forests: int
+    """How many forests it was fitted to."""
+    stacked: tuple[Finite | None, ...]
+    """Their mean flux over (a + b x) F̄, which T follows. None marks a gap."""
+    examples: tuple[ExampleSpectrum, ...]
+
+    def __call__(self, rest_wavelength: Array) -> Array:
+        """The template at rest wavelengths in Å. Beyond its ends it keeps its last values."""
+        return np.asarray(np.interp(rest_wavelength, self.rest_wavelength, self.flux))
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        check_increasing("rest_wavelength", self.rest_wavelength, 2)
+        columns = (self.flux, self.stacked, *(example.flux for example in self.examples))
+        if any(len(column) != len(self.rest_wavelength) for column in columns):
+            raise ValueError("every `flux` and `stacked` must have the length of `rest_wavelength`")
+        return self
+
+
 class Input(Section):
     """What the readers must be told about files that do not describe themselves."""
 
     mean_flux: float | Literal["measured", "fitted"] | MeanFluxTable | MeanFluxCurve | None = None
+    continuum: Literal["fitted"] | ContinuumTemplate | None = None
     flux_limits: Annotated[tuple[Finite, Finite], Listed] | None = None
     catalogue: str | None = None
     catalogue_first: bool = False
@@ -119,6 +159,29 @@ class Input(Section):
         curve = self.mean_flux
         return curve if isinstance(curve, MeanFluxCurve) and curve.z else None
 
+    @property
+    def fitted_continuum(self) -> ContinuumTemplate | None:
+        """The template that `continuum: fitted` made, or None if there is none yet."""
+        return self.continuum if isinstance(self.continuum, ContinuumTemplate) else None
+
+    @property
+    def needs_first_pass(self) -> bool:
+        """Whether the mean flux or the continuum is fitted to the sample before the estimate."""
+        return self.fits_mean_flux or self.continuum is not None
+
+    @field_validator("continuum", mode="before")
+    @classmethod
+    def _choose_continuum(cls, value: Any) -> Any:
+        if value is None or isinstance(value, ContinuumTemplate):
+            return value
+        if isinstance(value, Mapping) and "rest_wavelength" in value:
+            return ContinuumTemplate.model_validate(value)
+        if isinstance(value, str) and value.strip().lower() == "fitted":
+            return "fitted"
+        raise ValueError(
+            f"must be `fitted`, not {value!r}; a column that holds the continuum goes in `columns.continuum`"
+        )
+
     @field_validator("mean_flux", mode="before")
     @classmethod
     def _choose_kind(cls, value: Any) -> Any:
@@ -134,9 +197,12 @@ class Input(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.columns.flux is not None and self.mean_flux is None:
+        if self.continuum is not None:
+            self._check_beside_continuum()
+        elif self.columns.flux is not None and self.mean_flux is None:
             raise ValueError(
-                "`columns.flux` needs `mean_flux`: `fitted`, `measured`, a number or a table's file"
+                "`columns.flux` needs `mean_flux`: `fitted`, `measured`, a number or a table's file; "
+                "or `continuum: fitted`, if the flux is not divided by its continuum"
             )
         if self.flux_limits is not None and not self.flux_limits[0] <= 0 < 1 <= self.flux_limits[1]:
             raise ValueError(
@@ -149,6 +215,17 @@ class Input(Section):
         if self.columns.delta is not None and self.mean_flux is not None:
             raise ValueError("`mean_flux` has no effect on `columns.delta`; remove one of them")
         return self
+
+    def _check_beside_continuum(self) -> None:
+        rivals = {
+            "mean_flux": (self.mean_flux, "takes up the mean flux too"),
+            "flux_limits": (self.flux_limits, "masks spikes through `cuts.outlier_sigma`"),
+            "columns.continuum": (self.columns.continuum, "uses no continuum from the file"),
+            "columns.delta": (self.columns.delta, "needs flux"),
+        }
+        for key, (value, reason) in rivals.items():
+            if value is not None:
+                raise ValueError(f"`continuum: fitted` {reason}, so remove either it or `{key}`")
 
 
 def _check_mean_flux(value: Any) -> float:

@@ -71,6 +71,10 @@ class Settings(Section):
         """Which observed wavelengths in Å lie within the z bins, and within `cuts.rest_frame`."""
         return self.bins.covers(wavelength) & self.cuts.in_rest_frame(wavelength, z_qso)
 
+    def with_input(self, **changes: Any) -> Self:
+        """A copy with some keys of `input` replaced. They are not checked."""
+        return self.model_copy(update={"input": self.input.model_copy(update=changes)})
+
     @property
     def keeps_terms(self) -> bool:
         """Whether each forest's own part of the sums is kept, as the bootstrap needs."""
@@ -105,6 +109,11 @@ class Settings(Section):
             raise ValueError("`cross_exposure` needs the exposures' common grid, so remove `rebin`")
         if self.chunk_length is not None and self.chunks > 1:
             raise ValueError("give either `chunks` or `chunk_length`, not both")
+        if self.input.continuum is not None and self.cuts.rest_frame is None:
+            raise ValueError(
+                "`input.continuum` needs `cuts.rest_frame`, the range to fit, such as [1050, 1180] for the "
+                "forest or [1268, 1380] for a side band"
+            )
         if self.fisher != "tridiagonal":
             self._refuse_unused(["fisher_threshold"], "`fisher: tridiagonal`")
         if self.fisher == "exact":

@@ -1,6 +1,7 @@
 """Giving a stored spectrum's columns and keywords their meaning, which makes a `Forest`.
 
 A file holds either δ or flux. Flux is divided by its continuum, and then becomes δ = F / F̄ − 1.
+Under `input.continuum: fitted` it is only scaled, since that fit needs the masks of the preparation.
 """
 
 from functools import lru_cache
@@ -31,7 +32,7 @@ from qmle.spectra.squad_errors import CHI2_COLUMN, EXPOSURES_COLUMN, SQUAD_ERROR
 from qmle.spectra.stored_spectrum import StoredSpectrum
 from qmle.tables.keywords import as_number, as_text, blinding_label
 from qmle.tables.wavelengths import check_one_spectrum, check_range, wavelength_unit
-from qmle.units import Array, redshift
+from qmle.units import Array, median, redshift
 
 # A smaller inverse variance counts as a mask: qsotools and lyspeq mask a pixel by giving it an error of 1e10.
 _LEAST_IVAR = 1e-15
@@ -43,6 +44,10 @@ _HIGHEST_MEDIAN = 1.5
 _FAINTEST_PEAK = 1e-6
 # For Gaussian noise, the error of a median is this many times that of a mean.
 _MEDIAN_ERROR = 1.25
+# The limits on the median of a normalised flux in two ranges of rest wavelength in Å. The first is the red
+# half of the Lyα line, which has no lower limit because gas near the quasar may absorb it.
+_NORMALISED_FLUX_BY_REST_RANGE = {(1216.0, 1240.0): (-np.inf, 1.3), (1270.0, 1380.0): (0.75, 1.25)}
+_FEWEST_FOR_MEDIAN = 20
 _WITHOUT_THE_MATRIX = (
     "set `resolution: header`, or `resolution: {source: fixed, sigma: ...}`, with the Gaussian σ in km/s"
 )
@@ -79,9 +84,13 @@ def _convert(
     check_one_spectrum(unmasked)
     z_qso = quasar_redshift(spectrum, quasar, settings, tally)
 
-    if roles.value_kind == "flux":
+    if roles.value_kind == "flux" and settings.input.continuum is not None:
+        if roles.continuum is not None:
+            tally.add(reader_findings.OWN_CONTINUUM_UNUSED)
+        delta, ivar = scale_for_continuum_fit(wavelength, value, ivar, z_qso, settings)
+    elif roles.value_kind == "flux":
         flux, ivar = _normalise(spectrum, roles, value, ivar, scales.continuum, settings, tally)
-        delta, ivar = flux_to_delta(wavelength, flux, ivar, z_qso, settings, tally)
+        delta, ivar = flux_to_delta(wavelength, flux, ivar, z_qso, settings, tally, source)
     else:
         delta = value
         ivar = _noise_of_delta(spectrum, roles, ivar, settings, tally)
@@ -215,7 +224,7 @@ def _normalise(
     if not usable.any() and ivar.any():
         raise QmleError(
             f"it has no continuum, for the column {roles.continuum} is nowhere positive; fit one and "
-            "store it there, or leave the file out"
+            "store it there, set `input: {continuum: fitted}`, or leave the file out"
         )
     tally.add(reader_findings.NO_CONTINUUM, np.count_nonzero(~usable & (ivar > 0)))
     continuum[~usable] = 1
@@ -226,9 +235,10 @@ def _noise_of_delta(
     spectrum: StoredSpectrum, roles: Roles, ivar: Array, settings: Settings, tally: Tally
 ) -> Array:
     """The inverse variance of δ, for a file that holds δ. Its noise column may be that of the flux."""
-    if settings.input.mean_flux is not None:
+    if settings.input.mean_flux is not None or settings.input.continuum is not None:
+        key = "continuum" if settings.input.mean_flux is None else "mean_flux"
         raise QmleError(
-            "it holds δ, but `input.mean_flux` is set; remove that or, if the values really are flux, "
+            f"it holds δ, but `input.{key}` is set; remove that or, if the values really are flux, "
             f"set `input: {{columns: {{flux: {roles.value}}}}}`"
         )
     if not _noise_is_of_flux(spectrum, roles, settings):
@@ -297,23 +307,47 @@ def _resolution_matrix(spectrum: StoredSpectrum, pixels: int, settings: Settings
     return matrix
 
 
+def scale_for_continuum_fit(
+    wavelength: Array, flux: Array, ivar: Array, z_qso: float | None, settings: Settings
+) -> tuple[Array, Array]:
+    """flux / unit − 1 and its inverse variance, which `preparation/continuum.py` turns into δ.
+
+    The unit is the upper quartile of the forest's flux. Its value has no effect on δ, but without it
+    subtracting one would round a flux of 10⁻¹⁷ away.
+    """
+    valid = (ivar > 0) & np.isfinite(flux) & np.isfinite(ivar) & (flux != 0)
+    in_forest = valid & settings.cuts.in_rest_frame(wavelength, z_qso)
+    sizes = np.sort(abs(flux[in_forest if in_forest.any() else valid]))
+    unit = sizes[3 * len(sizes) // 4] if len(sizes) else 1.0
+    return flux / unit - 1, ivar * unit**2
+
+
 def flux_to_delta(
-    wavelength: Array, flux: Array, ivar: Array, z_qso: float | None, settings: Settings, tally: Tally
+    wavelength: Array,
+    flux: Array,
+    ivar: Array,
+    z_qso: float | None,
+    settings: Settings,
+    tally: Tally,
+    source: str | None = None,
 ) -> tuple[Array, Array]:
     """δ = F / F̄ − 1 and its inverse variance, from a flux F that is divided by its continuum.
 
     F̄ is what `input.mean_flux` says. Every pixel is converted, but only those in the forest enter a mean, a
-    check or a count.
+    check or a count. `source` names the spectrum in warnings.
     """
     given = settings.input.mean_flux
     if given is None:
         raise QmleError(
             "it holds flux, which needs a mean flux to become δ; set `input: {mean_flux: ...}` to `fitted`, "
-            "to `measured`, to a number, or to the file of a table of z and mean flux"
+            "to `measured`, to a number, or to the file of a table of z and mean flux. If the flux is not "
+            "divided by its continuum, set `input: {continuum: fitted}` instead"
         )
     kept = (ivar > 0) & np.isfinite(flux) & np.isfinite(ivar) & settings.in_forest(wavelength, z_qso)
     if kept.any() and given != "measured":
         _check_normalised(flux[kept], ivar[kept])
+        if z_qso is not None and _shows_a_continuum(wavelength / (1 + z_qso), flux, ivar):
+            tally.add(reader_findings.NOT_NORMALISED, example=source)
     if settings.input.flux_limits is not None:
         spikes = kept & _is_spike(flux, ivar, settings.input.flux_limits)
         tally.add(reader_findings.BEYOND_FLUX_LIMITS, spikes.sum())
@@ -354,13 +388,33 @@ def _own_mean(flux: Array) -> float:
 
 def _check_normalised(flux: Array, ivar: Array) -> None:
     """Refuse a flux whose level shows that it has not been divided by its continuum."""
-    level = np.median(flux)
-    scatter = _MEDIAN_ERROR / np.sqrt(np.median(ivar) * len(flux))
-    if level - 5 * scatter > _HIGHEST_MEDIAN or np.abs(flux).max() < _FAINTEST_PEAK:
+    level, margin = _median_and_margin(flux, ivar)
+    if level - margin > _HIGHEST_MEDIAN or np.abs(flux).max() < _FAINTEST_PEAK:
         raise QmleError(
             f"its median flux is {level:.3g}, so it is not divided by the continuum; "
-            "normalise it, or name the continuum in `input.columns.continuum`"
+            "set `input: {continuum: fitted}` in place of `mean_flux`, or name the continuum in "
+            "`input.columns.continuum`"
         )
+
+
+def _shows_a_continuum(rest: Array, flux: Array, ivar: Array) -> bool:
+    """Whether the flux beyond the forest, where little absorbs, shows that it is not normalised.
+
+    There a normalised flux is near one. A quasar that happens to be as bright as that still has its Lyα line.
+    """
+    good = (ivar > 0) & np.isfinite(flux) & np.isfinite(ivar)
+    for (low, high), (least, most) in _NORMALISED_FLUX_BY_REST_RANGE.items():
+        inside = good & (rest > low) & (rest < high)
+        if np.count_nonzero(inside) >= _FEWEST_FOR_MEDIAN:
+            level, margin = _median_and_margin(flux[inside], ivar[inside])
+            if not least - margin < level < most + margin:
+                return True
+    return False
+
+
+def _median_and_margin(flux: Array, ivar: Array) -> tuple[float, float]:
+    """The median flux, and five times the error that the noise gives it."""
+    return median(flux), 5 * _MEDIAN_ERROR / np.sqrt(median(ivar) * len(flux))
 
 
 def _tabulated_mean(table: MeanFluxTable, z: Array, kept: Array) -> Array:

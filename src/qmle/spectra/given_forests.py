@@ -14,11 +14,14 @@ from qmle.spectra.stored_spectrum import FOREST_LAYOUT, StoredSpectrum
 
 
 def with_input_settings(forests: Sequence[Forest], settings: Settings, tally: Tally) -> Sequence[Forest]:
-    """The forests with what `input.catalogue` says of them. A mean flux cannot apply, and that is counted."""
+    """The forests with what `input.catalogue` says of them. Settings for flux are counted as unused."""
     if settings.input.mean_flux is not None:
         tally.add(findings.GIVEN_AS_DELTA, len(forests))
         # A forest that has a source was probably read with these settings, which applied the mean flux.
         tally.add(reader_findings.MEAN_FLUX_UNUSED, sum(not forest.source for forest in forests))
+    if settings.input.continuum is not None:
+        tally.add(findings.GIVEN_AS_DELTA, len(forests))
+        tally.add(reader_findings.CONTINUUM_UNUSED, sum(not forest.source for forest in forests))
     if settings.input.catalogue is None:
         return forests
     return [_with_catalogue(forest, settings, tally) for forest in forests]

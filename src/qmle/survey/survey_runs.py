@@ -20,8 +20,8 @@ from qmle.errors import QmleError
 from qmle.files.identity import file_identity
 from qmle.records.tally import Tally
 from qmle.results.accumulation import accumulation_settings
+from qmle.run.first_pass import with_stored_fit
 from qmle.run.index import identity_of, read_index
-from qmle.run.mean_flux_pass import with_stored_mean_flux
 from qmle.run.plan_file import Batch, Plan, read_plan, read_plan_settings
 from qmle.run.planning import BatchSize, plan_run
 from qmle.run.workflow_run import Run
@@ -114,12 +114,12 @@ class SurveyRun(Run):
             self._plans = {identity: read_plan(self.plan_file)}
         return self._plans[identity]
 
-    def make_plan(self, index_file: str, qsonic_notes: Sequence[str], mean_flux: Sequence[str]) -> None:
+    def make_plan(self, index_file: str, qsonic_notes: Sequence[str], sample_fit: Sequence[str]) -> None:
         """The work of the rule `plan`. The last two arguments each hold one file or none."""
         index = read_index(Path(index_file))
         for path in qsonic_notes:
             index.tally.absorb(tally_of_notes(json.loads(Path(path).read_text(encoding="utf-8"))))
-        settings = with_stored_mean_flux(self.settings, mean_flux)
+        settings = with_stored_fit(self.settings, sample_fit)
         batches = plan_run(self.plan_file, index, settings, self.survey.batch_size, self._has_finished)
         for number, batch in enumerate(batches):
             print(f"batch {number}: {batch.forests} forests, about {batch.seconds:.0f} s of CPU")
@@ -145,7 +145,7 @@ class SurveyRun(Run):
 
     @property
     def batch_settings(self) -> Settings:
-        """The plan's settings, which also hold the mean flux if that was fitted."""
+        """The plan's settings, which also hold the mean flux or the template if one was fitted."""
         return read_plan_settings(self.plan_file)
 
     @cached_property
@@ -162,9 +162,9 @@ class SurveyRun(Run):
     @property
     def indexed_by(self) -> "SurveyRun":
         """The first run that reads the same files in the same way."""
-        if self.settings.input.fits_mean_flux:  # The fit, and so δ, depends on the run's own cuts.
+        if self.settings.input.needs_first_pass:  # The fit, and so δ, depends on the run's own cuts.
             return self
-        alike = (run for run in self._on_the_same_source() if not run.settings.input.fits_mean_flux)
+        alike = (run for run in self._on_the_same_source() if not run.settings.input.needs_first_pass)
         return next(run for run in alike if run.reading_settings_json == self.reading_settings_json)
 
     def accumulated_by(self, iteration: int) -> "SurveyRun":

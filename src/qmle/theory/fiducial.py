@@ -73,3 +73,8 @@ def _table_interpolator(table: Fiducial) -> Callable[[Array, Array], Array]:
         return np.exp(inside + np.outer(tail_slopes, excess))
 
     return interpolate
+
+
+def large_scale_power(z: Array | float) -> Array:
+    """A rough guess at the forest's power on large scales in km/s, for weights and for checks."""
+    return np.asarray(50.0 * ((1 + z) / 3.4) ** 5)

@@ -7,7 +7,7 @@ from spectrum_files import table, write_fits
 
 import qmle
 from qmle.cli.main import main
-from qmle.run.mean_flux_pass import with_fitted_mean_flux
+from qmle.run.first_pass import with_sample_fit
 from qmle.settings import parse_settings
 
 SETTINGS = {
@@ -36,7 +36,7 @@ def write_sample(path, mean=forest_flux, starts=range(3900, 6100, 300), spoil=la
 
 
 def fitted(path, **settings):
-    return with_fitted_mean_flux(parse_settings(SETTINGS | settings), [path]).input.fitted_mean_flux
+    return with_sample_fit(parse_settings(SETTINGS | settings), [path]).input.fitted_mean_flux
 
 
 @pytest.mark.parametrize("mean", [forest_flux, lambda z: 0.98 + 0 * z], ids=["forest", "side band"])
