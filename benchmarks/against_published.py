@@ -3,8 +3,8 @@
     python -m benchmarks.against_published sdss DATA OUTPUT
     python -m benchmarks.against_published high_redshift DATA OUTPUT
 
-DATA is the folder of public data, `data/` under QMLE_TEST_DATA. The settings below were fixed before either
-result was seen, and must not be tuned to them.
+DATA is the folder of public data, `data/` under QMLE_TEST_DATA. The settings below must not be tuned to
+the results.
 """
 
 import argparse
@@ -41,7 +41,8 @@ def high_redshift(data: Path, output: Path) -> None:
     their_edges = np.round(10 ** np.arange(-2.25, -0.6, 0.1), 6).tolist()
     settings = {
         "k_bins": [0, 0.002, 0.004, *their_edges, 0.3, 0.44],
-        "z_bins": {"first": 4.2, "width": 0.4, "count": 3},
+        # `qmle compare` does not extrapolate, so the centres lie within the table's z = 4.24 to 4.95.
+        "z_bins": {"first": 4.245, "width": 0.35, "count": 3},
         "input": {"continuum": "fitted", "catalogue": str(data / "catalogues/high_redshift.csv")},
         "cuts": {"rest_frame": [1050, 1180], "outlier_sigma": 7},
         "rebin": 3,
