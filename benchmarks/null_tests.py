@@ -61,8 +61,8 @@ def estimate(pools: list[Pool], chosen: Array, settings: Settings) -> Result:
         each_d = pool.terms.sums.each_d[rows].astype(float)
         chunks = [replace(pool.terms, sums=replace(pool.terms.sums, d=each_d.sum(axis=0), each_d=each_d))]
         if rows.any():
-            totals.add(pool.stack.ids[rows], chunks)
-            breakdown.add(pool.stack.ids[rows], chunks, [pool.stack])
+            totals.add(pool.stack.ids[rows], chunks, np.ones(rows.sum()))
+            breakdown.add(pool.stack.ids[rows], chunks, [pool.stack], np.ones(rows.sum()))
     return with_breakdown(solve(replace(totals.sums(Tally()), breakdown=breakdown.sums()), settings))
 
 

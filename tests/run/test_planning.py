@@ -32,7 +32,14 @@ def desi_file(number, forests, version=0):
     rows["fingerprint"]["id"] = 10**6 * number + np.arange(forests)
     rows["fingerprint"]["low"], rows["fingerprint"]["high"] = 4000, 4400
     rows["fingerprint"]["content"] = rows["content"] = rows["geometry"] = rng.integers(0, 2**62, forests)
-    return FileIndex(name=f"delta-{number}.fits", identity="", stamp="", forests=rows, tally=Tally())
+    return FileIndex(
+        name=f"delta-{number}.fits",
+        identity="",
+        stamp="",
+        forests=rows,
+        sampling_traits=np.zeros((len(rows), 0)),
+        tally=Tally(),
+    )
 
 
 def planned(folder, files, seconds=180, cores=1, most_files=None, finished=True):

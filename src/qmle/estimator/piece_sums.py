@@ -7,8 +7,10 @@ b, t and F depend on. Forests with the same geometry come as one piece, with one
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from qmle.estimator.bands import Bands
-from qmle.estimator.fast import PieceSums, data_sums, fast_sums, fine_fisher
+from qmle.estimator.fast import PieceSums, d_b_and_t, data_sums, fast_sums, fine_fisher
 from qmle.estimator.inverse_covariance import Weights, invert_covariance
 from qmle.estimator.stopwatch import Stopwatch
 from qmle.estimator.textbook import check_memory, textbook_d, textbook_sums, with_accuracy_of_mode
@@ -64,6 +66,17 @@ def contribution_of(
             parts = settings.window_subdivisions
             fine = FineFisher(*fine_fisher(bands, covariance.weights, parts, settings.accuracy))
     return Contribution(bands=bands, sums=sums, fine=fine, eased=covariance.eased), covariance.weights
+
+
+def contribution_without_fisher(
+    piece: Piece, settings: Settings, theta: Array | None, watch: Stopwatch
+) -> tuple[Contribution, Weights]:
+    """As `contribution_of`, for a single forest that `fisher_sample` has not drawn. Its F is left at zero."""
+    bands = Bands.of(piece.geometry, settings.bins, settings.accuracy)
+    covariance = invert_covariance(bands, settings, theta, watch)
+    d, b, t = d_b_and_t(bands, piece.deltas, covariance, settings, watch)
+    sums = PieceSums(d, b, t, fisher=np.broadcast_to(0.0, bands.shape * 2), each_d=d[None])
+    return Contribution(bands=bands, sums=sums, eased=covariance.eased), covariance.weights
 
 
 def with_other_deltas(

@@ -1,6 +1,6 @@
 """From the sums to band powers: θ = ½ F⁻¹ (d − b − t), and the test of convergence (paper, section 3.3)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
@@ -21,6 +21,8 @@ _MOST_DOUBTFUL_SHARE = 0.1
 # Where only a few pixels reach into a z bin, the fast modes' error in F is set by the z bins beside it.
 # This share of their diagonal counts towards the bin's own.
 _NEIGHBOURS_SHARE = 1e-5
+# Each round of `sample_scale` at least halves its error.
+_SCALING_ROUNDS = 20
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,10 @@ def solve(sums: Sums, settings: Settings, previous: Result | None = None) -> Res
     if sums.forests == 0:
         raise QmleError(_why_no_forest(sums.tally, settings))
     bins = settings.bins
+    scale = np.ones(bins.size)
+    if sums.sampled_t is not None:
+        scale = sample_scale(sums.fisher, sums.t, sums.sampled_t, settings)
+        sums = replace(sums, fisher=sums.fisher * np.outer(scale, scale), sampled_t=None)
     inverse = invert_fisher(sums.fisher, settings)
     theta = band_powers(inverse, sums.d - sums.b - sums.t)
     covariance = np.where(inverse.measured & inverse.measured[:, None], inverse.matrix, np.nan)
@@ -62,10 +68,29 @@ def solve(sums: Sums, settings: Settings, previous: Result | None = None) -> Res
         delta_chi=delta_chi,
         delta_chi_fisher=delta_chi_fisher,
         converged=min(delta_chi, delta_chi_fisher) < _CONVERGED_BELOW,
-        window=_window(sums, settings, inverse),
+        window=_window(sums, settings, inverse, scale),
         kept_inverse=KeptInverse(sums.fisher, settings.fisher, inverse),
     )
     return result.with_warnings(all_warnings(result))
+
+
+def sample_scale(fisher: Array, t: Array, sampled_t: Array, settings: Settings) -> Array:
+    """The factors s for which s_a F_ab s_b takes the F of a sample to that of all forests.
+
+    t is close to 2 F P_fid and is known for every forest, so t / sampled_t shows how far the draw is off in
+    each bin. s is chosen to change F P_fid by just that ratio, with Sinkhorn's iteration. The draw then has
+    no effect on the part of θ that is a multiple of the fiducial.
+    """
+
+    def ratio(above: Array, below: Array) -> Array:
+        return np.divide(above, below, out=np.ones(len(t)), where=(above > 0) & (below > 0))
+
+    p_fid = fiducial_power(settings.fiducial, settings.bins.k_centres, settings.bins.z_centres).ravel()
+    wanted = ratio(t, sampled_t) * (fisher @ p_fid)
+    scale = np.ones(len(t))
+    for _ in range(_SCALING_ROUNDS):
+        scale *= np.sqrt(ratio(wanted, scale * (fisher @ (scale * p_fid))))
+    return scale
 
 
 def band_powers(inverse: FisherInverse, summed: Array) -> Array:
@@ -153,13 +178,17 @@ def _error_scale(fisher: Array, settings: Settings) -> Array:
     return np.sqrt(np.maximum(diagonal + share * (padded[2:] + padded[:-2]), 0)).ravel()
 
 
-def _window(sums: Sums, settings: Settings, inverse: FisherInverse) -> Window | None:
-    """The window matrix, or None if the settings ask for none."""
+def _window(sums: Sums, settings: Settings, inverse: FisherInverse, scale: Array) -> Window | None:
+    """The window matrix, or None if the settings ask for none.
+
+    Under `fisher_sample` it is the sample's own, so the `scale` that F has had is taken out of F⁻¹ again.
+    """
     if sums.fine_fisher is None or settings.window_subdivisions is None:
         return None
     fine = settings.bins.subdivided(settings.window_subdivisions)
     p_fid = fiducial_power(settings.fiducial, fine.k_centres, fine.z_centres).ravel()
-    matrix = np.where(inverse.measured[:, None], inverse.matrix @ sums.fine_fisher, np.nan)
+    unscaled_inverse = inverse.matrix * np.outer(scale, scale)
+    matrix = np.where(inverse.measured[:, None], unscaled_inverse @ sums.fine_fisher, np.nan)
     return Window(matrix=matrix, k=fine.k, z=fine.z, p_fid=p_fid)
 
 

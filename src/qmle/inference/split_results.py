@@ -13,7 +13,7 @@ import numpy as np
 from qmle.bins import Bins
 from qmle.inference.null_test import FEWEST_QUASARS, Gap, null_test
 from qmle.inference.smoothing import smooth_power
-from qmle.inference.solve import band_powers, fisher_inverse, invert_fisher
+from qmle.inference.solve import band_powers, fisher_inverse, invert_fisher, sample_scale
 from qmle.records.breakdown import QUASAR_GROUPS, Breakdown, GroupSums, SparseBlocks
 from qmle.records.differences import Difference, QuasarShifts, SplitGroup, SplitResult
 from qmle.result import Result, WarningRecord
@@ -147,7 +147,7 @@ def _tested_difference(
 def _solve_group(sums: GroupSums, settings: Settings) -> _GroupEstimate:
     bins = settings.bins
     # A group's F is kept in single precision, which is the accuracy of `fast`.
-    inverse = invert_fisher(_group_fisher(sums, bins), settings.model_copy(update={"fisher": "fast"}))
+    inverse = invert_fisher(_group_fisher(sums, settings), settings.model_copy(update={"fisher": "fast"}))
     return _GroupEstimate(
         theta=band_powers(inverse, sums.residual),
         noise_power=inverse.matrix @ sums.b / 2,
@@ -156,13 +156,19 @@ def _solve_group(sums: GroupSums, settings: Settings) -> _GroupEstimate:
     )
 
 
-def _group_fisher(sums: GroupSums, bins: Bins) -> Array:
+def _group_fisher(sums: GroupSums, settings: Settings) -> Array:
     """A group's whole F, shape (bins, bins), from the blocks that it keeps on and above the diagonal in z."""
+    bins = settings.bins
     nz = bins.shape[0]
     blocks = sums.fisher.dense(nz, nz)
     rows, columns = np.triu_indices(nz, 1)
     blocks[columns, rows] = blocks[rows, columns].swapaxes(1, 2)
-    return blocks.swapaxes(1, 2).reshape(bins.size, bins.size)
+    fisher = blocks.swapaxes(1, 2).reshape(bins.size, bins.size)
+    if sums.t_of_all_and_sample is None:
+        return fisher
+    t, sampled_t = sums.t_of_all_and_sample
+    scale = sample_scale(fisher, t, sampled_t, settings)
+    return fisher * np.outer(scale, scale)
 
 
 def _label(split: Split, value: float | str) -> str:

@@ -69,9 +69,13 @@ class GroupSums:
     """The Fisher matrix as an array (Nz, Nz, Nk, Nk), of which only blocks on and above the diagonal."""
     by_quasar: SparseBlocks
     """This group's part of `Breakdown.by_quasar`."""
+    t_of_all_and_sample: Array | None = None
+    """Under `fisher_sample`, the group's `Sums.t` and `Sums.sampled_t`, shape (2, Nz Nk)."""
 
     def __add__(self, other: "GroupSums") -> "GroupSums":
-        return GroupSums(**{name: value + getattr(other, name) for name, value in vars(self).items()})
+        return GroupSums(
+            **{name: sum_if_both(value, getattr(other, name)) for name, value in vars(self).items()}
+        )
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -183,6 +183,7 @@ NO_CHUNK_LEFT = skip(
 )
 CHUNKS_LEFT_OUT = note("chunks_left_out", f"chunks left out as {NO_CHUNK_LEFT.what}")
 CHUNKS_MADE = note("chunks_made", "chunks made")
+IN_FISHER_SAMPLE = note("in_fisher_sample", "forests in the sample that gives the Fisher matrix")
 NO_BAND = skip("no_band", "every k band is above nyquist_fraction")
 NOT_POSITIVE = skip("not_positive", "signal plus noise is not positive definite")
 THETA_EASED = note("theta_eased", "forests weighted with less of a negative θ, to keep C positive")

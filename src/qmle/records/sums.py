@@ -8,6 +8,7 @@ import numpy as np
 from qmle.records.breakdown import Breakdown, sum_if_both
 from qmle.records.diagnostics import Diagnostics
 from qmle.records.tally import Tally
+from qmle.settings import Settings
 from qmle.units import Array
 
 BLINDING_JOINT = " + "
@@ -28,7 +29,7 @@ class ForestTerms:
     residual: Array
     """The forest's d − b − t."""
     response: Array
-    """The forest's F_ab, summed over the bins b in a's own k band."""
+    """The forest's F_ab, summed over the bins b in a's own k band. See `response_of`."""
 
     @classmethod
     def joined(cls, parts: list[Self], bands: int) -> Self:
@@ -63,6 +64,8 @@ class Sums:
     blinding: str = ""
     fine_fisher: Array | None = None
     """F between the bins (rows) and `Bins.subdivided` (columns), where a window matrix is wanted."""
+    sampled_t: Array | None = None
+    """Under `fisher_sample`, t summed with the same weights as F. The solve scales F by their ratio."""
     terms: ForestTerms | None = None
     """Each forest's own part of the sums. It is kept only where a bootstrap is wanted."""
     breakdown: Breakdown | None = None
@@ -84,8 +87,18 @@ class Sums:
             blinding=joined_blinding(self.blinding, other.blinding),
             breakdown=sum_if_both(self.breakdown, other.breakdown),
             fine_fisher=sum_if_both(self.fine_fisher, other.fine_fisher),
+            sampled_t=sum_if_both(self.sampled_t, other.sampled_t),
             diagnostics=sum_if_both(self.diagnostics, other.diagnostics),
         )
+
+
+def response_of(fisher: Array, t: Array, settings: Settings) -> Array:
+    """How strongly some forests respond to the power in each bin. Only its ratios between forests count.
+
+    `fisher` has the shape (z, k, z, k), and t and the answer (z, k). Under `fisher_sample` most forests have
+    no F, so t takes its place: it is the response to the fiducial power.
+    """
+    return np.einsum("mnpn->mn", fisher) if settings.fisher_sample is None else t
 
 
 def joined_blinding(*labels: str) -> str:

@@ -73,6 +73,8 @@ def write_accumulation(path: Path, sums: Sums, settings: Settings, origin: Origi
     if sums.fine_fisher is not None:
         fine_bands = nk * (settings.window_subdivisions or 1)
         arrays |= _block_arrays("fine_fisher", sums.fine_fisher, height=nk, width=fine_bands)
+    if sums.sampled_t is not None:
+        arrays["sampled_t"] = sums.sampled_t
     if sums.terms is not None:
         arrays |= vars(sums.terms)
     arrays |= _breakdown_arrays(sums.breakdown)
@@ -91,6 +93,7 @@ def read_accumulation(path: Path) -> tuple[Sums, Settings, Origin]:
             chunks_by_z=archive["chunks_by_z"],
             fisher=_read_blocks("fisher", archive),
             fine_fisher=_read_blocks("fine_fisher", archive) if "fine_fisher_where" in archive else None,
+            sampled_t=archive.get("sampled_t"),
             breakdown=_read_breakdown(archive),
             forests=header["forests"],
             blinded=header["blinded"],
@@ -198,6 +201,8 @@ def _breakdown_arrays(breakdown: Breakdown | None) -> dict[str, Array]:
         arrays |= {f"group{number}_residual": group.residual, f"group{number}_b": group.b}
         arrays |= _sparse_arrays(f"group{number}_fisher", group.fisher)
         arrays |= _sparse_arrays(f"group{number}_by_quasar", group.by_quasar)
+        if group.t_of_all_and_sample is not None:
+            arrays[f"group{number}_t"] = group.t_of_all_and_sample
     return arrays
 
 
@@ -212,6 +217,7 @@ def _read_breakdown(archive: Mapping[str, Array]) -> Breakdown | None:
             b=archive[f"group{number}_b"],
             fisher=_read_sparse(f"group{number}_fisher", archive),
             by_quasar=_read_sparse(f"group{number}_by_quasar", archive),
+            t_of_all_and_sample=archive.get(f"group{number}_t"),
         )
         for number, (title, value, forests) in enumerate(record["groups"])
     }

@@ -4,14 +4,14 @@ This is where the stages meet: `preparation` cuts each forest into pieces, `esti
 each piece, and `totals` adds them up.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from qmle.estimator.inverse_covariance import Weights
 from qmle.estimator.pair_sums import cross_contributions
-from qmle.estimator.piece_sums import Contribution, contribution_of
+from qmle.estimator.piece_sums import Contribution, contribution_of, contribution_without_fisher
 from qmle.estimator.stopwatch import Stopwatch
 from qmle.forest import Forest, ForestStack
 from qmle.preparation.continuum import forest_with_continuum_divided
@@ -40,13 +40,22 @@ def accumulate(
     tally: Tally | None = None,
     watch: Stopwatch | None = None,
     contribution_of: PieceEstimator = contribution_of,
+    fisher_weights: Mapping[int, float] | None = None,
 ) -> Sums:
     """The sums over the forests. `theta`, shape (Nz, Nk), is the last iteration's smoothed estimate.
 
     `tally` may hold the reader's counts, and is added to. Under `cross_exposure`, the exposures of a
-    quasar must follow each other.
+    quasar must follow each other. `fisher_weights` says by ID how many times a quasar's F counts, which is
+    once for any that it does not list.
     """
-    accumulator = Accumulator(settings, theta, tally=tally, watch=watch, contribution_of=contribution_of)
+    accumulator = Accumulator(
+        settings,
+        theta,
+        tally=tally,
+        watch=watch,
+        contribution_of=contribution_of,
+        fisher_weights=fisher_weights,
+    )
     if settings.cross_exposure is None:
         for stack in stack_equal_geometries(forests):
             accumulator.add_stack(stack)
@@ -67,12 +76,14 @@ class Accumulator:
         tally: Tally | None = None,
         watch: Stopwatch | None = None,
         contribution_of: PieceEstimator = contribution_of,
+        fisher_weights: Mapping[int, float] | None = None,
     ) -> None:
         self.settings = settings
         self.theta = theta
         self.tally = tally or Tally()
         self.watch = watch or Stopwatch(running=False)
         self.contribution_of = contribution_of
+        self.fisher_weights = fisher_weights or {}
         self.totals = Totals(settings)
         self.breakdown = BreakdownTotals(settings)
         self.checks = DataChecks(settings, self.tally)
@@ -88,10 +99,13 @@ class Accumulator:
     def _add_pieces(self, pieces: list[Piece], stack: ForestStack) -> None:
         """Add the pieces of one set of forests. If one piece fails, none is added."""
         ids = pieces[0].ids
+        # Forests that share their geometry need the frame for their own d, and then F costs little.
+        is_outside_sample = len(ids) == 1 and not self._weights_of(ids).any()
+        estimate = contribution_without_fisher if is_outside_sample else self.contribution_of
         chunks, inverses = [], []
         try:
             for piece in pieces:
-                chunk, weights = self.contribution_of(piece, self.settings, self.theta, self.watch)
+                chunk, weights = estimate(piece, self.settings, self.theta, self.watch)
                 chunks.append(chunk)
                 inverses.append(weights.inverse)
         except np.linalg.LinAlgError:
@@ -100,6 +114,12 @@ class Accumulator:
         with self.watch.step("checks"):
             self.checks.add(stack, pieces, inverses)
         self.add_chunks(ids, chunks, [self._for_splits(stack, ids)])
+
+    def _weights_of(self, ids: Array) -> Array:
+        """How many times the F of each of these forests counts."""
+        if self.settings.fisher_sample is None:
+            return np.ones(len(ids))
+        return np.array([self.fisher_weights.get(id_, 1.0) for id_ in ids.tolist()])
 
     def _for_splits(self, stack: ForestStack, ids: Array) -> ForestStack:
         """A split by S/N needs the noise of δ, which a stack lacks until its continuum is divided out."""
@@ -130,9 +150,12 @@ class Accumulator:
 
     def add_chunks(self, ids: Array, chunks: Sequence[Contribution], tables: Sequence[ForestStack]) -> None:
         """Add what the forests `ids` contribute. `tables` holds their stack, or one for each exposure."""
+        fisher_weights = self._weights_of(ids)
         with self.watch.step("totals"):
-            self.totals.add(ids, chunks)
-            self.breakdown.add(ids, chunks, tables)
+            self.totals.add(ids, chunks, fisher_weights)
+            self.breakdown.add(ids, chunks, tables, fisher_weights)
+        if self.settings.fisher_sample is not None:
+            self.tally.add(findings.IN_FISHER_SAMPLE, int(np.count_nonzero(fisher_weights)))
         self.blinded |= any(table.blinded for table in tables)
         self.blinding = joined_blinding(self.blinding, *(table.blinding for table in tables))
         if any(chunk.eased for chunk in chunks):

@@ -34,7 +34,8 @@ def accumulate_batch(members: Members, settings: Settings, theta: Array | None, 
     parts_per_core = min(max(parts_per_core, 1), _MOST_PARTS_PER_CORE)
     stretches = cut_evenly(members.forests, cores * parts_per_core)
     if cores == 1 or len(stretches) < 2:
-        return accumulate(read_batch_forests(members, settings), settings, theta)
+        forests = read_batch_forests(members, settings)
+        return accumulate(forests, settings, theta, fisher_weights=members.fisher_weights)
     parts = [replace(members, forests=members.forests[stretch]) for stretch in stretches]
     work = partial(accumulate_batch, settings=settings, theta=theta)
     return _total(run_jobs_in_order(work, parts, min(cores, len(parts))), settings)

@@ -22,6 +22,7 @@ from qmle.preparation.masks import count_rows_met
 from qmle.preparation.split_groups import groups_by_value
 from qmle.records.breakdown import GroupKey
 from qmle.records.tally import Tally
+from qmle.run.fisher_sample import sampling_traits, trait_count
 from qmle.run.scratch_archive import json_entry, opened_archive, read_json_entry, write_archive
 from qmle.run.source_digest import source_digest
 from qmle.run.workers import run_jobs
@@ -55,6 +56,8 @@ class FileIndex:
     stamp: str = ""
     forests: Array
     """One `FOREST_ROW` for each forest, in the file's order."""
+    sampling_traits: Array
+    """What `fisher_sample` needs to know of each forest, shape (forests, traits)."""
     tally: Tally
     """What reading the file counted, and which rows of the masks its forests meet."""
     split_groups: frozenset[GroupKey] = frozenset()
@@ -70,6 +73,15 @@ class Index:
     """What finding the files counted."""
     reader: str = ""
     """A digest of the settings and the code with which the files were read."""
+
+    @property
+    def forests(self) -> Array:
+        """The rows of all files, in order."""
+        return np.concatenate([np.zeros(0, FOREST_ROW), *(file.forests for file in self.files)])
+
+    @property
+    def sampling_traits(self) -> Array:
+        return np.concatenate([file.sampling_traits for file in self.files] or [np.zeros((0, 0))])
 
 
 def update_index(
@@ -99,13 +111,13 @@ def update_index(
 
 def index_in_memory(forests: Iterable[Forest], settings: Settings, tally: Tally) -> Index:
     """The index of forests that come from no file. `tally` holds what has been counted of them so far."""
-    rows, split_groups = _rows(forests, settings, tally)
-    return Index(files=[FileIndex(forests=rows, tally=tally, split_groups=split_groups)], tally=Tally())
+    return Index(files=[_index_forests(forests, settings, tally)], tally=Tally())
 
 
 def read_index(path: Path) -> Index:
     with opened_archive(path) as archive:
         header, rows = read_json_entry(archive["header"]), archive["forests"]
+        traits = archive["sampling_traits"]
         files, start = [], 0
         for name, identity, stamp, count, tally, split_groups, *rank in header["files"]:
             files.append(
@@ -114,6 +126,7 @@ def read_index(path: Path) -> Index:
                     identity=identity,
                     stamp=stamp,
                     forests=rows[start : start + count],
+                    sampling_traits=traits[start : start + count],
                     tally=Tally.from_entries(tally),
                     split_groups=frozenset(map(tuple, split_groups)),
                     rank=Rank(*rank) if rank else None,
@@ -130,7 +143,13 @@ def with_best_spectra(index: Index) -> Index:
     def emptied(file: FileIndex) -> FileIndex:
         tally = Tally()
         tally.add(reader_findings.SDSS_REPEATS)
-        return replace(file, forests=file.forests[:0], tally=tally, split_groups=frozenset())
+        return replace(
+            file,
+            forests=file.forests[:0],
+            sampling_traits=file.sampling_traits[:0],
+            tally=tally,
+            split_groups=frozenset(),
+        )
 
     return replace(index, files=[emptied(file) if Path(file.name) in worse else file for file in index.files])
 
@@ -161,29 +180,26 @@ def _index_file(file: Path, settings: Settings) -> FileIndex:
     # These are taken first, so that a change during the reading shows later.
     identity, stamp = identity_of(file), stamp_of(file)
     tally = Tally()
-    rows, split_groups = _rows(read_forests(file, settings, tally), settings, tally)
-    return FileIndex(
-        name=str(file),
-        identity=identity,
-        stamp=stamp,
-        forests=rows,
-        tally=tally,
-        split_groups=split_groups,
-        rank=rank_of(file, settings),
-    )
+    index = _index_forests(read_forests(file, settings, tally), settings, tally)
+    return replace(index, name=str(file), identity=identity, stamp=stamp, rank=rank_of(file, settings))
 
 
-def _rows(forests: Iterable[Forest], settings: Settings, tally: Tally) -> tuple[Array, frozenset[GroupKey]]:
-    """A `FOREST_ROW` for each forest, and the groups of splits that the forests open."""
-    rows = []
+def _index_forests(forests: Iterable[Forest], settings: Settings, tally: Tally) -> FileIndex:
+    rows, traits = [], []
     split_groups: set[GroupKey] = set()
     for stack in map(as_stack, forests):
-        used = stack.wavelength[(stack.ivar > 0) & settings.in_forest(stack.wavelength, stack.z_qso)]
-        rows.append(_row(stack, used))
+        used = (stack.ivar > 0) & settings.in_forest(stack.wavelength, stack.z_qso)
+        rows.append(_row(stack, stack.wavelength[used]))
+        traits.append(sampling_traits(stack, used, settings))
         count_rows_met(stack, settings, tally)
-        if len(used):
+        if used.any():
             split_groups |= groups_by_value(stack, settings)
-    return np.array(rows, FOREST_ROW), frozenset(split_groups)
+    return FileIndex(
+        forests=np.array(rows, FOREST_ROW),
+        sampling_traits=np.reshape(traits, (len(rows), trait_count(settings))),
+        tally=tally,
+        split_groups=frozenset(split_groups),
+    )
 
 
 def _row(stack: ForestStack, used_wavelengths: Array) -> tuple[object, ...]:
@@ -208,5 +224,5 @@ def _write_index(path: Path, index: Index) -> None:
         for file in index.files
     ]
     header = {"reader": index.reader, "tally": index.tally.to_entries(), "files": files}
-    rows = np.concatenate([np.zeros(0, FOREST_ROW), *(file.forests for file in index.files)])
-    write_archive(path, {"header": json_entry(header), "forests": rows})
+    arrays = {"forests": index.forests, "sampling_traits": index.sampling_traits}
+    write_archive(path, {"header": json_entry(header), **arrays})

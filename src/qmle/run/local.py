@@ -60,8 +60,9 @@ def estimate_forests(
 class _BatchJob:
     path: Path
     origin: Origin
-    forests: Members | list[Forest]
-    """The forests themselves, or where in the files they are."""
+    members: Members
+    in_memory: list[Forest] | None
+    """The members themselves, if they come from no file."""
 
 
 class _LocalRun:
@@ -115,7 +116,7 @@ class _LocalRun:
             for number, batch in enumerate(batches)
         ]
         unfinished = [origin.batch for origin in origins if not _holds(paths[origin.batch], origin)]
-        jobs = (_BatchJob(paths[number], origins[number], self._forests_of(number)) for number in unfinished)
+        jobs = (self._job(paths[number], origins[number]) for number in unfinished)
         theta = None if previous is None else smooth_theta(previous)
         work = partial(_run_batch, settings=self._settings, theta=theta)
 
@@ -136,19 +137,21 @@ class _LocalRun:
                 bar.update(batches[number].forests)
         return paths
 
-    def _forests_of(self, batch: int) -> Members | list[Forest]:
-        members = self._members[batch]
+    def _job(self, path: Path, origin: Origin) -> _BatchJob:
+        members = self._members[origin.batch]
         if self._in_memory is None:
-            return members
-        return [self._in_memory[place] for place in members.forests["place"]]
+            return _BatchJob(path, origin, members, None)
+        return _BatchJob(
+            path, origin, members, [self._in_memory[place] for place in members.forests["place"]]
+        )
 
 
 def _run_batch(job: _BatchJob, settings: Settings, theta: Array | None) -> int:
     """Write one accumulation file, and return the batch's number."""
-    if isinstance(job.forests, Members):
-        sums = accumulate_batch(job.forests, settings, theta)
+    if job.in_memory is None:
+        sums = accumulate_batch(job.members, settings, theta)
     else:
-        sums = accumulate(job.forests, settings, theta)
+        sums = accumulate(job.in_memory, settings, theta, fisher_weights=job.members.fisher_weights)
     write_accumulation(job.path, sums, settings, job.origin)
     return job.origin.batch
 

@@ -21,6 +21,9 @@ MEMBER_ROW = np.dtype(
         # The forests of one bundle, such as a quasar's exposures, lie side by side and are never parted.
         ("bundle", np.int64),
         ("seconds", np.float64),
+        ("id", np.int64),
+        # How many times its F counts: once, unless the settings have `fisher_sample`.
+        ("fisher_weight", np.float64),
     ]
 )
 
@@ -47,6 +50,11 @@ class Members:
     """The stamp that each file had when it was indexed."""
     forests: Array
     """One `MEMBER_ROW` for each forest."""
+
+    @property
+    def fisher_weights(self) -> dict[int, float]:
+        """How many times the F of each quasar counts, by its ID."""
+        return dict(self.forests[["id", "fisher_weight"]].tolist())
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -19,7 +19,8 @@ from qmle.preparation.census import Census
 from qmle.records.breakdown import check_group_count
 from qmle.results.accumulation import accumulation_settings
 from qmle.run import costs
-from qmle.run.index import FOREST_ROW, Index, fingerprints, with_best_spectra
+from qmle.run.fisher_sample import fisher_weights
+from qmle.run.index import Index, fingerprints, with_best_spectra
 from qmle.run.plan_file import MEMBER_ROW, Batch, Members, cut_evenly, read_members, read_plan, write_plan
 from qmle.run.resources import accumulation_megabytes
 from qmle.settings import Settings
@@ -91,7 +92,7 @@ class _UsedForests:
         self._file_numbers = {file.name: number for number, file in enumerate(index.files)}
         counts = np.array([len(file.forests) for file in index.files], int)
         self._file_starts = np.r_[0, np.cumsum(counts)]
-        every = np.concatenate([np.zeros(0, FOREST_ROW), *(file.forests for file in index.files)])
+        every = index.forests
         check_group_count({group for file in index.files for group in file.split_groups}, settings.bins.size)
 
         census = Census(settings)
@@ -116,6 +117,9 @@ class _UsedForests:
         self.members["file"] = np.repeat(np.arange(len(counts)), counts)[used]
         self.members["place"] = used - self._file_starts[self.members["file"]]
         self.members["bundle"] = bundles[order]
+        self.members["id"] = self._indexed["fingerprint"]["id"]
+        traits = index.sampling_traits[used]
+        self.members["fisher_weight"] = fisher_weights(self.members["id"], traits, settings)
         own_seconds = costs.SECONDS_TO_READ_FOREST + delta_seconds
         self.members["seconds"] = own_seconds + np.where(pays_for_geometry, geometry_seconds, 0)
 
@@ -156,7 +160,7 @@ class _UsedForests:
     def digest_of(self, rows: Array) -> str:
         members = self.members[rows]
         names = [self._files[number].name for number in np.unique(members["file"])]
-        return digest(names, members["place"], self._indexed["content"][rows])
+        return digest(names, members["place"], self._indexed["content"][rows], members["fisher_weight"])
 
     def batch_of(self, rows: Array, cores: int) -> tuple[Batch, Members]:
         forests = self.members[rows]

@@ -19,7 +19,7 @@ from qmle.records.breakdown import (
     check_group_count,
     hashed_group,
 )
-from qmle.records.sums import ForestTerms, Sums
+from qmle.records.sums import ForestTerms, Sums, response_of
 from qmle.records.tally import Tally
 from qmle.settings import Settings
 from qmle.units import C_KMS, Array, gaussian_width, is_desi_pixel
@@ -32,11 +32,13 @@ class Totals:
     """The sums over all forests. d, b and t have the shape (Nz, Nk), and F the shape (Nz, Nk, Nz, Nk)."""
 
     def __init__(self, settings: Settings) -> None:
+        self.settings = settings
         self.bins = settings.bins
         shape = self.bins.shape
         self.d = np.zeros(shape)
         self.b = np.zeros(shape)
         self.t = np.zeros(shape)
+        self.sampled_t = np.zeros(shape)
         self.fisher = np.zeros((*shape, *shape))
         self.fine_fisher = None
         if settings.window_subdivisions is not None:
@@ -46,10 +48,15 @@ class Totals:
         self.chunks_by_z = np.zeros(shape[0], int)
         self.terms: list[ForestTerms] | None = [] if settings.keeps_terms else None
 
-    def add(self, ids: Array, chunks: Sequence[Contribution]) -> None:
-        """Add the chunks of some forests that share their geometry, and so their b, t and F."""
+    def add(self, ids: Array, chunks: Sequence[Contribution], fisher_weights: Array) -> None:
+        """Add the chunks of some forests that share their geometry, and so their b, t and F.
+
+        `fisher_weights` says how many times the F of each forest counts.
+        """
         for chunk in chunks:
             self._add_chunk(chunk, len(ids))
+            if fisher_weights.any():
+                self._add_fisher(chunk, float(fisher_weights.sum()))
         if self.terms is not None:
             self.terms.append(self._terms(ids, chunks))
         self.forests += len(ids)
@@ -59,13 +66,17 @@ class Totals:
         self.d[z, k] += chunk.sums.d
         self.b[z, k] += forests * chunk.sums.b
         self.t[z, k] += forests * chunk.sums.t
-        self.fisher[z, k, z, k] += chunk.sums.fisher if forests == 1 else forests * chunk.sums.fisher
         middle = (chunk.bands.geometry.z[0] + chunk.bands.geometry.z[-1]) / 2
         self.chunks_by_z[round(float(self.bins.z_position(middle)))] += forests
+
+    def _add_fisher(self, chunk: Contribution, times: float) -> None:
+        z, k = chunk.bands.region
+        self.fisher[z, k, z, k] += chunk.sums.fisher if times == 1 else times * chunk.sums.fisher
+        self.sampled_t[z, k] += times * chunk.sums.t
         if self.fine_fisher is not None and chunk.fine is not None:
             fine_z = slice(chunk.fine.z_bins.start, chunk.fine.z_bins.stop)
             fine_k = slice(chunk.fine.matrix.shape[-1])
-            self.fine_fisher[z, k, fine_z, fine_k] += forests * chunk.fine.matrix
+            self.fine_fisher[z, k, fine_z, fine_k] += times * chunk.fine.matrix
 
     def _terms(self, ids: Array, chunks: Sequence[Contribution]) -> ForestTerms:
         """Each forest's own part of the sums, which the bootstrap resamples."""
@@ -79,7 +90,7 @@ class Totals:
             z, k = chunk.bands.region
             own_z = slice(z.start - first, z.stop - first)
             residual[:, own_z, k] += chunk.sums.each_d - (chunk.sums.b + chunk.sums.t)
-            response[:, own_z, k] += np.einsum("mnpn->mn", chunk.sums.fisher)
+            response[:, own_z, k] += _response(chunk, self.settings)
         return ForestTerms(
             ids=ids,
             z_first=np.full(len(ids), first, np.int32),
@@ -96,12 +107,18 @@ class Totals:
             b=self.b.ravel(),
             t=self.t.ravel(),
             fisher=(fisher + fisher.T) / 2,
+            sampled_t=None if self.settings.fisher_sample is None else self.sampled_t.ravel(),
             forests=self.forests,
             chunks_by_z=self.chunks_by_z,
             tally=tally,
             fine_fisher=None if self.fine_fisher is None else self.fine_fisher.reshape(size, -1),
             terms=None if self.terms is None else ForestTerms.joined(self.terms, self.bins.shape[1]),
         )
+
+
+def _response(chunk: Contribution, settings: Settings) -> Array:
+    """One forest's `ForestTerms.response`, shape (z, k)."""
+    return response_of(chunk.sums.fisher, chunk.sums.t, settings)
 
 
 class BreakdownTotals:
@@ -116,14 +133,17 @@ class BreakdownTotals:
         self.groups: dict[GroupKey, _GroupTotals] = {}
         self.left_out: Counter[tuple[str, str]] = Counter()
 
-    def add(self, ids: Array, chunks: Sequence[Contribution], tables: Sequence[ForestStack]) -> None:
+    def add(
+        self, ids: Array, chunks: Sequence[Contribution], tables: Sequence[ForestStack], fisher_weights: Array
+    ) -> None:
         """Add the chunks of some forests. `tables` holds their stack, or one stack for each exposure."""
-        for chunk in chunks:
-            self._add_widths(chunk, len(ids))
+        if fisher_weights.any():
+            for chunk in chunks:
+                self._add_widths(chunk, float(fisher_weights.sum()))
         if self.by_quasar is None and not self.settings.splits:
             return
         quasar_groups = hashed_group(ids, QUASAR_GROUPS, salt=0)
-        parts = [_ChunkTerms.of(chunk, quasar_groups) for chunk in chunks]
+        parts = [_ChunkTerms.of(chunk, quasar_groups, self.settings) for chunk in chunks]
         if self.by_quasar is not None:
             self.by_quasar.add(parts)
         for split in self.settings.splits:
@@ -133,15 +153,17 @@ class BreakdownTotals:
                 self.left_out[split.title, str(reason)] += len(ids)
                 continue
             for value, chosen in members.items():
-                self._group((split.title, value)).add([part.only(chosen) for part in parts])
+                self._group((split.title, value)).add(
+                    [part.only(chosen) for part in parts], fisher_weights[chosen]
+                )
 
     def _group(self, key: GroupKey) -> "_GroupTotals":
         if key not in self.groups:
             check_group_count([*self.groups, key], self.bins.size)
-            self.groups[key] = _GroupTotals(self.bins.shape)
+            self.groups[key] = _GroupTotals(self.settings)
         return self.groups[key]
 
-    def _add_widths(self, chunk: Contribution, forests: int) -> None:
+    def _add_widths(self, chunk: Contribution, forests: float) -> None:
         z, _ = chunk.bands.region
         weight = forests * np.einsum("mnmn->m", chunk.sums.fisher, dtype=float)
         width = _pixel_width_at(self.bins.z_centres[z], chunk.bands.geometry)
@@ -198,16 +220,16 @@ class _ChunkTerms:
     residual: Array
     """d − b − t, shape (forests, z, k)."""
     response: Array
-    """One forest's F, summed over the z bins of each k band, shape (z, k)."""
+    """One forest's `ForestTerms.response`, shape (z, k)."""
 
     @classmethod
-    def of(cls, chunk: Contribution, quasar_groups: Array) -> "_ChunkTerms":
+    def of(cls, chunk: Contribution, quasar_groups: Array, settings: Settings) -> "_ChunkTerms":
         sums = chunk.sums
         each_d = sums.d[None] if len(quasar_groups) == 1 else sums.each_d
         assert each_d is not None
         # Each forest's d comes from the frame, and is less exact than their sum.
         each_d = each_d + (sums.d - each_d.sum(axis=0, dtype=float)) / len(each_d)
-        return cls(chunk, quasar_groups, each_d - (sums.b + sums.t), np.einsum("mnpn->mn", sums.fisher))
+        return cls(chunk, quasar_groups, each_d - (sums.b + sums.t), _response(chunk, settings))
 
     def only(self, chosen: Array) -> "_ChunkTerms":
         return _ChunkTerms(self.chunk, self.quasar_groups[chosen], self.residual[chosen], self.response)
@@ -242,25 +264,31 @@ class _GroupTotals:
     F is held in blocks of one z bin by one, so that the many blocks which stay zero take no memory.
     """
 
-    def __init__(self, shape: tuple[int, int]) -> None:
-        nz, nk = shape
+    def __init__(self, settings: Settings) -> None:
+        nz, nk = shape = settings.bins.shape
+        self.is_sampled = settings.fisher_sample is not None
         self.forests = 0
         self.residual = np.zeros(shape)
         self.b = np.zeros(shape)
+        self.t = np.zeros(shape)
+        self.sampled_t = np.zeros(shape)
         self.fisher = np.zeros((nz, nz, nk, nk))
         self.touched = np.zeros((nz, nz), bool)
         self.by_quasar = _ByQuasar(shape)
 
-    def add(self, parts: Sequence[_ChunkTerms]) -> None:
-        forests = len(parts[0].residual)
+    def add(self, parts: Sequence[_ChunkTerms], fisher_weights: Array) -> None:
+        forests, times = len(fisher_weights), float(fisher_weights.sum())
         self.forests += forests
         self.by_quasar.add(parts)
         for part in parts:
             z, k = part.chunk.bands.region
             self.residual[z, k] += part.residual.sum(axis=0)
             self.b[z, k] += forests * part.chunk.sums.b
-            self.fisher[z, z, k, k] += forests * part.chunk.sums.fisher.swapaxes(1, 2)
+            self.t[z, k] += forests * part.chunk.sums.t
             self.touched[z, z] = True
+            if times:
+                self.fisher[z, z, k, k] += times * part.chunk.sums.fisher.swapaxes(1, 2)
+                self.sampled_t[z, k] += times * part.chunk.sums.t
 
     def sums(self) -> GroupSums:
         rows, columns = np.nonzero(np.triu(self.touched))
@@ -271,4 +299,7 @@ class _GroupTotals:
             b=self.b.ravel(),
             fisher=SparseBlocks(rows * len(self.touched) + columns, blocks.astype(np.float32)),
             by_quasar=self.by_quasar.sums(),
+            t_of_all_and_sample=np.array([self.t.ravel(), self.sampled_t.ravel()])
+            if self.is_sampled
+            else None,
         )

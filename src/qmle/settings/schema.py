@@ -41,6 +41,7 @@ class Settings(Section):
     smoothing: Annotated[Literal["linear", "log"], AnyCase] = "log"
     fisher: Annotated[Literal["fast", "exact", "tridiagonal"], AnyCase] = "fast"
     fisher_threshold: Positive | None = None
+    fisher_sample: Annotated[float, Field(gt=0, le=1), Numeric] | None = None
     accuracy: Integer = Field(default=1, ge=1, le=4)
     window_subdivisions: Annotated[int, Field(ge=1, le=16), Numeric] | None = None
     chunks: Integer = Field(default=1, ge=1, le=1000)
@@ -118,6 +119,8 @@ class Settings(Section):
             self._refuse_unused(["fisher_threshold"], "`fisher: tridiagonal`")
         if self.fisher == "exact":
             self._refuse_unused(["accuracy"], "`fisher: fast` or `tridiagonal`")
+        if self.fisher != "fast" or self.cross_exposure is not None or self.fiducial.model == "none":
+            self._refuse_unused(["fisher_sample"], "`fisher: fast` and a fiducial, and no `cross_exposure`")
         return self
 
     @model_validator(mode="after")

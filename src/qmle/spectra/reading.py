@@ -56,6 +56,7 @@ def reading_settings(settings: Settings) -> Settings:
     kept = {name: getattr(settings, name) for name in _READ_SECTIONS}
     # Of the cuts, only this one acts in reading. The others may be large, and a survey's variants vary them.
     kept["cuts"] = Cuts(rest_frame=settings.cuts.rest_frame)
+    kept["fisher_sample"] = None if settings.fisher_sample is None else 1.0
     kept["k_bins"] = _ONE_K_BAND
     return Settings().model_copy(update=kept)
 

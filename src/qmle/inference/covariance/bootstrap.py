@@ -20,7 +20,7 @@ from qmle.inference.covariance.quasar_terms import whole_quasars
 from qmle.inference.covariance.regularise import Reference, regularised_covariance
 from qmle.inference.solve import fisher_inverse
 from qmle.numerics.jit import kernel
-from qmle.records.sums import ForestTerms
+from qmle.records.sums import ForestTerms, response_of
 from qmle.result import BootstrapErrors, Result
 from qmle.settings.estimation import DEFAULT_REALIZATIONS, MOST_DRAWS, Bootstrap, Fiducial
 from qmle.theory.fiducial import fiducial_power
@@ -98,9 +98,9 @@ class _QuasarSample:
         self.inverse, self.measured = fisher_inverse(result)
         self.quasars = 0
         self.squared_shares = np.zeros(result.bins.size)
-        nz, nk = result.bins.shape
-        # The whole sample's `ForestTerms.response`: F_ab summed over the bins b in a's own k band.
-        response = np.einsum("mnpn->mn", result.fisher.reshape(nz, nk, nz, nk)).ravel()
+        shape = result.bins.shape
+        fisher, t = result.fisher.reshape(shape * 2), result.sums.t.reshape(shape)
+        response = response_of(fisher, t, result.settings).ravel()
         self.response = np.where(response > 0, response, np.inf)
         # c is kept in this unit, in which it is of order one, so that single precision does not underflow.
         self.unit = np.sqrt(np.where(response > 0, response, 1))
