@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Self
+from importlib import import_module
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -206,3 +207,14 @@ class Result:
         if window is None:
             raise QmleError("this result has no window matrix; estimate it with `window_subdivisions: 4`")
         return self.p_fid + window.matrix @ (theory(window.k, window.z) - window.p_fid)
+
+    # The next two methods import by name. A plain import would make the estimator depend on the exports and
+    # the plots, and the workflow would then repeat every batch after an edit to those.
+
+    def to_table(self) -> Any:
+        """An `astropy.table.Table` with a row for each bin, and the columns and units of `power.ecsv`."""
+        return import_module("qmle.results.exports").power_table(self)
+
+    def _repr_mimebundle_(self, **_options: Any) -> dict[str, str]:
+        """What a notebook shows: the summary and the plot of the power."""
+        return import_module("qmle.report.notebook").shown_in_notebook(self)

@@ -11,6 +11,10 @@ C_KMS = 299792.458
 LYA_ANGSTROM = 1215.67
 FWHM_PER_SIGMA = 2.3548200450309493
 DESI_PIXEL_ANGSTROM = 0.8
+# DESI trusts the power from this k, in s/km, to this share of the pixels' Nyquist frequency. Errors of the
+# continuum matter below that range, and errors of the resolution above it.
+LOWEST_TRUSTED_K = 0.001
+TRUSTED_SHARE_OF_NYQUIST = 0.5
 
 
 def redshift(wavelength: Array) -> Array:

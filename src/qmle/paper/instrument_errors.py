@@ -21,13 +21,11 @@ from qmle.paper.study import Check, Claim, Inputs, Numbers, Outcome
 from qmle.report.style import COLUMN, K_LABEL, PAGE
 from qmle.result import Result
 from qmle.theory.lognormal import mean_flux
-from qmle.units import Array, resolution_sigma, spectrograph_window
+from qmle.units import TRUSTED_SHARE_OF_NYQUIST, Array, resolution_sigma, spectrograph_window
 
 # The bias from a resolution matrix depends on k through k / k_Nyquist, so bins are pooled by that ratio.
 _POOL_EDGES = np.linspace(0, 0.8, 17)
 _POOL_CENTRES = (_POOL_EDGES[1:] + _POOL_EDGES[:-1]) / 2
-# The bias from a resolution matrix is checked below this share of the Nyquist frequency.
-_TRUSTED_SHARE_OF_NYQUIST = 0.5
 
 # The miscalibration is drawn at these redshifts, and checked at the first. Both k are in s/km.
 _MISCALIBRATION_REDSHIFTS = (2.2, 2.8, 3.4)
@@ -43,7 +41,7 @@ def resolution_matrix_study(inputs: Inputs, paper: Numbers) -> Outcome:
     """
     cut, folded = inputs.result("matrix_cut"), inputs.result("matrix_folded")
     bias = pooled_bias(cut, cut.covariance, _POOL_EDGES)
-    trusted = _POOL_CENTRES < _TRUSTED_SHARE_OF_NYQUIST
+    trusted = _POOL_CENTRES < TRUSTED_SHARE_OF_NYQUIST
     check = Check(
         f"largest bias below half of Nyquist, {_folding_label(cut)}",
         paper=0,
@@ -62,7 +60,7 @@ def _folding_label(result: Result) -> str:
 def _draw_resolution_matrix(results: list[Result]) -> Figure:
     figure = Figure((COLUMN, 3.2))
     axes = figure.subplots()
-    axes.fill_between([0, _TRUSTED_SHARE_OF_NYQUIST], -1, 1, color="0.9", lw=0, zorder=0)
+    axes.fill_between([0, TRUSTED_SHARE_OF_NYQUIST], -1, 1, color="0.9", lw=0, zorder=0)
     draw_reference_line(axes)
     for series, result in enumerate(results):
         bias = pooled_bias(result, result.covariance, _POOL_EDGES)

@@ -18,10 +18,9 @@ from qmle.paper.drawing import RESIDUAL_LABEL, draw_points, draw_reference_line
 from qmle.paper.study import Check, Claim, Inputs, Outcome
 from qmle.report.style import K_LABEL, PAGE
 from qmle.result import Result
-from qmle.units import DESI_PIXEL_ANGSTROM, Array
+from qmle.units import DESI_PIXEL_ANGSTROM, LOWEST_TRUSTED_K, TRUSTED_SHARE_OF_NYQUIST, Array
 
-# The final table is checked above this k in s/km. Its amplitude must be the truth's within the tolerance.
-_LOWEST_TRUSTED_K = 0.001
+# In the trusted bins, the final table's amplitude must be the truth's within this tolerance.
 _AMPLITUDE_TOLERANCE = 0.01
 # The effect of a step is the power of the first variant less that of the second.
 _VARIANTS_BY_STEP = {
@@ -65,8 +64,8 @@ def raw_study(inputs: Inputs, metals: Metals | None) -> Outcome:
 
 def trusted(result: Result) -> Array:
     """True for the bins from the lowest trusted k up to half the Nyquist frequency, shape (bins,)."""
-    highest_k = nyquist_frequency(result.z, DESI_PIXEL_ANGSTROM) / 2
-    return (result.k > _LOWEST_TRUSTED_K) & (result.k < highest_k)
+    highest_k = TRUSTED_SHARE_OF_NYQUIST * nyquist_frequency(result.z, DESI_PIXEL_ANGSTROM)
+    return (result.k > LOWEST_TRUSTED_K) & (result.k < highest_k)
 
 
 def amplitude(power: Array, truth: Array, covariance: Array) -> tuple[float, float]:

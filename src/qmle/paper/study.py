@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 
 from qmle.files.atomic import atomic_path
 from qmle.mocks.delta_settings import MockSurvey
+from qmle.report.fonts import make_legible
 from qmle.result import Result
 from qmle.results.power_fits import read_result
 
@@ -105,7 +106,7 @@ def write_outcome(outcome: Outcome, paths: Sequence[Path], note: str) -> None:
     the table that is named like its stem.
     """
     if note and outcome.figure is not None:
-        outcome.figure.suptitle(note, color="#D55E00", fontsize=8, parse_math=False)
+        make_legible(outcome.figure.suptitle(note, color="#D55E00", fontsize=8, parse_math=False))
     *shown, claims_path = paths
     for path in shown:
         if path.suffix in (".pdf", ".png"):

@@ -4,137 +4,165 @@ import math
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter
+from matplotlib.axes import Axes
 
 from qmle.records.budget import Budget
 from qmle.records.differences import Comparison, Difference, SplitResult
-from qmle.report.style import DIMENSIONLESS_LABEL, K_LABEL, MARKERS, PAGE, blinded_mark, ordered_colours
+from qmle.report.fonts import make_legible
+from qmle.report.page import (
+    BELOW,
+    CHARACTER,
+    LEFT,
+    LINE,
+    PLAIN_DIMENSIONLESS_LABEL,
+    PLAIN_K_LABEL,
+    WIDTH,
+    Page,
+    draw_with_errors,
+    log_limits,
+    use_log_axis,
+    wrapped,
+)
+from qmle.report.style import MARKERS, blinded_mark, ordered_colours
 from qmle.report.summary import split_verdict
 from qmle.result import Result
 from qmle.units import Array
 
-_PANELS_PER_ROW = 3
 _MOST_PANELS = 24
-_INCHES_PER_ROW = 1.7
-_INCHES_PER_SPLIT = 2.3
+# The sizes in inches of a split's panel, and the room above a panel for its title.
+_SPLIT_WIDTH, _SPLIT_HEIGHT = 4.4, 1.7
+_ABOVE = 0.22
+_MOST_GROUPS_PER_COLUMN = 11
 # A split's bins are averaged into this many points, since single bins are too noisy to show a trend.
 _POINTS_IN_K = 10
 # The budget's plot reaches down to this share of the statistical error. Smaller terms are of no interest.
 _LEAST_SHARE_SHOWN = 1e-3
 
 
-def comparison_plot(comparison: Comparison) -> Figure:
+class _GridOfRedshifts:
+    """The places, in inches, of a panel for each redshift. Of too many, an evenly spaced few get panels."""
+
+    def __init__(self, z: Array, most_columns: int, panel_height: float, gap: float) -> None:
+        redshifts = np.unique(z)
+        self.redshifts = redshifts[:: max(math.ceil(len(redshifts) / _MOST_PANELS), 1)]
+        self.columns = int(np.clip(len(self.redshifts), 1, most_columns))
+        self.panel_width = (WIDTH - LEFT - 0.15 + gap) / self.columns - gap
+        self._steps = self.panel_width + gap, panel_height + _ABOVE
+        self.height = math.ceil(len(self.redshifts) / self.columns) * self._steps[1] + BELOW
+
+    def corner(self, number: int) -> tuple[float, float]:
+        """The left and the top of a panel."""
+        row, column = divmod(number, self.columns)
+        return LEFT + column * self._steps[0], _ABOVE + row * self._steps[1]
+
+    def use_k_axis(self, axes: Axes, number: int, k: Array) -> None:
+        """Give a panel the axis of ln k that all share. Only the lowest of each column is labelled."""
+        use_log_axis(axes, "x", *log_limits(k), most_ticks=3 if self.columns > 2 else 5)
+        if number + self.columns >= len(self.redshifts):
+            axes.set_xlabel(PLAIN_K_LABEL)
+        else:
+            axes.tick_params(labelbottom=False)
+
+
+def comparison_plot(comparison: Comparison) -> Page:
     """A panel for each redshift, with both powers above their difference in units of its error."""
-    figure, panels = _panels_by_z(comparison.z)
-    figure.set_figheight(1.35 * figure.get_figheight())
     difference = comparison.difference
-    for z, axes in panels.items():
+    errors = "errors allow for shared quasars" if difference.resampled else "taken as independent"
+    names = [wrapped(name, WIDTH - 2 * LEFT) for name in comparison.names]
+    upper_height, lower_height = 1.4, 0.55
+    grid = _GridOfRedshifts(comparison.z, 3, upper_height + lower_height, gap=0.45)
+    title = f"{blinded_mark(comparison.blinded)}{_verdict(difference)}; {errors}"
+    page = Page(title, height=grid.height + LINE * (1 + sum(map(len, names))))
+    for number, z in enumerate(grid.redshifts):
+        left, top = grid.corner(number)
+        axes = page.add_panel(left, top, grid.panel_width, upper_height)
+        pulls = page.add_panel(left, top + upper_height, grid.panel_width, lower_height)
+        grid.use_k_axis(pulls, number, comparison.k)
+        use_log_axis(axes, "x", *pulls.get_xlim())
+        axes.set(title=f"z = {z:.3g}", xticks=[])
+        axes.locator_params("y", nbins=4, prune="lower")
+        pulls.locator_params("y", nbins=3)
         here = comparison.z == z
         k = comparison.k[here]
-        pulls = _strip_below(axes)
-        sides = (comparison.first, comparison.second)
-        for name, side, marker in zip(comparison.names, sides, MARKERS, strict=False):
+        for name, side, marker in zip(names, (comparison.first, comparison.second), MARKERS, strict=False):
             power = k / np.pi * side.power[here]
             error = k / np.pi * side.error[here]
-            axes.errorbar(k, power, error, fmt=marker, ms=2, lw=0.6, label=_literal_label(name))
+            draw_with_errors(axes, k, power, error, marker=marker, ms=2, label="\n".join(name))
         _frame_precise_points(axes, comparison, here)
         used = difference.used[here]
         pulls.axhspan(-2, 2, color="0.9", lw=0)
         pulls.plot(k[used], (difference.values / difference.error)[here][used], "k.", ms=2)
-    errors = "errors allow for shared quasars" if difference.resampled else "taken as independent"
-    figure.suptitle(f"{blinded_mark(comparison.blinded)}{_verdict(difference)}; {errors}", fontsize=9)
-    figure.supylabel(f"{DIMENSIONLESS_LABEL}, and below it the difference over its error", fontsize=9)
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center")
-    return figure
+        if number == 0:
+            page.add_legend(axes, LEFT, grid.height)
+    page.add_side_label(f"{PLAIN_DIMENSIONLESS_LABEL}, and below it difference / error")
+    return page
 
 
-def splits_plot(result: Result, smooth: Array) -> Figure:
+def splits_plot(result: Result, smooth: Array) -> Page:
     """A panel for each split, with its groups' differences from the rest as fractions of `smooth` power."""
-    figure = Figure((PAGE, 0.4 + _INCHES_PER_SPLIT * len(result.splits)))
-    panels = figure.subplots(len(result.splits), squeeze=False)[:, 0]
-    for split, axes in zip(result.splits, panels, strict=True):
+    step = _ABOVE + _SPLIT_HEIGHT
+    legend_left = LEFT + _SPLIT_WIDTH + 0.03
+    page = Page(
+        f"{blinded_mark(result.blinded)}Each group less the rest, averaged over z",
+        height=step * len(result.splits) + BELOW,
+        width=max(WIDTH, legend_left + max(map(_legend_width, result.splits))),
+    )
+    for number, split in enumerate(result.splits):
+        top = _ABOVE + number * step
+        axes = page.add_panel(LEFT, top, _SPLIT_WIDTH, _SPLIT_HEIGHT)
         _draw_split(axes, split, result, smooth)
-    axes.set_xlabel(K_LABEL)
-    figure.suptitle(f"{blinded_mark(result.blinded)}Each group less the rest, averaged over $z$", fontsize=9)
-    return figure
+        axes.tick_params(labelbottom=split is result.splits[-1])
+        page.add_legend(axes, legend_left, top, ncols=_legend_columns(split), labelspacing=0.35)
+    axes.set_xlabel(PLAIN_K_LABEL)
+    return page
 
 
-def budget_plot(result: Result, budget: Budget, smooth: Array) -> Figure:
+def budget_plot(result: Result, budget: Budget, smooth: Array) -> Page:
     """Each term of the error budget beside the statistical error, as fractions of the `smooth` power."""
     known = np.isfinite(result.power) & (smooth > 0)
-    figure, panels = _panels_by_z(result.z[known])
-    curves = {"statistical": (result.best_error, {"color": "k", "lw": 1.6})}
-    curves["all systematic"] = budget.error, {"color": "0.55", "lw": 2.4}
+    curves: dict[str, tuple[Array, dict[str, Any]]] = {
+        "statistical": (result.best_error, {"color": "k", "lw": 1.6}),
+        "all systematic": (budget.error, {"color": "0.55", "lw": 2.4}),
+    }
     for number, (name, term) in enumerate(budget.terms.items()):
         curves[name] = term.values, {"color": f"C{number % 6}", "ls": "-" if number < 6 else "-."}
     if budget.correction is not None:
         curves["correction"] = budget.correction.values, {"color": "k", "ls": ":"}
-    for z, axes in panels.items():
-        here = known & (result.z == z)
-        marker = "o" if here.sum() == 1 else ""
-        for label, (values, style) in curves.items():
-            fraction = abs(values[here]) / smooth[here]
-            positive = np.where(fraction > 0, fraction, np.nan)
-            axes.plot(result.k[here], positive, marker=marker, label=label, **style)
-        least_statistical = np.min(result.best_error[here] / smooth[here])
-        typical = [np.median(abs(values[here]) / smooth[here]) for values, _ in curves.values()]
-        axes.set_yscale("log")
-        bottom = max(min(typical) / 3, _LEAST_SHARE_SHOWN * least_statistical)
-        top = max(min(axes.get_ylim()[1], 3), 3 * least_statistical)
-        axes.set_ylim(bottom, top)
-    lacking = ", ".join(budget.not_estimated)
+    fractions = np.array([abs(values[known]) / smooth[known] for values, _ in curves.values()])
+    k, z = result.k[known], result.z[known]
+
     title = f"{blinded_mark(result.blinded)}The error budget"
-    figure.suptitle(f"{title}\nNot estimated: {lacking}" if lacking else title, fontsize=8, wrap=True)
-    figure.supylabel("|error| / smooth power", fontsize=9)
-    if panels:
-        figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4)
-    return figure
+    if budget.not_estimated:
+        title += f"\nNot estimated: {', '.join(budget.not_estimated)}"
+    panel_height, legend_columns = 1.35, 3
+    grid = _GridOfRedshifts(z, 4, panel_height, gap=0.08)
+    page = Page(title, height=grid.height + LINE * (1 + 1.1 * math.ceil(len(curves) / legend_columns)))
+    for number, redshift in enumerate(grid.redshifts):
+        axes = page.add_panel(*grid.corner(number), grid.panel_width, panel_height)
+        axes.set_title(f"z = {redshift:.3g}")
+        grid.use_k_axis(axes, number, k)
+        use_log_axis(axes, "y", *_budget_limits(fractions, z), most_ticks=5)
+        axes.tick_params(labelleft=number % grid.columns == 0)
+        here = z == redshift
+        marker = "o" if here.sum() == 1 else ""
+        for (label, (_, style)), fraction in zip(curves.items(), fractions[:, here], strict=True):
+            axes.plot(k[here], np.where(fraction > 0, fraction, np.nan), marker=marker, label=label, **style)
+        if number == 0:
+            page.add_legend(axes, LEFT, grid.height, ncols=legend_columns)
+    page.add_side_label("|error| / smooth power")
+    return page
 
 
-def _panels_by_z(z: Array) -> tuple[Figure, dict[float, Any]]:
-    """A figure with a panel against ln k for each redshift in `z`, and the panels by redshift.
-
-    If there are too many redshifts, an evenly spaced selection of them gets panels.
-    """
-    redshifts = np.unique(z)
-    stride = max(math.ceil(len(redshifts) / _MOST_PANELS), 1)
-    redshifts = redshifts[::stride]
-    columns = int(np.clip(len(redshifts), 1, _PANELS_PER_ROW))
-    rows = max(math.ceil(len(redshifts) / columns), 1)
-    figure = Figure((PAGE, 1.3 + _INCHES_PER_ROW * rows))
-    panels = {}
-    for number, redshift in enumerate(redshifts):
-        axes = figure.add_subplot(rows, columns, number + 1)
-        axes.set_title(f"$z = {redshift:.3g}$")
-        _use_log_k_axis(axes)
-        if number + columns >= len(redshifts):
-            axes.set_xlabel(K_LABEL)
-        panels[float(redshift)] = axes
-    return figure, panels
+def _budget_limits(fractions: Array, z: Array) -> tuple[float, float]:
+    """The range that all panels share. `fractions` has a row for each curve, the statistical error first."""
+    least_statistical = np.array([fractions[0, z == redshift].min() for redshift in np.unique(z)])
+    low, high = log_limits(least_statistical, margin=3)
+    bottom = max(np.median(fractions, axis=1).min() / 3, 3 * _LEAST_SHARE_SHOWN * low)
+    top = min(log_limits(fractions)[1], 3)
+    return min(low, bottom), max(top, high)
 
 
-def _use_log_k_axis(axes: Any) -> None:
-    axes.set_xscale("log")
-    axes.xaxis.set_minor_formatter(NullFormatter())
-
-
-def _literal_label(words: str) -> str:
-    """A user's name as a label. matplotlib reads $ as mathematics, and hides labels that start with _."""
-    return words.replace("$", r"\$").lstrip("_")
-
-
-def _strip_below(axes: Any) -> Any:
-    """Give the lowest part of a panel to a second one, and return that."""
-    grid = axes.get_subplotspec().subgridspec(2, 1, height_ratios=(5, 2), hspace=0)
-    axes.set_subplotspec(grid[0])
-    strip = axes.figure.add_subplot(grid[1], sharex=axes, xlabel=axes.get_xlabel())
-    axes.set_xlabel("")
-    axes.tick_params(labelbottom=False)
-    return strip
-
-
-def _frame_precise_points(axes: Any, comparison: Comparison, here: Array) -> None:
+def _frame_precise_points(axes: Axes, comparison: Comparison, here: Array) -> None:
     """Fit a panel's height to the points that are measured to 3σ, as bins of mere noise would hide them."""
     heights = []
     for side in (comparison.first, comparison.second):
@@ -145,40 +173,47 @@ def _frame_precise_points(axes: Any, comparison: Comparison, here: Array) -> Non
 
 
 def _verdict(difference: Difference) -> str:
-    return rf"$\chi^2$ = {difference.chi2:.1f} for {difference.bins} bins, p = {difference.p_value:.2g}"
+    return f"χ² = {difference.chi2:.1f} for {difference.bins} bins, p = {difference.p_value:.2g}"
 
 
-def _draw_split(axes: Any, split: SplitResult, result: Result, smooth: Array) -> None:
-    k = result.k
-    axes.set(
-        title=f"{_literal_label(split.name)}: {split_verdict(split)}",
-        ylabel=r"$\Delta P / P$",
-        xlim=(0.8 * k.min(), 1.25 * k.max()),
-    )
-    _use_log_k_axis(axes)
+def _group_labels(split: SplitResult) -> list[str]:
+    """Each group's name, with its p-value if it has one."""
+    p_values = [group.difference.overall_p_value for group in split.groups]
+    return [
+        f"{group.label} (p = {p_value:.2g})" if np.isfinite(p_value) else group.label
+        for group, p_value in zip(split.groups, p_values, strict=True)
+    ]
+
+
+def _legend_columns(split: SplitResult) -> int:
+    return max(math.ceil(len(split.groups) / _MOST_GROUPS_PER_COLUMN), 1)
+
+
+def _legend_width(split: SplitResult) -> float:
+    """The inches that a split's legend needs at most. A character that no font has is written as its code."""
+    longest = max((len(label.encode("unicode_escape")) for label in _group_labels(split)), default=0)
+    return _legend_columns(split) * (0.45 + CHARACTER * longest)
+
+
+def _draw_split(axes: Axes, split: SplitResult, result: Result, smooth: Array) -> None:
+    make_legible(axes.set_title(f"{split.name}: {split_verdict(split)}"))
+    axes.set_ylabel("ΔP / P")
+    use_log_axis(axes, "x", *log_limits(result.k, margin=1.25))
+    axes.locator_params("y", nbins=5)
     axes.axhline(0, color="0.6", lw=0.6)
     colours = ordered_colours(len(split.groups))
     spans = []
-    for number, (group, colour) in enumerate(zip(split.groups, colours, strict=True)):
+    for number, (group, label) in enumerate(zip(split.groups, _group_labels(split), strict=True)):
         centre, mean, error = _averaged_fractions(group.difference, result, smooth)
         # The groups are set slightly apart in k, so that their error bars do not cover each other.
         nudge = 1 + 0.1 * (number / len(split.groups) - 0.5)
-        label = f"{_literal_label(group.label)} (p = {group.difference.overall_p_value:.2g})"
         marker = MARKERS[number % len(MARKERS)]
-        axes.errorbar(centre * nudge, mean, error, fmt=marker, color=colour, lw=0.6, label=label)
+        draw_with_errors(axes, centre * nudge, mean, error, marker=marker, color=colours[number], label=label)
         spans += list(abs(mean) + error)
     if spans:
         # Near the Nyquist frequency the errors dwarf all else.
         limit = 1.1 * min(max(spans), 5 * float(np.median(spans)))
         axes.set_ylim(-limit, limit)
-    if split.groups:
-        columns = 1 + (len(split.groups) - 1) // 22
-        axes.legend(
-            loc="center left",
-            bbox_to_anchor=(1, 0.5),
-            ncols=columns,
-            fontsize=7 if len(split.groups) < 12 else 4,
-        )
 
 
 def _averaged_fractions(difference: Difference, result: Result, smooth: Array) -> tuple[Array, Array, Array]:

@@ -10,8 +10,8 @@ from qmle.inference.smoothing import smooth_power
 from qmle.inference.solve import band_powers, fisher_inverse
 from qmle.records.differences import Comparison
 from qmle.report.difference_plots import budget_plot, comparison_plot, splits_plot
+from qmle.report.page import page_style
 from qmle.report.power_plots import correlation_plot, diagnostics_plot, mean_flux_plot, power_plot
-from qmle.report.style import house_style
 from qmle.report.summary import comparison_summary, summary
 from qmle.result import Result
 from qmle.results.exports import PowerParts, write_desi, write_ecsv, write_lym1d, write_lyspeq
@@ -43,8 +43,8 @@ def write_comparison(comparison: Comparison, folder: Path) -> None:
     """Write comparison.ecsv, comparison.png and comparison.txt."""
     with atomic_path(folder / "comparison.ecsv") as path:
         write_comparison_table(comparison, path)
-    with atomic_path(folder / "comparison.png") as path, house_style():
-        comparison_plot(comparison).savefig(path)
+    with atomic_path(folder / "comparison.png") as path, page_style():
+        comparison_plot(comparison).save(path)
     with atomic_path(folder / "comparison.txt") as path:
         path.write_text(comparison_summary(comparison) + "\n", encoding="utf-8", errors="replace")
 
@@ -73,16 +73,16 @@ def _write_tables(result: Result, parts: PowerParts, folder: Path) -> None:
 
 
 def _write_plots(result: Result, parts: PowerParts, folder: Path) -> None:
-    with house_style():
+    with page_style():
         if result.splits:
-            splits_plot(result, parts.smooth).savefig(folder / "splits.png")
+            splits_plot(result, parts.smooth).save(folder / "splits.png")
         if result.systematics is not None:
-            budget_plot(result, result.systematics, parts.smooth).savefig(folder / "budget.png")
-        diagnostics_plot(result, parts.noise, parts.raw).savefig(folder / "diagnostics.png")
-        power_plot(result).savefig(folder / "power.png")
-        correlation_plot(result).savefig(folder / "correlation.png")
+            budget_plot(result, result.systematics, parts.smooth).save(folder / "budget.png")
+        diagnostics_plot(result, parts.noise, parts.raw).save(folder / "diagnostics.png")
+        power_plot(result).save(folder / "power.png")
+        correlation_plot(result).save(folder / "correlation.png")
         if result.mean_flux is not None:
-            mean_flux_plot(result.mean_flux).savefig(folder / "mean_flux.png")
+            mean_flux_plot(result.mean_flux).save(folder / "mean_flux.png")
 
 
 def _move_into_place(staging: Path, folder: Path) -> None:

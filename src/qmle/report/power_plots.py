@@ -1,25 +1,40 @@
 """The plots that come with every estimate. docs/checks.md explains the diagnostics."""
 
+import math
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from qmle.bins import Bins
 from qmle.records.diagnostics import CHI2_EDGES, REST_EDGES, Diagnostics, Profile, observed_edges
-from qmle.report.style import DIMENSIONLESS_LABEL, K_LABEL, MARKERS, PAGE, blinded_mark, ordered_colours
+from qmle.report.page import (
+    BELOW,
+    LEFT,
+    PLAIN_DIMENSIONLESS_LABEL,
+    PLAIN_K_LABEL,
+    WIDTH,
+    Page,
+    draw_with_errors,
+    log_limits,
+    use_log_axis,
+)
+from qmle.report.style import MARKERS, blinded_mark, ordered_colours
 from qmle.result import Result
 from qmle.settings.input import MeanFluxCurve
-from qmle.units import LYA_ANGSTROM, Array
+from qmle.units import LOWEST_TRUSTED_K, LYA_ANGSTROM, TRUSTED_SHARE_OF_NYQUIST, Array
 from qmle.wording import counted
 
 _MOST_Z_BINS_IN_NOISE_PANEL = 5
+_MOST_Z_BINS_IN_LEGEND = 28
+_LEGEND_WIDTH = 0.95
+# The correlation matrix is drawn on a square of this side in inches, which has a few more pixels than this.
+_MATRIX_SIDE = 4.1
+_MOST_MATRIX_CELLS = 600
 
 
-def power_plot(result: Result) -> Figure:
-    """kP/π against k for each z bin, with the fiducial dotted."""
-    figure = Figure((PAGE, 4.6))
-    axes = figure.subplots()
+def power_plot(result: Result) -> Page:
+    """kP/π against k for each z bin, above its ratio to the fiducial. Bands not to be trusted are shaded."""
     bins = result.bins
     k = bins.k_centres
     power = _dimensionless(result.power, bins)
@@ -30,92 +45,185 @@ def power_plot(result: Result) -> Figure:
     if (np.isfinite(power) & ~noisy).sum() < 3:
         noisy[:] = False
     power = np.where(noisy, np.nan, power)
+    drawn = np.isfinite(power)
+    fiducial = np.where(drawn & (fiducial > 0), fiducial, np.nan)
+    has_fiducial = bool(np.isfinite(fiducial).any())
 
-    rows = np.flatnonzero(np.isfinite(power).any(axis=1))
-    for number, (row, colour) in enumerate(zip(rows, ordered_colours(len(rows)), strict=True)):
-        label = f"$z = {bins.z_centres[row]:.3g}$"
-        marker = MARKERS[number % len(MARKERS)]
-        axes.errorbar(k, power[row], error[row], fmt=marker, color=colour, lw=0.6, label=label)
-        axes.plot(k, np.where(np.isfinite(power[row]), fiducial[row], np.nan), ":", color=colour)
-    axes.set(xscale="log", xlabel=K_LABEL, ylabel=DIMENSIONLESS_LABEL)
     significant = power[power > 2 * error]
-    if len(significant) > 2:
-        axes.set(ylim=(significant.min() / 5, significant.max() * 2), yscale="log")
-
-    bottom, top = axes.get_ylim()
+    is_logarithmic = len(significant) > 2
+    bottom, top = (significant.min() / 3, significant.max() * 2) if is_logarithmic else (-np.inf, np.inf)
     hidden = int(np.sum(noisy | (power < bottom) | (power > top)))
-    off_scale = f"; {counted(hidden, 'bin')} too noisy to draw, or off the scale" if hidden else ""
-    axes.set_title(f"{_title(result)}, {_source_of_errors(result)} errors; dotted: fiducial{off_scale}")
-    if len(rows):
-        figure.legend(loc="outside right center", ncols=1 + len(rows) // 25)
-    return figure
+    title = f"{_title(result)}, {_source_of_errors(result)} errors"
+    if has_fiducial:
+        title += "; dotted: fiducial"
+    if hidden:
+        title += f"; {counted(hidden, 'bin')} too noisy to draw, or off the scale"
+
+    page = Page(title, height=(4.7 if has_fiducial else 3.3) + BELOW)
+    width = WIDTH - LEFT - _LEGEND_WIDTH
+    panels = [page.add_panel(LEFT, 0, width, 3.3)]
+    if has_fiducial:
+        panels.append(page.add_panel(LEFT, 3.4, width, 1.3))
+        _frame_ratios(panels[1], power / fiducial, error / fiducial)
+        panels[0].tick_params(labelbottom=False)
+    if is_logarithmic:
+        use_log_axis(panels[0], "y", bottom, top)
+    panels[0].set_ylabel(PLAIN_DIMENSIONLESS_LABEL)
+    panels[-1].set_xlabel(PLAIN_K_LABEL)
+
+    rows = np.flatnonzero(drawn.any(axis=1))
+    labelled = rows[:: 1 + (len(rows) - 1) // _MOST_Z_BINS_IN_LEGEND or 1]
+    for number, (row, colour) in enumerate(zip(rows, ordered_colours(len(rows)), strict=True)):
+        style = {"marker": MARKERS[number % len(MARKERS)], "color": colour}
+        label = f"z = {bins.z_centres[row]:.3g}" if row in labelled else None
+        draw_with_errors(panels[0], k, power[row], error[row], label=label, **style)
+        if has_fiducial:
+            panels[0].plot(k, fiducial[row], ":", color=colour)
+            ratio, ratio_error = power[row] / fiducial[row], error[row] / fiducial[row]
+            draw_with_errors(panels[1], k, ratio, ratio_error, ms=2, **style)
+    for axes in panels:
+        use_log_axis(axes, "x", *log_limits(k[drawn.any(axis=0)] if len(rows) else k))
+        _shade_untrusted_bands(axes, result, rows, is_named=axes is panels[0])
+    page.add_legend(panels[0], LEFT + width + 0.03, 0)
+    return page
 
 
-def correlation_plot(result: Result) -> Figure:
+def correlation_plot(result: Result) -> Page:
     """The correlation matrix of the band powers, from their best covariance."""
-    figure = Figure((5.6, 4.8))
-    axes = figure.subplots()
+    title = f"{_title(result)}, {_source_of_errors(result)} covariance; grey: no estimate"
+    page = Page(title, height=_MATRIX_SIDE + BELOW, width=5.8)
+    axes = page.add_panel(LEFT, 0, _MATRIX_SIDE, _MATRIX_SIDE)
     error = result.best_error
+    block = math.ceil(len(error) / _MOST_MATRIX_CELLS)
+    correlation = _strongest_of_blocks(result.best_covariance / error / error[:, None], block)
     colours = colormaps["RdBu_r"].with_extremes(bad="0.8")
-    correlation = result.best_covariance / error / error[:, None]
-    image = axes.imshow(correlation, colours, vmin=-1, vmax=1, origin="lower")
-    figure.colorbar(image, label="correlation")
+    extent = (0, block * len(correlation)) * 2
+    # Colours in bytes are much quicker to scale to the page than numbers are.
+    pixels = colours((correlation + 1) / 2, bytes=True)
+    axes.imshow(pixels, origin="lower", extent=extent, interpolation="nearest", aspect="auto")
     nz, nk = result.bins.shape
-    shown = np.arange(0, nz, 1 + nz // 16)
-    ticks = (shown + 0.5) * nk - 0.5
+    shown = np.arange(0, nz, 1 + nz // 10)
+    ticks = (shown + 0.5) * nk
     labels = [f"{z:.3g}" for z in result.bins.z_centres[shown]]
-    axes.set(xticks=ticks, yticks=ticks, xticklabels=labels, yticklabels=labels)
-    axes.set(xlabel="$z$ bin, with $k$ rising inside each", ylabel="$z$ bin")
-    axes.set_title(f"{_title(result)}, {_source_of_errors(result)} covariance; grey: no estimate")
-    return figure
+    axes.set_xticks(ticks, labels)
+    axes.set_yticks(ticks, labels)
+    axes.set(xlabel="z bin, with k rising inside each", ylabel="z bin")
+
+    scale = page.add_panel(LEFT + _MATRIX_SIDE + 0.72, 0, 0.15, _MATRIX_SIDE)
+    steps = colours(np.linspace(0, 1, colours.N)[:, None], bytes=True)
+    scale.imshow(steps, origin="lower", extent=(0, 1, -1, 1), interpolation="nearest", aspect="auto")
+    meaning = "correlation" if block == 1 else f"the strongest correlation of each {block} × {block} bins"
+    scale.set(xticks=[], yticks=[-1, -0.5, 0, 0.5, 1], ylabel=meaning)
+    return page
 
 
-def diagnostics_plot(result: Result, noise_power: Array, total_power: Array) -> Figure:
+def diagnostics_plot(result: Result, noise_power: Array, total_power: Array) -> Page:
     """A page of checks on the data: the forests' χ² and redshifts, the mean of δ, and the noise.
 
     `noise_power` is ½F⁻¹b and `total_power` is ½F⁻¹d, both in km/s.
     """
-    figure = Figure((PAGE, 6.4))
-    panels = figure.subplot_mosaic([["chi2", "z"], ["observed", "rest"], ["noise", "noise"]])
-    diagnostics = result.sums.diagnostics
-    if diagnostics is None:
-        for name in ("chi2", "observed", "rest"):
-            _explain_empty_panel(panels[name], "not kept by the version\nthat made this result")
-    else:
-        _draw_chi2(panels["chi2"], diagnostics)
-        _draw_mean(panels["observed"], diagnostics.profiles["observed"], observed_edges(result.bins))
-        _draw_mean(panels["rest"], diagnostics.profiles["rest"], REST_EDGES)
-        low, high = panels["rest"].get_xlim()
-        if low < LYA_ANGSTROM < high:
-            panels["rest"].axvline(LYA_ANGSTROM, color="C3", lw=0.8)
-    panels["chi2"].set(xlabel=r"$\chi^2$ / degrees of freedom", ylabel="forests")
-    panels["observed"].set(xlabel="observed wavelength [Å]", ylabel=r"mean $\delta$")
-    panels["rest"].set(xlabel="rest wavelength [Å]", ylabel=r"mean $\delta$")
-    panels["z"].bar(result.bins.z_centres, result.sums.chunks_by_z, 0.9 * result.bins.z_width)
-    panels["z"].set(xlabel="$z$", ylabel="forests or chunks")
-    _draw_noise(panels["noise"], result, noise_power, total_power)
     verdict = "no warning"
     if result.warnings:
         verdict = f"{counted(len(result.warnings), 'warning')}: see summary.txt"
-    figure.suptitle(f"{counted(result.forests, 'forest')}, {verdict}")
-    return figure
+    height = 1.55
+    step = height + BELOW
+    page = Page(f"{counted(result.forests, 'forest')}, {verdict}", height=3 * step + 0.15)
+    width = (WIDTH - 0.15) / 2 - LEFT
+    chi2, by_z, observed, rest = (
+        page.add_panel(left, top, width, height) for top in (0, step) for left in (LEFT, 2 * LEFT + width)
+    )
+    for axes in (by_z, observed, rest):
+        axes.locator_params(nbins=5)
+    diagnostics = result.sums.diagnostics
+    if diagnostics is None:
+        for axes in (chi2, observed, rest):
+            _explain_empty_panel(axes, "not kept by the version\nthat made this result")
+    else:
+        _draw_chi2(chi2, diagnostics)
+        _draw_mean(observed, diagnostics.profiles["observed"], observed_edges(result.bins))
+        _draw_mean(rest, diagnostics.profiles["rest"], REST_EDGES)
+        low, high = rest.get_xlim()
+        if low < LYA_ANGSTROM < high:
+            rest.axvline(LYA_ANGSTROM, color="C3", lw=0.8)
+    chi2.set(xlabel="χ² / degrees of freedom", ylabel="forests")
+    observed.set(xlabel="observed wavelength [Å]", ylabel="mean δ; grey: ±1σ")
+    rest.set(xlabel="rest wavelength [Å]", ylabel="mean δ; grey: ±1σ")
+    z_edges = np.linspace(*result.bins.z_range, result.bins.shape[0] + 1)
+    by_z.stairs(result.sums.chunks_by_z, z_edges, fill=True)
+    by_z.set(xlabel="z", ylabel="forests or chunks")
+
+    noise_top, noise_width = 2 * step + 0.15, WIDTH - LEFT - _LEGEND_WIDTH
+    noise = page.add_panel(LEFT, noise_top, noise_width, height)
+    _draw_noise(noise, result, noise_power, total_power)
+    page.add_legend(noise, LEFT + noise_width + 0.03, noise_top)
+    return page
 
 
-def mean_flux_plot(curve: MeanFluxCurve) -> Figure:
+def mean_flux_plot(curve: MeanFluxCurve) -> Page:
     """The sample's mean flux and the curve that was fitted to it, with their ratio below."""
-    figure = Figure((PAGE, 4.6))
-    above, below = figure.subplots(2, sharex=True, height_ratios=(3, 1))
+    depth = f"{curve.offset:.4f} {curve.tau0:+.4f} [(1 + z) / 4.5]^{curve.beta:.3f}"
+    page = Page(f"−ln(mean flux) = {depth}", height=4.1 + BELOW)
+    width = WIDTH - LEFT - 0.15
+    above = page.add_panel(LEFT, 0, width, 3.0)
+    below = page.add_panel(LEFT, 3.1, width, 1.0)
     z, flux, error = (np.array(values) for values in (curve.z, curve.flux, curve.error))
     smooth_z = np.linspace(z[0], z[-1], 200)
-    above.errorbar(z, flux, error, fmt="o", lw=0.6, label="the sample")
+    draw_with_errors(above, z, flux, error, marker="o", label="the sample")
     above.plot(smooth_z, curve(smooth_z), label="fit")
-    depth = rf"{curve.offset:.4f} {curve.tau0:+.4f}\,[(1 + z)/4.5]^{{{curve.beta:.3f}}}"
-    above.set(ylabel=r"$\bar F$", title=rf"$-\ln \bar F = {depth}$")
-    above.legend()
-    below.errorbar(z, flux / curve(z) - 1, error / curve(z), fmt="o", lw=0.6)
+    above.set_ylabel("mean flux")
+    above.tick_params(labelbottom=False)
+    page.add_legend(above, WIDTH - 1.3, 0.1)
+    draw_with_errors(below, z, flux / curve(z) - 1, error / curve(z), marker="o")
     below.axhline(0, color="0.5", lw=0.6)
-    below.set(xlabel="$z$", ylabel="sample / fit − 1")
-    return figure
+    below.set(xlabel="z", ylabel="sample / fit − 1", xlim=above.get_xlim())
+    return page
+
+
+def _frame_ratios(axes: Axes, ratio: Array, error: Array) -> None:
+    """Prepare the panel of P / P_fid. Its range holds 1 and nine tenths of the points with their errors."""
+    known = np.isfinite(ratio) & np.isfinite(error)
+    if known.any():
+        low = min(np.quantile((ratio - error)[known], 0.05), 0.99)
+        high = max(np.quantile((ratio + error)[known], 0.95), 1.01)
+        margin = 0.1 * (high - low)
+        axes.set_ylim(low - margin, high + margin)
+    axes.axhline(1, color="k", lw=0.6)
+    axes.locator_params("y", nbins=5)
+    axes.set_ylabel("P / fiducial")
+
+
+def _shade_untrusted_bands(axes: Axes, result: Result, rows: Array, *, is_named: bool) -> None:
+    """Shade the lowest k, and the k above half the Nyquist frequency of the z bins `rows`.
+
+    That frequency depends on z. The shade is pale where only some of the z bins have passed it.
+    """
+    left, right = axes.get_xlim()
+    shades = [(left, LOWEST_TRUSTED_K, "0.88", "continuum errors")]
+    if result.pixel_widths is not None:
+        limits = TRUSTED_SHARE_OF_NYQUIST * np.pi / result.pixel_widths[rows]
+        limits = limits[np.isfinite(limits)]
+        if len(limits):
+            shades.append((limits.min(), right, "0.94", "above half of Nyquist"))
+            shades.append((limits.max(), right, "0.88", ""))
+    for low, high, grey, reason in shades:
+        low, high = max(low, left), min(high, right)
+        if low >= high:
+            continue
+        axes.axvspan(low, high, color=grey, lw=0, zorder=0)
+        if is_named and reason:
+            place = (0.012, 0.98, "left", "top") if low == left else (0.988, 0.02, "right", "bottom")
+            x, y, across, along = place
+            words = f"not trusted: {reason}"
+            style = {"rotation": 90, "color": "0.3", "fontsize": 7}
+            axes.text(x, y, words, ha=across, va=along, transform=axes.transAxes, **style)
+
+
+def _strongest_of_blocks(matrix: Array, block: int) -> Array:
+    """The entry farthest from zero in each square of `block` rows and columns. A mean would fade lines."""
+    starts = np.arange(0, len(matrix), block)
+    highest = np.fmax.reduceat(np.fmax.reduceat(matrix, starts, axis=1), starts, axis=0)
+    lowest = np.fmin.reduceat(np.fmin.reduceat(matrix, starts, axis=1), starts, axis=0)
+    return np.where(highest >= -lowest, highest, lowest)
 
 
 def _dimensionless(power: Array, bins: Bins) -> Array:
@@ -143,14 +251,12 @@ def _draw_chi2(axes: Axes, diagnostics: Diagnostics) -> None:
     if len(filled) == 0:
         _explain_empty_panel(axes, "not measured")
         return
-    axes.stairs(counts, CHI2_EDGES, fill=True)
-    axes.axvline(1, color="k", lw=0.6)
     low = min(CHI2_EDGES[filled[0]], 0.5)
     high = max(CHI2_EDGES[filled[-1] + 1], 2)
-    axes.set(xscale="log", yscale="log", xlim=(low / 1.1, high * 1.1), ylim=(0.5, 2 * counts.max()))
-    ticks = [tick for tick in (0.01, 0.1, 0.5, 1, 2, 10, 100) if low <= tick <= high]
-    axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
-    axes.set_xticks([], minor=True)
+    use_log_axis(axes, "x", low / 1.1, high * 1.1, most_ticks=5)
+    use_log_axis(axes, "y", 0.7, max(2 * counts.max(), 2.5), most_ticks=5)
+    axes.stairs(counts, CHI2_EDGES, fill=True)
+    axes.axvline(1, color="k", lw=0.6)
 
 
 def _draw_mean(axes: Axes, profile: Profile, edges: Array) -> None:
@@ -160,10 +266,9 @@ def _draw_mean(axes: Axes, profile: Profile, edges: Array) -> None:
         return
     centres = (edges[1:] + edges[:-1]) / 2
     error = profile.error(least_scatter=0)
-    axes.fill_between(centres, -error, error, color="0.85", lw=0, label=r"$\pm 1\sigma$")
+    axes.fill_between(centres, -error, error, color="0.85", lw=0)
     axes.plot(centres, profile.mean, lw=0.8)
     axes.axhline(0, color="k", lw=0.6)
-    axes.legend()
 
 
 def _draw_noise(axes: Axes, result: Result, noise_power: Array, total_power: Array) -> None:
@@ -172,19 +277,19 @@ def _draw_noise(axes: Axes, result: Result, noise_power: Array, total_power: Arr
     noise = noise_power.reshape(bins.shape)
     total = total_power.reshape(bins.shape)
     rows = np.flatnonzero((total > 0).any(axis=1))
-    axes.set(xlabel=K_LABEL, ylabel="$P$ [km s$^{-1}$]")
+    axes.set(xlabel=PLAIN_K_LABEL, ylabel="P [km/s]")
     if len(rows) == 0:
         _explain_empty_panel(axes, "no bin has a power")
         return
     fullest_first = rows[np.argsort(-result.sums.chunks_by_z[rows], kind="stable")]
     fullest = np.sort(fullest_first[:_MOST_Z_BINS_IN_NOISE_PANEL])
+    use_log_axis(axes, "x", *log_limits(bins.k_centres[(total[fullest] > 0).any(axis=0)]))
+    use_log_axis(axes, "y", *log_limits(np.r_[total[fullest], noise[fullest]], 1.4), most_ticks=5)
     for row, colour in zip(fullest, ordered_colours(len(fullest)), strict=True):
-        label = f"$z = {bins.z_centres[row]:.3g}$"
+        label = f"z = {bins.z_centres[row]:.3g}"
         axes.plot(bins.k_centres, total[row], ".-", color=colour, lw=0.8, label=label)
         axes.plot(bins.k_centres, np.where(noise[row] > 0, noise[row], np.nan), "--", color=colour, lw=0.8)
-    axes.set(xscale="log", yscale="log")
     has_noise = (noise > 0).any()
     axes.set_title(
         "solid: total power; dashed: the noise that is subtracted" if has_noise else "no noise is subtracted"
     )
-    axes.legend(ncols=len(fullest))

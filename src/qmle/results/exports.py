@@ -72,6 +72,11 @@ class _Cup1dRows:
 
 def write_ecsv(result: Result, path: Path) -> None:
     """Write the table POWER of power.fits as text, with the warnings in its header."""
+    power_table(result).write(path, format="ascii.ecsv")
+
+
+def power_table(result: Result) -> Table:
+    """The table POWER of power.fits, with its units, and with the warnings in its `meta`."""
     columns = [
         Column(values, name, unit=unit or None) for name, (values, unit) in power_columns(result).items()
     ]
@@ -80,7 +85,7 @@ def write_ecsv(result: Result, path: Path) -> None:
         meta["blinding"] = result.blinding
     if result.warnings:
         meta["warnings"] = list(result.warnings)
-    Table(columns, meta=meta).write(path, format="ascii.ecsv")
+    return Table(columns, meta=meta)
 
 
 def write_lyspeq(result: Result, parts: PowerParts, folder: Path) -> None:
