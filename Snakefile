@@ -6,13 +6,16 @@ TRIED_SNAKEMAKE = "9.27"
 min_version(TRIED_SNAKEMAKE)
 
 
-configfile: f"{workflow.basedir}/config/config.yaml"
+# This defines ROOT, the folder of this file.
+include: "workflow/rules/snakemake_internals.smk"
+
+
+configfile: f"{ROOT}/config/config.yaml"
 
 
 report: "workflow/captions/workflow.rst"
 
 
-include: "workflow/rules/snakemake_internals.smk"
 # This checks the config, and defines CONFIG, RESULTS and RUNS.
 include: "workflow/rules/common.smk"
 # The paper and a survey both estimate with these rules.

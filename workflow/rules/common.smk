@@ -9,7 +9,6 @@ from pathlib import Path
 from snakemake.exceptions import WorkflowError
 from threadpoolctl import threadpool_limits
 
-ROOT = Path(workflow.basedir)
 # A checkout runs its own source, whichever qmle is installed.
 if (ROOT / "src").is_dir():
     sys.path.insert(0, str(ROOT / "src"))

@@ -93,7 +93,7 @@ if SURVEY.raw:
     include: "raw.smk"
 
 
-# These rules are local, and their outputs depend on the settings, which a job does not read.
-if not IS_JOB:
+# These rules are local, and their outputs depend on the settings, which a cluster job does not read.
+if not IS_CLUSTER_JOB:
 
     include: "survey_outputs.smk"
