@@ -5,7 +5,7 @@ export PATH := $(CURDIR)/.venv/bin:$(PATH)
 INSTALL = .venv/bin/pip install --quiet --disable-pip-version-check --no-deps --no-compile
 HALVES = awk '/==/ {half[NR % 2] = half[NR % 2] " " $$1} END {print half[0]; print half[1]}' requirements.lock
 
-.PHONY: setup quick test test-slow test-all lint lock
+.PHONY: setup quick test test-slow test-all lint docs dist lock
 
 setup: .venv/installed
 
@@ -16,6 +16,10 @@ setup: .venv/installed
 	$(INSTALL) --requirement requirements.lock
 	-.venv/bin/python -W ignore -m compileall -qq -j 0 -x '/(tests|typeshed)/' .venv/lib
 	.venv/bin/pip install --quiet --disable-pip-version-check --no-deps --no-build-isolation --editable .
+	touch $@
+
+.venv/docs-installed: requirements-docs.lock | setup
+	$(INSTALL) --requirement requirements-docs.lock
 	touch $@
 
 quick: setup
@@ -38,8 +42,20 @@ lint: setup
 	.venv/bin/snakefmt --check Snakefile workflow
 	.venv/bin/snakemake --lint
 
+docs: .venv/docs-installed
+	.venv/bin/python docs/site/build.py
+
+dist: .venv/docs-installed
+	rm -rf dist
+	.venv/bin/python -m build --no-isolation --quiet
+	.venv/bin/twine check --strict dist/*
+	.venv/bin/check-jsonschema --builtin-schema vendor.github-workflows .github/workflows/*.yml
+
 lock:
 	$(PYTHON) -m venv --clear build/lock
 	build/lock/bin/pip install --quiet --editable ".[desi,dev]"
 	(head -n 1 requirements.lock; build/lock/bin/pip freeze --exclude-editable) > build/requirements.lock
-	mv build/requirements.lock requirements.lock
+	build/lock/bin/pip install --quiet --constraint build/requirements.lock --editable ".[docs,publish]"
+	(head -n 1 requirements-docs.lock; build/lock/bin/pip freeze --exclude-editable \
+		| grep -vxFf build/requirements.lock) > build/requirements-docs.lock
+	mv build/requirements.lock build/requirements-docs.lock .

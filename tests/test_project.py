@@ -145,12 +145,20 @@ def test_conda_environments_agree_with_pyproject(file):
 
 
 def test_the_lock_file_meets_pyproject():
-    pins = [line.split("==") for line in (ROOT / "requirements.lock").read_text().splitlines()[1:]]
-    locked = {canonicalize_name(name): version for name, version in pins}
-    for requirement in map(
-        Requirement, sum(PROJECT["optional-dependencies"].values(), PROJECT["dependencies"])
-    ):
-        assert locked[canonicalize_name(requirement.name)] in requirement.specifier
+    extras = PROJECT["optional-dependencies"]
+    needs = {
+        "requirements.lock": PROJECT["dependencies"] + extras["desi"] + extras["dev"],
+        "requirements-docs.lock": extras["docs"] + extras["publish"],
+    }
+    assert len(extras) == 4
+    names = []
+    for file, requirements in needs.items():
+        pins = [line.split("==") for line in (ROOT / file).read_text().splitlines()[1:]]
+        locked = {canonicalize_name(name): version for name, version in pins}
+        names += locked
+        for requirement in map(Requirement, requirements):
+            assert locked[canonicalize_name(requirement.name)] in requirement.specifier
+    assert len(names) == len(set(names)), "both files go into one environment"
 
 
 def test_one_file_holds_what_the_rules_use_of_snakemakes_internals():
@@ -176,7 +184,7 @@ def test_one_version():
 
 
 def test_the_public_api_is_documented():
-    page = (ROOT / "docs/python.md").read_text()
+    page = (ROOT / "docs/reference/python.md").read_text()
     for name in qmle.__all__:
         assert getattr(qmle, name).__doc__
         assert f"qmle.{name}" in page
@@ -184,7 +192,7 @@ def test_the_public_api_is_documented():
 
 @pytest.mark.parametrize(
     "page",
-    [ROOT / "README.md", *ROOT.glob("[!.]*/README.md"), *ROOT.glob("docs/*.md")],
+    [*ROOT.glob("*.md"), *ROOT.glob("[!.]*/README.md"), *ROOT.glob("docs/**/*.md")],
     ids=lambda p: str(p.relative_to(ROOT)),
 )
 def test_links_lead_somewhere(page):

@@ -2,8 +2,8 @@
 
 import json
 import re
-import runpy
 
+import generate
 import pytest
 import yaml
 from jsonschema import Draft7Validator
@@ -23,7 +23,7 @@ SETTINGS, CONFIG = (validator(FOLDER / f"{name}.schema.json") for name in ("sett
 
 
 def test_the_schemas_are_those_of_the_models():
-    for path, text in runpy.run_path(str(FOLDER / "generate.py"))["schema_files"]().items():
+    for path, text in generate.schema_files().items():
         Draft7Validator.check_schema(json.loads(text))
         is_current = path.read_text(encoding="utf-8") == text
         assert is_current, "run python workflow/schemas/generate.py"

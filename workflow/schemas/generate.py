@@ -1,17 +1,21 @@
-"""Write the JSON schemas with which editors complete and check YAML: python workflow/schemas/generate.py
+"""Write the JSON schemas with which editors complete and check YAML, and the pages of docs/reference/.
 
 The models give the keys, their types and their limits. Shorthands live in the models' validators, so they
 are found by trying some values of each kind. What depends on several keys is left to the models.
 """
 
+import argparse
 import json
+import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+from descriptions import description
 from jsonschema import Draft7Validator
 from pydantic import BaseModel, ValidationError
 from pydantic.json_schema import GenerateJsonSchema, models_json_schema
+from reference_pages import Reference
 
 from qmle.desi.raw_config import RawConfig
 from qmle.mocks.delta_settings import MockSurvey
@@ -99,9 +103,7 @@ def schema_of(root: type[BaseModel], others: list[type[BaseModel]], title: str) 
         definitions[name] = with_shorthands(definitions[name], definitions, takes_whole(model))
     for name, model in models.items():
         for key, described in keys_of[name].items():
-            later = next(
-                (m for (o, k), m in CHECKED_LATER.items() if issubclass(model, o) and k == key), None
-            )
+            later = checked_later(model, key)
             if later is None:
                 described = with_shorthands(described, definitions, takes_as_key(model, key))
             elif key == "mocks":
@@ -113,13 +115,25 @@ def schema_of(root: type[BaseModel], others: list[type[BaseModel]], title: str) 
                 described = {"type": ["object", "null"], "additionalProperties": entries}
             if (model, key) in MAY_NAME_A_FILE:
                 described = {"anyOf": [described, {"type": "string"}]}
-            keys_of[name][key] = described
+            keys_of[name][key] = with_description(described, description(model, key))
     return {
         "$schema": "http://json-schema.org/draft-07/schema#",
         "title": title,
         "allOf": [references[root, "validation"]],
         "definitions": definitions,
     }
+
+
+def checked_later(model: type[BaseModel], key: str) -> type[BaseModel] | None:
+    """The model that checks a key which `model` passes on unchecked. None for any other key."""
+    return next((m for (o, k), m in CHECKED_LATER.items() if issubclass(model, o) and k == key), None)
+
+
+def with_description(schema: Schema, text: str) -> Schema:
+    if not text:
+        return schema
+    # Draft 7 ignores whatever stands beside a reference.
+    return {"description": text} | ({"allOf": [schema]} if "$ref" in schema else schema)
 
 
 def with_standard_limits(schema: Any) -> Any:
@@ -191,5 +205,11 @@ def schema_files() -> dict[Path, str]:
 
 
 if __name__ == "__main__":
-    for path, text in schema_files().items():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--missing", action="store_true", help="only list what lacks a description")
+    reference = Reference(checked_later)
+    if parser.parse_args().missing:
+        print(*sorted(reference.undescribed), sep="\n")
+        sys.exit(bool(reference.undescribed))
+    for path, text in (schema_files() | reference.files).items():
         path.write_text(text, encoding="utf-8")

@@ -30,7 +30,7 @@ def main(argv: list[str] | None = None) -> int:
     try:
         if words[:1] == ["workflow"]:  # Every word after it is Snakemake's.
             return workflow_command.workflow(words[1:])
-        args = _parser().parse_args(words)
+        args = command_parser().parse_args(words)
         run, _ = _COMMANDS[args.command]
         status = run(args)
         sys.stdout.flush()
@@ -50,7 +50,7 @@ def main(argv: list[str] | None = None) -> int:
     return 1
 
 
-def _parser() -> argparse.ArgumentParser:
+def command_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="qmle", description="Measure the Lyman-alpha forest 1D power spectrum."
     )
