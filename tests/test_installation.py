@@ -50,6 +50,15 @@ def test_estimate_and_workflow_run_from_an_installation(tmp_path, source):
     )
     assert_same(qmle.read_result(tmp_path / "out"), small_survey.estimate())
 
+    page = (ROOT / "docs/how-to/snakemake-module.md").read_text()
+    snakefile, config = re.findall(r"```\w+\n(.*?)```", page, re.S)
+    (tmp_path / "theirs.smk").write_text(snakefile)
+    (tmp_path / "config.yaml").write_text(config)
+    write_yaml(deltas / "settings.yaml", KEYS)
+    assert "qmle_index" in run(
+        "new env/bin/python", "-m", "snakemake", "--snakefile", "theirs.smk", "--dry-run"
+    )
+
     tiny = write_yaml(tmp_path / "tiny.yaml", {"paper": {"mocks": {"desi_lite": TINY_DESI_LITE}}})
     run(program, "workflow", "figure2", "--cores", "2", "--configfile", "config/quick.yaml", tiny)
     assert qmle.read_result(tmp_path / "results/quick/estimates/desi_lite").forests == TINY_DESI_LITE["count"]

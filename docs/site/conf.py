@@ -1,5 +1,7 @@
 """Sphinx's settings, and equations as MathML, which browsers draw without a script or a web font."""
 
+import os
+
 from docutils import nodes
 from latex2mathml.converter import convert
 from sphinx.application import Sphinx
@@ -24,6 +26,8 @@ nb_execution_raise_on_error = True
 nb_execution_show_tb = True
 nb_execution_timeout = 600
 nb_merge_streams = True
+# A notebook's progress bars wait this many seconds before they show, since a page would list their every state.
+os.environ["TQDM_DELAY"] = "600"
 
 html_theme = "furo"
 html_title = f"qmle {release}"
@@ -32,6 +36,8 @@ html_static_path = ["site.css"]
 html_css_files = ["site.css"]
 html_show_copyright = False
 html_use_index = False
+# The link to a page's source then gives a notebook that Jupyter can open.
+html_sourcelink_suffix = ""
 # The excerpts under search results are fetched, which browsers forbid to a page that was opened as a file.
 html_show_search_summary = False
 

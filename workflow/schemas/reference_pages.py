@@ -107,7 +107,11 @@ class Reference:
     def _page_of_keys(self, page: str) -> Iterator[str]:
         title, introduction, models = PAGES_OF_KEYS[page]
         yield f"# {title}"
-        yield f"{introduction} A dot stands for nesting: `a.b` is written `a: {{b: ...}}`."
+        yield introduction
+        yield (
+            "A dot stands for nesting: `a.b` is written `a: {b: ...}`. "
+            "Where several keys take the same group of keys, they all link to one table."
+        )
         for model in models:
             yield from self._group(model, page, path=())
 
@@ -118,7 +122,7 @@ class Reference:
             later = self._checked_later(model, key)
             for inner in [later] if later else _models_in(field.annotation):
                 if inner not in self._places:
-                    self._places[inner] = page, f"`{'.'.join([*path, key])}`"
+                    self._places[inner] = page, self._free_heading(page, ".".join([*path, key]))
                     is_named_by_user = get_origin(field.annotation) is dict and not later
                     inner_groups.append((inner, (*path, key, "NAME") if is_named_by_user else (*path, key)))
             if later is None:
@@ -133,6 +137,11 @@ class Reference:
         yield _table(("key", "takes", "default", "meaning"), rows)
         for inner, inner_path in inner_groups:
             yield from self._group(inner, page, inner_path)
+
+    def _free_heading(self, page: str, key: str) -> str:
+        """A heading for the key's table that no other on the page has, so that links can tell them apart."""
+        earlier = sum(home == page and text.startswith(f"`{key}`") for home, text in self._places.values())
+        return f"`{key}`, form {earlier + 1}" if earlier else f"`{key}`"
 
     def _type_words(self, kind: Any, limits: Sequence[Any], page: str) -> str:
         """What a key takes, in words. Its shorthands are left to its description."""

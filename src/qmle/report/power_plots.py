@@ -51,7 +51,7 @@ def power_plot(result: Result) -> Page:
 
     significant = power[power > 2 * error]
     is_logarithmic = len(significant) > 2
-    bottom, top = (significant.min() / 3, significant.max() * 2) if is_logarithmic else (-np.inf, np.inf)
+    bottom, top = (significant.min() / 2, significant.max() * 2) if is_logarithmic else (-np.inf, np.inf)
     hidden = int(np.sum(noisy | (power < bottom) | (power > top)))
     title = f"{_title(result)}, {_source_of_errors(result)} errors"
     if has_fiducial:
@@ -180,12 +180,15 @@ def mean_flux_plot(curve: MeanFluxCurve) -> Page:
 
 
 def _frame_ratios(axes: Axes, ratio: Array, error: Array) -> None:
-    """Prepare the panel of P / P_fid. Its range holds 1 and nine tenths of the points with their errors."""
+    """Prepare the panel of P / P_fid. Its range holds 1 and the error bars, but for far outliers."""
     known = np.isfinite(ratio) & np.isfinite(error)
     if known.any():
-        low = min(np.quantile((ratio - error)[known], 0.05), 0.99)
-        high = max(np.quantile((ratio + error)[known], 0.95), 1.01)
-        margin = 0.1 * (high - low)
+        ends = np.r_[(ratio - error)[known], (ratio + error)[known]]
+        usual_low, usual_high = np.quantile(ends, [0.1, 0.9])
+        reach = usual_high - usual_low
+        low = min(max(ends.min(), usual_low - reach), 0.99)
+        high = max(min(ends.max(), usual_high + reach), 1.01)
+        margin = 0.05 * (high - low)
         axes.set_ylim(low - margin, high + margin)
     axes.axhline(1, color="k", lw=0.6)
     axes.locator_params("y", nbins=5)
