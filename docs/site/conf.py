@@ -26,7 +26,7 @@ nb_execution_raise_on_error = True
 nb_execution_show_tb = True
 nb_execution_timeout = 600
 nb_merge_streams = True
-# A notebook's progress bars wait this many seconds before they show, since a page would list their every state.
+# A notebook's progress bars stay hidden for this many seconds, since a page would list their every state.
 os.environ["TQDM_DELAY"] = "600"
 
 html_theme = "furo"

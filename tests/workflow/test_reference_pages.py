@@ -24,10 +24,10 @@ def test_each_page_is_that_of_the_source(path):
 def test_a_fields_docstring_reaches_the_page_and_the_schema():
     text = description(TermTable, "relative")
     assert text
-    assert text in (ROOT / "src/qmle/settings/systematics.py").read_text(encoding="utf-8")
+    assert text in " ".join((ROOT / "src/qmle/settings/systematics.py").read_text(encoding="utf-8").split())
     assert f"| `false` | {text} |" in REFERENCE.files[FOLDER / "settings.md"]
     schema = json.loads((ROOT / "workflow/schemas/settings.schema.json").read_text(encoding="utf-8"))
-    assert schema["definitions"]["TermTable"]["properties"]["relative"]["description"] == text
+    assert schema["definitions"]["TermTable"]["anyOf"][0]["properties"]["relative"]["description"] == text
 
 
 def test_every_key_of_the_schemas_has_a_row():

@@ -5,7 +5,7 @@ from pathlib import Path
 
 try:
     # Where we are another workflow's module, `workflow.basedir` is that workflow's folder.
-    ROOT = Path(str(workflow.current_basedir)).resolve().parents[1]
+    ROOT = Path(str(workflow.current_basedir)).parents[1]
     if workflow.modifier.is_main_snakefile():
         # The config files and keys of the command line. The documented `config` has them only merged.
         GIVEN_CONFIG_FILES = list(workflow.config_settings.configfiles)

@@ -1,6 +1,7 @@
 """The plots that come with every estimate. docs/checks.md explains the diagnostics."""
 
 import math
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -64,7 +65,9 @@ def power_plot(result: Result) -> Page:
     panels = [page.add_panel(LEFT, 0, width, 3.3)]
     if has_fiducial:
         panels.append(page.add_panel(LEFT, 3.4, width, 1.3))
-        _frame_ratios(panels[1], power / fiducial, error / fiducial)
+        # Errors grow without bound towards the Nyquist frequency, and would flatten the other points.
+        framed = np.where(k < _highest_trusted_k(result)[:, None], fiducial, np.nan)
+        _frame_ratios(panels[1], power / framed, error / framed)
         panels[0].tick_params(labelbottom=False)
     if is_logarithmic:
         use_log_axis(panels[0], "y", bottom, top)
@@ -179,6 +182,13 @@ def mean_flux_plot(curve: MeanFluxCurve) -> Page:
     return page
 
 
+def _highest_trusted_k(result: Result) -> Array:
+    """Half the Nyquist frequency of each z bin, in s/km. It is infinite where the pixels are not known."""
+    if result.pixel_widths is None:
+        return np.full(result.bins.shape[0], np.inf)
+    return np.nan_to_num(TRUSTED_SHARE_OF_NYQUIST * np.pi / result.pixel_widths, nan=np.inf)
+
+
 def _frame_ratios(axes: Axes, ratio: Array, error: Array) -> None:
     """Prepare the panel of P / P_fid. Its range holds 1 and the error bars, but for far outliers."""
     known = np.isfinite(ratio) & np.isfinite(error)
@@ -202,12 +212,10 @@ def _shade_untrusted_bands(axes: Axes, result: Result, rows: Array, *, is_named:
     """
     left, right = axes.get_xlim()
     shades = [(left, LOWEST_TRUSTED_K, "0.88", "continuum errors")]
-    if result.pixel_widths is not None:
-        limits = TRUSTED_SHARE_OF_NYQUIST * np.pi / result.pixel_widths[rows]
-        limits = limits[np.isfinite(limits)]
-        if len(limits):
-            shades.append((limits.min(), right, "0.94", "above half of Nyquist"))
-            shades.append((limits.max(), right, "0.88", ""))
+    if len(rows):
+        limits = _highest_trusted_k(result)[rows]
+        shades.append((limits.min(), right, "0.94", "above half of Nyquist"))
+        shades.append((limits.max(), right, "0.88", ""))
     for low, high, grey, reason in shades:
         low, high = max(low, left), min(high, right)
         if low >= high:
@@ -217,7 +225,7 @@ def _shade_untrusted_bands(axes: Axes, result: Result, rows: Array, *, is_named:
             place = (0.012, 0.98, "left", "top") if low == left else (0.988, 0.02, "right", "bottom")
             x, y, across, along = place
             words = f"not trusted: {reason}"
-            style = {"rotation": 90, "color": "0.3", "fontsize": 7}
+            style: dict[str, Any] = {"rotation": 90, "color": "0.3", "fontsize": 7}
             axes.text(x, y, words, ha=across, va=along, transform=axes.transAxes, **style)
 
 
