@@ -6,6 +6,7 @@ import os
 import shutil
 import sys
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 from qmle.errors import QmleError
@@ -47,12 +48,12 @@ def estimate(args: argparse.Namespace) -> int:
     from qmle.report.outputs import write_outputs
     from qmle.report.summary import summary
     from qmle.run.local import estimate_files
-    from qmle.run.workers import usable_cores
+    from qmle.run.workers import call_all, usable_cores
 
     cores = args.cores or usable_cores()
     with _scratch_folder(args.output) as scratch:
         result = estimate_files(paths, settings, scratch, cores=cores, progress=not args.quiet)
-        write_outputs(result, args.output)
+        write_outputs(result, args.output, partial(call_all, cores=cores))
     print(summary(result))
     print(f"Wrote {args.output / 'power.fits'}, with plots and other formats beside it.")
     return 0

@@ -2,35 +2,37 @@
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from qmle.preparation.continuum import assumed_mean_flux
-from qmle.report.style import PAGE
+from qmle.report.page import BELOW, LEFT, WIDTH, Page
 from qmle.settings.input import ContinuumTemplate, ExampleSpectrum
 from qmle.units import Array
 from qmle.wording import counted
 
-_PANEL_INCHES = 1.4
+# In inches.
+_TEMPLATE_HEIGHT, _EXAMPLE_HEIGHT, _GAP, _LEGEND_WIDTH = 2.0, 1.0, 0.3, 1.7
 
 
-def continuum_plot(template: ContinuumTemplate) -> Figure:
+def continuum_plot(template: ContinuumTemplate) -> Page:
     """The template beside the sample's stacked flux, with a panel below it for each example."""
-    rows = 1 + len(template.examples)
-    figure = Figure((PAGE, _PANEL_INCHES * (rows + 1)))
-    top, *below = figure.subplots(rows, sharex=True, squeeze=False, height_ratios=[2] + [1] * (rows - 1))[
-        :, 0
-    ]
+    height = _TEMPLATE_HEIGHT + len(template.examples) * (_EXAMPLE_HEIGHT + _GAP)
+    page = Page(f"Continuum fitted to {counted(template.forests, 'forest')}", height=height + BELOW)
+    width = WIDTH - LEFT - _LEGEND_WIDTH
     rest = np.array(template.rest_wavelength)
-    top.plot(rest, np.array(template.stacked, float), ".", color="0.5", label="the stacked flux")
-    top.plot(rest, template.flux, color="C3", label="the template")
-    top.set(ylabel="$T$", title=f"Continuum fitted to {counted(template.forests, 'forest')}")
-    top.legend()
-    for axes, example in zip(below, template.examples, strict=True):
+    axes = page.add_panel(LEFT, 0, width, _TEMPLATE_HEIGHT)
+    axes.plot(rest, np.array(template.stacked, float), ".", color="0.5", label="the stacked flux")
+    axes.plot(rest, template.flux, color="C1", label="the template")
+    axes.set(ylabel="T", xlim=rest[[0, -1]])
+    page.add_legend(axes, LEFT + width + 0.05, 0)
+    for number, example in enumerate(template.examples):
+        axes.tick_params(labelbottom=False)
+        top = _TEMPLATE_HEIGHT + _GAP + number * (_EXAMPLE_HEIGHT + _GAP)
+        axes = page.add_panel(LEFT, top, width, _EXAMPLE_HEIGHT)
         _draw_example(axes, example, rest, template(rest))
-    if below:
-        figure.legend(*below[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
-    figure.axes[-1].set(xlabel="rest wavelength [Å]")
-    return figure
+        if number == 0:
+            page.add_legend(axes, LEFT + width + 0.05, top)
+    axes.set(xlabel="rest wavelength [Å]")
+    return page
 
 
 def _draw_example(axes: Axes, example: ExampleSpectrum, rest: Array, shape: Array) -> None:
@@ -38,8 +40,8 @@ def _draw_example(axes: Axes, example: ExampleSpectrum, rest: Array, shape: Arra
     flux = np.array(example.flux, float) * mean_flux
     continuum = shape * np.linspace(*example.line, len(rest))
     axes.plot(rest, flux, color="0.3", lw=0.7, drawstyle="steps-mid", label="flux in cells of 1 Å")
-    axes.plot(rest, continuum, color="C3", label=r"continuum $T\,(a + bx)$")
-    axes.plot(rest, continuum * mean_flux, "--", color="C0", label=r"continuum $\times\ \bar F$")
+    axes.plot(rest, continuum, color="C1", label="continuum, T (a + b x)")
+    axes.plot(rest, continuum * mean_flux, "--", color="C0", label="continuum × mean flux")
     axes.axhline(0, color="0.7", lw=0.5)
-    axes.set(ylabel="relative flux")
-    axes.set_title(f"ID {example.id}, $z = {example.z_qso:.2f}$", loc="left", fontsize="small")
+    axes.set(ylabel="relative flux", xlim=rest[[0, -1]])
+    axes.set_title(f"ID {example.id}, z = {example.z_qso:.2f}", loc="left")

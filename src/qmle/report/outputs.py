@@ -2,7 +2,10 @@
 
 import shutil
 import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from qmle.errors import QmleError
 from qmle.files.atomic import atomic_path
@@ -11,8 +14,8 @@ from qmle.inference.solve import band_powers, fisher_inverse
 from qmle.records.differences import Comparison
 from qmle.report.continuum_plot import continuum_plot
 from qmle.report.difference_plots import budget_plot, comparison_plot, splits_plot
+from qmle.report.page import Page, page_style
 from qmle.report.power_plots import correlation_plot, diagnostics_plot, mean_flux_plot, power_plot
-from qmle.report.style import house_style
 from qmle.report.summary import comparison_summary, summary
 from qmle.result import Result
 from qmle.results.exports import PowerParts, write_desi, write_ecsv, write_lym1d, write_lyspeq
@@ -24,17 +27,28 @@ _STAGING_PREFIX = ".partial-"
 _OPTIONAL_OUTPUTS = ("splits.ecsv", "splits.png", "budget.png", "mean_flux.png", "continuum.png")
 
 
-def write_outputs(result: Result, folder: Path) -> None:
-    """Write every format. An earlier result in the folder is replaced only once all of them are whole."""
+WritingStep = Callable[[], None]
+
+
+def _one_by_one(steps: Sequence[WritingStep]) -> None:
+    for step in steps:
+        step()
+
+
+def write_outputs(
+    result: Result, folder: Path, run_all: Callable[[Sequence[WritingStep]], None] = _one_by_one
+) -> None:
+    """Write every format. An earlier result in the folder is replaced only once all of them are whole.
+
+    `run_all` runs the steps that write the files, and may share them among cores.
+    """
     try:
         folder.mkdir(parents=True, exist_ok=True)
         for left_by_a_kill in folder.glob(f"{_STAGING_PREFIX}????????/"):
             shutil.rmtree(left_by_a_kill, ignore_errors=True)
         with tempfile.TemporaryDirectory(prefix=_STAGING_PREFIX, dir=folder) as name:
             staging = Path(name)
-            parts = _power_parts(result)
-            _write_tables(result, parts, staging)
-            _write_plots(result, parts, staging)
+            run_all(list(_writing_steps(result, _power_parts(result), staging)))
             _move_into_place(staging, folder)
     except OSError as error:
         raise QmleError(f"{folder}: cannot write the result there: {error.strerror or error}") from None
@@ -44,8 +58,8 @@ def write_comparison(comparison: Comparison, folder: Path) -> None:
     """Write comparison.ecsv, comparison.png and comparison.txt."""
     with atomic_path(folder / "comparison.ecsv") as path:
         write_comparison_table(comparison, path)
-    with atomic_path(folder / "comparison.png") as path, house_style():
-        comparison_plot(comparison).savefig(path)
+    with atomic_path(folder / "comparison.png") as path, page_style():
+        comparison_plot(comparison).save(path)
     with atomic_path(folder / "comparison.txt") as path:
         path.write_text(comparison_summary(comparison) + "\n", encoding="utf-8", errors="replace")
 
@@ -60,32 +74,46 @@ def _power_parts(result: Result) -> PowerParts:
     )
 
 
-def _write_tables(result: Result, parts: PowerParts, folder: Path) -> None:
+def _writing_steps(result: Result, parts: PowerParts, folder: Path) -> Iterator[WritingStep]:
+    """The steps that write all files, in any order. The slowest come first, so that cores finish together."""
+    yield partial(_write_text_tables, result, folder)
+    yield partial(_write_fits_files, result, parts, folder)
+    yield partial(write_lyspeq, result, parts, folder / "lyspeq")
+
+    def plot(name: str, *call: Any) -> WritingStep:
+        return partial(_write_plot, folder / name, *call)
+
+    if result.systematics is not None:
+        yield plot("budget.png", budget_plot, result, result.systematics, parts.smooth)
+    yield plot("diagnostics.png", diagnostics_plot, result, parts.noise, parts.raw)
+    if result.splits:
+        yield plot("splits.png", splits_plot, result, parts.smooth)
+    if result.continuum is not None:
+        yield plot("continuum.png", continuum_plot, result.continuum)
+    yield plot("correlation.png", correlation_plot, result)
+    yield plot("power.png", power_plot, result)
+    if result.mean_flux is not None:
+        yield plot("mean_flux.png", mean_flux_plot, result.mean_flux)
+
+
+def _write_fits_files(result: Result, parts: PowerParts, folder: Path) -> None:
     write_result(result, folder / "power.fits")
-    write_ecsv(result, folder / "power.ecsv")
     # cup1d tells the kind of a measurement from "qmle" in its file name.
     write_desi(result, parts, folder / "p1d_qmle_desi.fits")
     write_lym1d(result, parts, folder / "p1d_qmle_lym1d.fits")
-    write_lyspeq(result, parts, folder / "lyspeq")
+
+
+def _write_text_tables(result: Result, folder: Path) -> None:
+    write_ecsv(result, folder / "power.ecsv")
     (folder / "summary.txt").write_text(summary(result) + "\n", encoding="utf-8", errors="backslashreplace")
     write_worst_forests(result.sums.diagnostics, folder / "worst_forests.txt")
     if result.splits:
         write_splits_table(result, folder / "splits.ecsv")
 
 
-def _write_plots(result: Result, parts: PowerParts, folder: Path) -> None:
-    with house_style():
-        if result.splits:
-            splits_plot(result, parts.smooth).savefig(folder / "splits.png")
-        if result.systematics is not None:
-            budget_plot(result, result.systematics, parts.smooth).savefig(folder / "budget.png")
-        diagnostics_plot(result, parts.noise, parts.raw).savefig(folder / "diagnostics.png")
-        power_plot(result).savefig(folder / "power.png")
-        correlation_plot(result).savefig(folder / "correlation.png")
-        if result.mean_flux is not None:
-            mean_flux_plot(result.mean_flux).savefig(folder / "mean_flux.png")
-        if result.continuum is not None:
-            continuum_plot(result.continuum).savefig(folder / "continuum.png")
+def _write_plot(path: Path, draw: Callable[..., Page], *arguments: Any) -> None:
+    with page_style():
+        draw(*arguments).save(path)
 
 
 def _move_into_place(staging: Path, folder: Path) -> None:

@@ -4,7 +4,7 @@ import multiprocessing
 import os
 import signal
 import sys
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import closing, contextmanager
@@ -78,6 +78,16 @@ def run_jobs_in_order(
             while wanted in early:
                 yield early.pop(wanted)
                 wanted += 1
+
+
+def call_all(steps: Sequence[Callable[[], None]], cores: int) -> None:
+    """Call every step, in any order. Forked workers inherit the steps, so their data need no copying."""
+    for _ in run_jobs(partial(_call, steps), range(len(steps)), min(cores, len(steps))):
+        pass
+
+
+def _call(steps: Sequence[Callable[[], None]], number: int) -> None:
+    steps[number]()
 
 
 def _numbered(function: Callable[[Job], Answer], job: tuple[int, Job]) -> tuple[int, Answer]:
