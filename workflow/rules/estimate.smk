@@ -56,7 +56,7 @@ rule solve:
         recipe=lambda wildcards: accumulator_of(wildcards).recipe,
         smoothing=lambda wildcards: run_of(wildcards).settings.smoothing,
         digests=lambda wildcards: [batch.digest for batch in accumulator_of(wildcards).batches],
-        counted=lambda wildcards: digest(accumulator_of(wildcards).tally.to_rows()),
+        counted=lambda wildcards: digest(accumulator_of(wildcards).tally.to_entries()),
         code=code("qmle.run.iteration", "qmle.results.power_fits"),
     run:
         from qmle.run.workflow_steps import solve_iteration
