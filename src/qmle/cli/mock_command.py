@@ -13,7 +13,17 @@ from qmle.errors import QmleError
 
 _Item = TypeVar("_Item")
 _KINDS = ("desi_like", "desi_lite", "desi_raw", "high_resolution")
-_MOCK_OPTIONS = ("kind", "count", "seed", "noise", "z_qso_min", "z_qso_max", "varied", "geometries")
+_MOCK_OPTIONS = (
+    "kind",
+    "count",
+    "seed",
+    "noise",
+    "z_qso_min",
+    "z_qso_max",
+    "varied",
+    "geometries",
+    "extracted",
+)
 _FORESTS_PER_FILE = 500
 
 
@@ -27,6 +37,7 @@ def add_mock_arguments(parser: argparse.ArgumentParser) -> None:
     add("--z-qso-min", type=float, metavar="Z", help="lowest quasar redshift (default: 2.1)")
     add("--z-qso-max", type=float, metavar="Z", help="highest quasar redshift (default: 4.4 for DESI)")
     add("--varied", action="store_const", const=True, help="vary desi_lite's noise, masks and resolution")
+    add("--extracted", action="store_const", const=True, help="extract desi_like spectra as DESI does")
     add("--geometries", type=int, metavar="N", help="let varied forests share N geometries")
     add("--exposures", type=int, metavar="N", help="write N exposures of each quasar")
     add("--config", type=Path, metavar="FILE", help="YAML file of mock settings, which options override")

@@ -56,6 +56,7 @@ class MockSurvey(MockSettings):
     petals: Annotated[Petals | None, Switchable] = None
     noise_error: Misstatement = 0.0
     resolution_error: Misstatement = 0.0
+    extracted: bool = False
 
     @property
     def on_redshift_grid(self) -> bool:
@@ -87,6 +88,8 @@ class MockSurvey(MockSettings):
             raise ValueError("varied: desi_like mocks are always varied")
         if self.kind == "validation" and self.varied:
             raise ValueError("varied: validation mocks cannot be varied")
+        if self.extracted and self.kind != "desi_like":
+            raise ValueError("extracted: only desi_like mocks take it")
         if self.geometries is not None and not self.varied:
             raise ValueError("geometries: only varied mocks take it")
         if self.geometries is not None and self.geometries > self.count:

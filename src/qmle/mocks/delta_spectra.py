@@ -15,8 +15,9 @@ from qmle.forest import ForestStack
 from qmle.mocks.blocks import Block, redshift_grid
 from qmle.mocks.delta_settings import ContinuumErrors, MockMasks, MockSurvey
 from qmle.mocks.exposures import share_within_nights, visit
+from qmle.mocks.extraction import extracted
 from qmle.mocks.field import flux_chunks, lay_out
-from qmle.mocks.instrument import FINE_GRIDS, Instrument, make_instrument, make_sampler, resolution_matrix
+from qmle.mocks.instrument import FINE_GRIDS, Instrument, make_instrument
 from qmle.mocks.mock_settings import Exposures, Petals
 from qmle.mocks.random_numbers import Stream, Streams, generator, unit_normal
 from qmle.theory.lognormal import mean_flux
@@ -78,6 +79,8 @@ def _observe(survey: MockSurvey, z_qso: float, ids: Array, rngs: Streams) -> _Ob
     instruments = [
         make_instrument(survey, z_qso, rngs[Stream.INSTRUMENT]) for _ in range(survey.spectra_per_quasar)
     ]
+    if survey.extracted:
+        instruments = [extracted(instrument) for instrument in instruments]
     deltas = _noisy_deltas(survey, instruments, len(ids), rngs)
     if survey.continuum is not None:
         wavelength = instruments[0].wavelength
@@ -93,10 +96,7 @@ def _noisy_deltas(survey: MockSurvey, instruments: list[Instrument], count: int,
     first = instruments[0]
     step, period = FINE_GRIDS[survey.kind]
     widest = np.max([instrument.sigma for instrument in instruments], axis=0)
-    samplers = [
-        make_sampler(velocity(instrument.wavelength), instrument.sigma, instrument.pixel_width, step, widest)
-        for instrument in instruments
-    ]
+    samplers = [instrument.sampler(step, widest) for instrument in instruments]
     fine_z = _field_redshift(survey, first, samplers[0].fine_velocity)
     layout = lay_out(len(fine_z), step, period)
     flux_noise = np.array([instrument.flux_noise for instrument in instruments], np.float32)
@@ -152,7 +152,7 @@ def _reported_stack(
         ids=ids,
         z_qso=z_qso,
         resolution_sigma=float(sigma.mean()),
-        resolution_matrix=resolution_matrix(sigma / instrument.pixel_width) if has_matrix else None,
+        resolution_matrix=instrument.reported_matrix(sigma) if has_matrix else None,
         source=f"{survey.kind} mocks with seed {survey.seed}",
     )
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from qmle.mocks.delta_settings import MockSurvey
-from qmle.units import C_KMS, DESI_PIXEL_ANGSTROM, LYA_ANGSTROM, Array, resolution_sigma
+from qmle.units import C_KMS, DESI_PIXEL_ANGSTROM, LYA_ANGSTROM, Array, resolution_sigma, velocity
 
 FOREST_ANGSTROM = (1050.0, 1180.0)
 """The range of the forest in the quasar's rest frame."""
@@ -43,8 +43,8 @@ FINE_GRIDS: dict[str, tuple[float, int | None]] = {
 
 DIAGONALS = 11
 """The number of diagonals in a resolution matrix."""
-# The line-spread function ends this many σ beyond the pixel's edge, which leaves out 10⁻⁶ of it.
-_REACH_SIGMAS = 5.0
+REACH_SIGMAS = 5.0
+"""The line-spread function ends this many σ beyond the pixel's edge, which leaves out 10⁻⁶ of it."""
 # Wider tiles multiply more zeros, and narrower ones need more calls.
 _PIXELS_PER_TILE = 32
 # Smaller weights would give subnormal products in single precision, which are slow.
@@ -63,6 +63,14 @@ class Instrument:
     """The Gaussian σ of the spectrograph in km/s."""
     flux_noise: Array
     """The σ of the noise in F."""
+
+    def sampler(self, step: float, widest_sigma: Array) -> "Sampler":
+        """The matrix from a fine grid of `step` to the pixels. `make_sampler` explains `widest_sigma`."""
+        return make_sampler(velocity(self.wavelength), self.sigma, self.pixel_width, step, widest_sigma)
+
+    def reported_matrix(self, sigma: Array) -> Array:
+        """The resolution matrix that a survey reports if it takes `sigma` for the Gaussian σ."""
+        return resolution_matrix(sigma / self.pixel_width)
 
 
 @dataclass(frozen=True)
@@ -85,6 +93,8 @@ class Sampler:
     tiles: Array
     """The weights, of shape (tiles, fine points, pixels)."""
     pixels: int
+    then: "Sampler | None" = None
+    """A second matrix, which takes these pixels as its fine grid."""
 
     def sample(self, flux: Array) -> Array:
         """Smooth and sample a flux of shape (forests, fine points). The result is (forests, pixels)."""
@@ -92,7 +102,8 @@ class Sampler:
         out = np.empty((len(flux), count, width), np.float32)
         for index, start in enumerate(self.starts.tolist()):
             np.matmul(flux[:, start : start + span], self.tiles[index], out=out[:, index])
-        return out.reshape(len(flux), -1)[:, : self.pixels]
+        sampled = out.reshape(len(flux), -1)[:, : self.pixels]
+        return sampled if self.then is None else self.then.sample(sampled)
 
 
 def make_instrument(survey: MockSurvey, z_qso: float, rng: np.random.Generator) -> Instrument:
@@ -143,19 +154,19 @@ def blue_end_noise(wavelength: Array) -> Array:
 
 
 def make_sampler(
-    velocity: Array, sigma: Array, pixel_width: Array, step: float, widest_sigma: Array | None = None
+    centres: Array, sigma: Array, pixel_width: Array, step: float, widest_sigma: Array | None = None
 ) -> Sampler:
     """The sampler from a grid of `step` to pixels of these centres, Gaussian σ and widths, in km/s.
 
     Samplers of the same pixels and `widest_sigma` have the same fine grid, so they can observe one flux.
     """
     widest_sigma = sigma if widest_sigma is None else widest_sigma
-    reach = math.ceil(np.max(_REACH_SIGMAS * widest_sigma + pixel_width / 2) / step)
+    reach = math.ceil(np.max(REACH_SIGMAS * widest_sigma + pixel_width / 2) / step)
     taps = np.arange(2 * reach + 1)
-    first = np.rint((velocity - velocity[0]) / step).astype(int)  # The first fine point of each pixel.
-    fine_velocity = velocity[0] + step * (np.arange(first[-1] + len(taps)) - reach)
+    first = np.rint((centres - centres[0]) / step).astype(int)  # The first fine point of each pixel.
+    fine_velocity = centres[0] + step * (np.arange(first[-1] + len(taps)) - reach)
     points = first[:, None] + taps  # (pixels, taps)
-    weights = _line_spread(fine_velocity[points] - velocity[:, None], sigma[:, None], pixel_width[:, None])
+    weights = line_spread(fine_velocity[points] - centres[:, None], sigma[:, None], pixel_width[:, None])
     weights[weights < _LEAST_WEIGHT] = 0
     return _tiled(fine_velocity, points, weights / weights.sum(axis=1, keepdims=True))
 
@@ -167,7 +178,14 @@ def resolution_matrix(sigma_pixels: Array) -> Array:
     """
     offsets = np.arange(DIAGONALS) - DIAGONALS // 2
     rows = np.clip(np.arange(len(sigma_pixels))[:, None] + offsets, 0, len(sigma_pixels) - 1)
-    return _line_spread(offsets, sigma_pixels[rows], 1.0)
+    return line_spread(offsets, sigma_pixels[rows], 1.0)
+
+
+def line_spread(offset: Array, sigma: Array, pixel_width: Array | float) -> Array:
+    """A Gaussian convolved with the pixel, of unit area. Its Fourier transform is the window W(k)."""
+    distance = abs(offset)
+    half = pixel_width / 2
+    return (ndtr((half - distance) / sigma) - ndtr((-half - distance) / sigma)) / pixel_width
 
 
 def _validation_extent(z_qso: float) -> Extent:
@@ -197,13 +215,6 @@ def _uneven_noise(wavelength: Array, rng: np.random.Generator) -> Array:
     of_the_quasar = rng.lognormal(sigma=_QUASAR_NOISE_SCATTER)
     of_each_pixel = rng.lognormal(sigma=_PIXEL_NOISE_SCATTER, size=len(wavelength))
     return of_the_quasar * blue_end_noise(wavelength) * of_each_pixel
-
-
-def _line_spread(offset: Array, sigma: Array, pixel_width: Array | float) -> Array:
-    """A Gaussian convolved with the pixel, of unit area. Its Fourier transform is the window W(k)."""
-    distance = abs(offset)
-    half = pixel_width / 2
-    return (ndtr((half - distance) / sigma) - ndtr((-half - distance) / sigma)) / pixel_width
 
 
 def _tiled(fine_velocity: Array, points: Array, weights: Array) -> Sampler:
