@@ -29,12 +29,14 @@ paper:
     validation: {kind: validation, count: 100000, seed: 300, noise: 0.01}
     # The continuum limit ignores evolution.
     one_redshift: {kind: validation, count: 100000, seed: 400, noise: 0.01, redshifts: [2.6], evolve: false}
-    # Low noise, so that a bias of 1% stands out.
-    desi_like: {kind: desi_like, count: 400000, seed: 500, noise: 0.15, geometries: 100, z_qso_max: 3.8}
-    # For the target cross_exposure: 20 surveys of 2000 quasars, each with four exposures.
+    # Low noise, so that a bias of 1% stands out at 0.7 of the Nyquist frequency.
+    desi_like:
+      {kind: desi_like, extracted: true, count: 300000, seed: 500, noise: 0.04, geometries: 75, z_qso_max: 3.8}
+    # For the target cross_exposure: 16 surveys of 2000 quasars, each with four exposures.
     misreported_noise: &exposures
-      {kind: desi_like, count: 40000, geometries: 20, seed: 700, noise: 0.3, z_qso_min: 2.75, z_qso_max: 2.85,
-       masks: {probability: 0, bad_pixel_fraction: 0.01}, exposures: {count: 4}, noise_error: 0.03}
+      {kind: desi_like, extracted: true, count: 32000, geometries: 16, seed: 700, noise: 0.1,
+       z_qso_min: 2.75, z_qso_max: 2.85, masks: {probability: 0, bad_pixel_fraction: 0.01},
+       exposures: {count: 4}, noise_error: 0.05}
     shared_noise:
       {<<: *exposures, seed: 701, exposures: {count: 4, per_night: 2, shared_noise: 0.1}, noise_error: 0}
     forecast: {count: 800000, redshift_step: 0.02}

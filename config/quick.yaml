@@ -9,9 +9,9 @@ paper:
     subsample: {count: 10000, redshift_step: 0.38}
     validation: {count: 2000}
     one_redshift: {count: 5000}
-    desi_like: {count: 20000, geometries: 12}
-    misreported_noise: {count: 4000, geometries: 2}
-    shared_noise: {count: 2000, geometries: 1}
+    desi_like: {count: 14000, geometries: 8}
+    misreported_noise: {count: 3000, geometries: 2}
+    shared_noise: {count: 1500, geometries: 1}
     forecast: {redshift_step: 0.1}
     timing: {count: 1, z_qso_min: 2.25, z_qso_max: 2.25}
   runs:

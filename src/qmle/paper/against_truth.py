@@ -9,6 +9,9 @@ from qmle.result import Result
 from qmle.theory.lognormal import flux_power
 from qmle.units import C_KMS, DESI_PIXEL_ANGSTROM, LYA_ANGSTROM, Array
 
+BIAS_GOALS = {0.5: 0.005, 0.7: 0.01}
+"""The largest |P / P_true − 1| that we accept on extracted mocks, below each value of k / k_Nyquist."""
+
 
 def true_power(result: Result) -> Array:
     """The lognormal mocks' true power in km/s at the centres of a result's bins, shape (bins,)."""
@@ -65,6 +68,8 @@ def nyquist_frequency(z: Array, pixel_angstrom: float) -> Array:
 class PooledBias:
     """The mean of P / P_true − 1 in each pool of bins, and its error. Both are NaN in an empty pool."""
 
+    centres: Array
+    """The middle of each pool in k / k_Nyquist."""
     value: Array
     error: Array
 
@@ -86,7 +91,23 @@ def pooled_bias(result: Result, covariance: Array, edges: Array) -> PooledBias:
         weights = np.linalg.solve(relative_covariance, np.ones(len(bins)))
         value[pool] = weights @ residual[bins] / weights.sum()
         error[pool] = weights.sum() ** -0.5
-    return PooledBias(value, error)
+    return PooledBias((edges[1:] + edges[:-1]) / 2, value, error)
+
+
+def unbiased_checks(label: str, bias: PooledBias) -> list[Claim]:
+    """A check for each of the `BIAS_GOALS`. A sample too small to show a goal is held to its own errors."""
+    checks: list[Claim] = []
+    for share, goal in BIAS_GOALS.items():
+        below = bias.centres < share
+        check = Check(
+            f"largest bias below {share} of Nyquist, {label}",
+            paper=0,
+            ours=np.nanmax(abs(bias.value[below])),
+            tolerance=max(goal, SIGMAS * np.nanmax(bias.error[below])),
+            basis=f"not in the paper; our goal of {100 * goal:g}%, or 3 sigma where that is more",
+        )
+        checks.append(check)
+    return checks
 
 
 def nyquist_pools(result: Result, edges: Array) -> list[Array]:

@@ -20,8 +20,21 @@ from qmle.mocks.blocks import blocks
 from qmle.mocks.delta_settings import MockSurvey
 from qmle.mocks.delta_spectra import generate
 from qmle.numerics.banded import transpose
-from qmle.paper.against_truth import PooledBias, nyquist_pools, pooled_bias, true_power
-from qmle.paper.drawing import NYQUIST_LABEL, RESIDUAL_LABEL, draw_points, draw_reference_line
+from qmle.paper.against_truth import (
+    BIAS_GOALS,
+    PooledBias,
+    nyquist_pools,
+    pooled_bias,
+    true_power,
+    unbiased_checks,
+)
+from qmle.paper.drawing import (
+    NYQUIST_LABEL,
+    RESIDUAL_LABEL,
+    draw_bias_goals,
+    draw_points,
+    draw_reference_line,
+)
 from qmle.paper.study import SIGMAS, Check, Claim, Inputs, Numbers, Outcome
 from qmle.records.sums import Sums
 from qmle.report.style import PAGE
@@ -31,18 +44,16 @@ from qmle.settings import Settings, parse_settings
 from qmle.settings.estimation import DEFAULT_REALIZATIONS
 from qmle.units import Array
 
-# We aim for a bias of less than this share of the power.
-_BIAS_GOAL = 0.01
-# An estimate counts as biased if it is off by this many times the goal.
+# An estimate counts as biased if it is off by this many times the widest goal.
 _GOALS_WHEN_BIASED = 5
 # Errors are clearly too small if the scatter is this many times larger.
 _CLEARLY_TOO_SMALL = 1.5
 # The noise's share of the power depends on k through k / k_Nyquist, so bins are pooled by that ratio.
-_POOL_EDGES = np.linspace(0, 0.5, 6)
+_POOL_EDGES = np.linspace(0, 0.7, 8)
 _POOL_CENTRES = (_POOL_EDGES[1:] + _POOL_EDGES[:-1]) / 2
 _COMMON_SETTINGS = {
-    # The last band takes up what leaks from above half the Nyquist frequency.
-    "k_bins": {"linear_count": 11, "linear_width": 0.0027, "log_count": 0},
+    # The last band takes up what leaks from above the last pool.
+    "k_bins": {"linear_count": 11, "linear_width": 0.004, "log_count": 0},
     "z_bins": {"first": 2.3, "width": 0.2, "count": 3},
     "fiducial": {"model": "lognormal"},
     "resolution": {"source": "matrix"},
@@ -164,7 +175,7 @@ def _draw_and_check_biases(
     """Draw the biases of two estimates, each given with its label, and check that only one is biased."""
     unbiased_label, small_bias = unbiased
     biased_label, large_bias = biased
-    axes.axhspan(-100 * _BIAS_GOAL, 100 * _BIAS_GOAL, color="0.9", lw=0, zorder=0)
+    draw_bias_goals(axes)
     draw_reference_line(axes)
     for series, (label, bias) in enumerate((unbiased, biased)):
         draw_points(axes, series, _POOL_CENTRES, 100 * bias.value, 100 * bias.error, label=label)
@@ -172,30 +183,21 @@ def _draw_and_check_biases(
     axes.margins(y=0.15)
     axes.legend(loc="upper left" if large_bias.value[-1] > 0 else "lower left", frameon=True)
 
-    text = f"largest bias below half of Nyquist, {title}"
     return [
-        _unbiased_check(f"{text}, {unbiased_label}", small_bias),
-        _biased_check(f"{text}, {biased_label}", large_bias),
+        *unbiased_checks(f"{title}, {unbiased_label}", small_bias),
+        _biased_check(
+            f"largest bias below {_POOL_EDGES[-1]} of Nyquist, {title}, {biased_label}", large_bias
+        ),
     ]
-
-
-def _unbiased_check(text: str, bias: PooledBias) -> Claim:
-    return Check(
-        text,
-        paper=0,
-        ours=abs(bias.value).max(),
-        tolerance=max(_BIAS_GOAL, SIGMAS * bias.error.max()),
-        basis="our goal of 1%, or 3 sigma where that is more",
-    )
 
 
 def _biased_check(text: str, bias: PooledBias) -> Claim:
     return Check(
         text,
-        paper=_GOALS_WHEN_BIASED * _BIAS_GOAL,
+        paper=_GOALS_WHEN_BIASED * max(BIAS_GOALS.values()),
         ours=abs(bias.value).max(),
         tolerance=SIGMAS * bias.error.max(),
-        basis="five times our goal, within 3 sigma",
+        basis="five times our goal of 1%, within 3 sigma",
         relation="at least",
     )
 

@@ -5,6 +5,7 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from qmle.paper.against_truth import BIAS_GOALS
 from qmle.report.style import MARKERS
 from qmle.units import Array
 
@@ -25,6 +26,14 @@ def draw_points(
 def draw_reference_line(axes: Axes, at: float = 0) -> None:
     """Draw a dotted horizontal line behind the data, at the value that they are expected to have."""
     axes.axhline(at, color="0.4", lw=0.6, ls=":", zorder=0)
+
+
+def draw_bias_goals(axes: Axes) -> None:
+    """Shade the bias that we accept, on axes of k / k_Nyquist and percent."""
+    start = 0.0
+    for end, goal in BIAS_GOALS.items():
+        axes.fill_between([start, end], -100 * goal, 100 * goal, color="0.9", lw=0, zorder=0)
+        start = end
 
 
 def legend_below(figure: Figure, entries_of: Axes | None = None, **options: Any) -> None:

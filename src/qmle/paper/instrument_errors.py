@@ -8,11 +8,12 @@ from matplotlib.figure import Figure
 
 from qmle.mocks.delta_settings import MockSurvey
 from qmle.mocks.instrument import DESI_LITE_PIXEL_KMS, DESI_LITE_RESOLVING_POWER
-from qmle.paper.against_truth import at_z, pooled_bias, true_power
+from qmle.paper.against_truth import at_z, pooled_bias, true_power, unbiased_checks
 from qmle.paper.drawing import (
     NYQUIST_LABEL,
     RESIDUAL_LABEL,
     SERIES_SHIFT,
+    draw_bias_goals,
     draw_points,
     draw_reference_line,
     legend_below,
@@ -25,9 +26,6 @@ from qmle.units import Array, resolution_sigma, spectrograph_window
 
 # The bias from a resolution matrix depends on k through k / k_Nyquist, so bins are pooled by that ratio.
 _POOL_EDGES = np.linspace(0, 0.8, 17)
-_POOL_CENTRES = (_POOL_EDGES[1:] + _POOL_EDGES[:-1]) / 2
-# The bias from a resolution matrix is checked below this share of the Nyquist frequency.
-_TRUSTED_SHARE_OF_NYQUIST = 0.5
 
 # The miscalibration is drawn at these redshifts, and checked at the first. Both k are in s/km.
 _MISCALIBRATION_REDSHIFTS = (2.2, 2.8, 3.4)
@@ -36,22 +34,14 @@ _MISCALIBRATION_CHECKED_K = 0.0142
 
 
 def resolution_matrix_study(inputs: Inputs, paper: Numbers) -> Outcome:
-    """The bias on DESI-like spectra, whose resolution is a matrix. The paper leaves this open (section 5).
+    """The bias on extracted spectra, whose resolution is a matrix. The paper leaves this open (section 5).
 
     The figure shows why the fiducial is by default cut at the Nyquist frequency, and not folded back from
     above it. Only that default is checked.
     """
     cut, folded = inputs.result("matrix_cut"), inputs.result("matrix_folded")
-    bias = pooled_bias(cut, cut.covariance, _POOL_EDGES)
-    trusted = _POOL_CENTRES < _TRUSTED_SHARE_OF_NYQUIST
-    check = Check(
-        f"largest bias below half of Nyquist, {_folding_label(cut)}",
-        paper=0,
-        ours=np.nanmax(abs(bias.value[trusted])),
-        tolerance=0.01,
-        basis="not in the paper; our goal of 1%",
-    )
-    return Outcome([check], _draw_resolution_matrix([cut, folded]))
+    checks = unbiased_checks(_folding_label(cut), pooled_bias(cut, cut.covariance, _POOL_EDGES))
+    return Outcome(checks, _draw_resolution_matrix([cut, folded]))
 
 
 def _folding_label(result: Result) -> str:
@@ -62,13 +52,13 @@ def _folding_label(result: Result) -> str:
 def _draw_resolution_matrix(results: list[Result]) -> Figure:
     figure = Figure((COLUMN, 3.2))
     axes = figure.subplots()
-    axes.fill_between([0, _TRUSTED_SHARE_OF_NYQUIST], -1, 1, color="0.9", lw=0, zorder=0)
+    draw_bias_goals(axes)
     draw_reference_line(axes)
     for series, result in enumerate(results):
         bias = pooled_bias(result, result.covariance, _POOL_EDGES)
         label = _folding_label(result)
-        draw_points(axes, series, _POOL_CENTRES, 100 * bias.value, 100 * bias.error, label=label)
-    axes.set(xlabel=NYQUIST_LABEL, ylabel=RESIDUAL_LABEL, xlim=_POOL_EDGES[[0, -1]], ylim=(-15, 8))
+        draw_points(axes, series, bias.centres, 100 * bias.value, 100 * bias.error, label=label)
+    axes.set(xlabel=NYQUIST_LABEL, ylabel=RESIDUAL_LABEL, xlim=_POOL_EDGES[[0, -1]], ylim=(-6, 2))
     axes.set_title(f"{results[0].forests:,} spectra, all $z$")
     legend_below(figure)
     return figure
