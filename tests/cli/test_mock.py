@@ -101,3 +101,14 @@ def test_a_quasars_exposures_lie_in_one_file_with_their_cards(tmp_path):
         assert len({header["TARGETID"] for header in headers}) == quasars
         assert len({(header["TARGETID"], header["EXPID"]) for header in headers}) == 3 * quasars
         assert all(header["FIBER"] // 500 == header["PETAL_LOC"] for header in headers)
+
+
+def test_only_extracted_mocks_record_that_setting(tmp_path):
+    run(tmp_path / "plain", "--count", 1)
+    assert "extracted" not in (tmp_path / "plain/mocks.yaml").read_text()
+    run(tmp_path / "extracted", "--count", 1, "--extracted")
+    run(tmp_path / "again", "--config", tmp_path / "extracted/mocks.yaml")
+    plain, extracted, again = (
+        (tmp_path / name / "delta-0.fits").read_bytes() for name in ("plain", "extracted", "again")
+    )
+    assert plain != extracted == again

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from qmle.mocks.mock_settings import Exposures, Misstatement, MockSettings, Petals, Probability
 from qmle.settings.section import NonNegative, Positive, Section, Switchable, as_switch
@@ -79,6 +79,14 @@ class MockSurvey(MockSettings):
         if as_switch(varied) or str(varied).lower() in _ABBREVIATIONS_OF_TRUE:
             filled.setdefault("masks", {"bad_pixel_fraction": 0.01})
         return filled
+
+    @model_serializer(mode="wrap")
+    def _dump(self, dump_every_key: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """Leave `extracted` out unless it is on, so that earlier releases can still read the record."""
+        keys: dict[str, Any] = dump_every_key(self)
+        if not self.extracted:
+            keys.pop("extracted", None)
+        return keys
 
     @model_validator(mode="after")
     def _check_combination(self) -> Self:
