@@ -31,7 +31,7 @@ paper:
     one_redshift: {kind: validation, count: 100000, seed: 400, noise: 0.01, redshifts: [2.6], evolve: false}
     # Low noise, so that a bias of 1% stands out at 0.7 of the Nyquist frequency.
     desi_like:
-      {kind: desi_like, extracted: true, count: 300000, seed: 500, noise: 0.04, geometries: 75, z_qso_max: 3.8}
+      {kind: desi_like, extracted: true, count: 240000, seed: 500, noise: 0.04, geometries: 60, z_qso_max: 3.8}
     # For the target cross_exposure: 16 surveys of 2000 quasars, each with four exposures.
     misreported_noise: &exposures
       {kind: desi_like, extracted: true, count: 32000, geometries: 16, seed: 700, noise: 0.1,

@@ -6,7 +6,15 @@ import numpy as np
 import pytest
 
 from qmle.bins import Bins
-from qmle.paper.against_truth import chi2, nyquist_frequency, nyquist_pools, pooled_bias, true_power
+from qmle.paper.against_truth import (
+    PooledBias,
+    chi2,
+    nyquist_frequency,
+    nyquist_pools,
+    pooled_bias,
+    true_power,
+    unbiased_checks,
+)
 from qmle.units import LYA_ANGSTROM, velocity
 
 
@@ -32,3 +40,20 @@ def test_a_pooled_bias_weights_the_measured_bins_and_is_nan_in_an_empty_pool():
     bias = pooled_bias(result, covariance, edges)
     np.testing.assert_allclose(bias.value, [(100 * 0.1 + 25 * 0.4) / 125, np.nan, -0.2])
     np.testing.assert_allclose(bias.error, [125**-0.5, np.nan, 0.3])
+
+
+@pytest.mark.parametrize(
+    ("percent", "errors", "holds"),
+    [
+        ([0.4, np.nan, -0.9, 9], [0.01, np.nan, 0.01, 0.01], [True, True]),
+        ([0.6, 0, -0.9, 9], [0.01] * 4, [False, True]),
+        ([0.4, 0, -1.1, 9], [0.01] * 4, [True, False]),
+        # A noisy pool is held to its own error, and excuses no other pool.
+        ([0.4, 3, 0, 9], [0.01, 1, 0.01, 0.01], [True, True]),
+        ([0.4, 3.5, 0, 9], [0.01, 1, 0.01, 0.01], [False, False]),
+        ([0.6, 3, 0, 9], [0.01, 1, 0.01, 0.01], [False, True]),
+    ],
+)
+def test_each_pool_is_held_to_the_goal_or_to_its_own_error(percent, errors, holds):
+    bias = PooledBias(np.array([0.1, 0.45, 0.65, 0.75]), np.array(percent) / 100, np.array(errors) / 100)
+    assert [check.holds for check in unbiased_checks("", bias)] == holds

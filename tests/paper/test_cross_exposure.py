@@ -8,7 +8,14 @@ from qmle.mocks.delta_spectra import generate
 from qmle.paper import cross_exposure
 from qmle.paper.study import Inputs
 
-MOCKS = {"kind": "desi_like", "noise": 0.3, "z_qso_min": 2.75, "z_qso_max": 2.85, "geometries": 1}
+MOCKS = {
+    "kind": "desi_like",
+    "extracted": True,
+    "noise": 0.3,
+    "z_qso_min": 2.75,
+    "z_qso_max": 2.85,
+    "geometries": 1,
+}
 
 
 def test_noise_biases_only_the_estimates_that_hold_it():
@@ -19,7 +26,7 @@ def test_noise_biases_only_the_estimates_that_hold_it():
     surveys = {name: parse_survey(MOCKS | own).model_dump_json() for name, own in keys.items()}
     claims = cross_exposure.cross_exposure_study(Inputs({}, surveys), {}).claims
     assert [claim.text for claim in claims if not claim.holds] == []
-    for unbiased, biased in (claims[:2], claims[2:4]):
+    for _, unbiased, biased in (claims[:3], claims[3:6]):
         assert biased.ours > 2 * unbiased.tolerance
 
 

@@ -68,6 +68,8 @@ def test_claims_are_finite_and_judged_by_their_own_numbers(claims):
         "saddle_point:",
         "continuum_limit:",
         "miscalibration:",
+        "resolution_matrix:",
+        "cross_exposure:",
         "against its expectation",
         "figure1: chi2",
         "independent_runs:",

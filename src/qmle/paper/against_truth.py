@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from qmle.paper.study import SIGMAS, Check, Claim
 from qmle.result import Result
@@ -95,19 +96,30 @@ def pooled_bias(result: Result, covariance: Array, edges: Array) -> PooledBias:
 
 
 def unbiased_checks(label: str, bias: PooledBias) -> list[Claim]:
-    """A check for each of the `BIAS_GOALS`. A sample too small to show a goal is held to its own errors."""
+    """A check for each of the `BIAS_GOALS`, which shows the pool that comes closest to failing it.
+
+    A pool whose error is too large to show the goal is held to that error instead.
+    """
     checks: list[Claim] = []
     for share, goal in BIAS_GOALS.items():
-        below = bias.centres < share
+        pools = (bias.centres < share) & np.isfinite(bias.value)
+        sizes = abs(bias.value[pools])
+        tolerances = np.maximum(goal, _sigmas_for_largest_of(len(sizes)) * bias.error[pools])
+        worst = np.argmax(sizes / tolerances)
         check = Check(
-            f"largest bias below {share} of Nyquist, {label}",
+            f"worst bias below {share} of Nyquist, {label}",
             paper=0,
-            ours=np.nanmax(abs(bias.value[below])),
-            tolerance=max(goal, SIGMAS * np.nanmax(bias.error[below])),
-            basis=f"not in the paper; our goal of {100 * goal:g}%, or 3 sigma where that is more",
+            ours=sizes[worst],
+            tolerance=tolerances[worst],
+            basis=f"our goal of {100 * goal:g}%, or 3 sigma for the worst of the pools where that is more",
         )
         checks.append(check)
     return checks
+
+
+def _sigmas_for_largest_of(count: int) -> float:
+    """The number of σ that any of `count` Gaussian values exceeds as rarely as a single one does `SIGMAS`."""
+    return float(-ndtri(ndtr(-SIGMAS) / count))
 
 
 def nyquist_pools(result: Result, edges: Array) -> list[Array]:

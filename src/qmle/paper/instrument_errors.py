@@ -26,6 +26,7 @@ from qmle.units import Array, resolution_sigma, spectrograph_window
 
 # The bias from a resolution matrix depends on k through k / k_Nyquist, so bins are pooled by that ratio.
 _POOL_EDGES = np.linspace(0, 0.8, 17)
+_BIAS_TICKS = (-30, -10, -3, -1, -0.5, 0, 0.5, 1, 3)
 
 # The miscalibration is drawn at these redshifts, and checked at the first. Both k are in s/km.
 _MISCALIBRATION_REDSHIFTS = (2.2, 2.8, 3.4)
@@ -58,7 +59,10 @@ def _draw_resolution_matrix(results: list[Result]) -> Figure:
         bias = pooled_bias(result, result.covariance, _POOL_EDGES)
         label = _folding_label(result)
         draw_points(axes, series, bias.centres, 100 * bias.value, 100 * bias.error, label=label)
-    axes.set(xlabel=NYQUIST_LABEL, ylabel=RESIDUAL_LABEL, xlim=_POOL_EDGES[[0, -1]], ylim=(-6, 2))
+    # The axis is linear within the goals and logarithmic beyond, so that the folded fiducial's bias fits too.
+    axes.set_yscale("symlog", linthresh=1)
+    axes.set_yticks(_BIAS_TICKS, [f"${tick:g}$" for tick in _BIAS_TICKS])
+    axes.set(xlabel=NYQUIST_LABEL, ylabel=RESIDUAL_LABEL, xlim=_POOL_EDGES[[0, -1]], ylim=(-60, 3))
     axes.set_title(f"{results[0].forests:,} spectra, all $z$")
     legend_below(figure)
     return figure

@@ -24,8 +24,9 @@ from qmle.settings import Settings
 from qmle.units import Array
 
 _MOCK_SECONDS_PER_PIXEL = {"desi_lite": 6e-8, "desi_like": 1e-7, "validation": 9e-7}
-# Extracted mocks take this many times as long to make.
-_EXTRACTION_COST = 1.4
+# Extraction adds these times for each pixel of a spectrum, and for each pixel of a block's geometries.
+_EXTRACTED_SECONDS_PER_PIXEL = 2.5e-8
+_EXTRACTED_SECONDS_PER_GEOMETRY_PIXEL = 3e-5
 # Mocks of one geometry wait for each other in a buffer, and are copied once as they leave it.
 _STACK_MEGABYTES = 200
 
@@ -221,12 +222,20 @@ def _block_seconds(mocks: MockSurvey, plan: list[Block], settings: Settings) -> 
     # A block's first geometry may be the last block's.
     is_continued = np.diff([block.geometry_key for block in plan], prepend=-1) == 0
     new_geometries = spectra * (np.array([block.geometries for block in plan]) - is_continued)
-    per_pixel = _MOCK_SECONDS_PER_PIXEL[mocks.kind] * (_EXTRACTION_COST if mocks.extracted else 1)
     return BlockSeconds(
-        mocks=counts * [block.pixels * per_pixel for block in plan],
+        mocks=counts * [_seconds_per_mock(mocks, block) for block in plan],
         geometries=new_geometries * [cost.geometry_seconds for cost in costs],
         forests=counts * [cost.delta_seconds for cost in costs],
     )
+
+
+def _seconds_per_mock(mocks: MockSurvey, block: Block) -> float:
+    """The CPU time to make one spectrum of a block."""
+    per_pixel = _MOCK_SECONDS_PER_PIXEL[mocks.kind]
+    if mocks.extracted:
+        per_pixel += _EXTRACTED_SECONDS_PER_PIXEL
+        per_pixel += _EXTRACTED_SECONDS_PER_GEOMETRY_PIXEL * block.geometries / block.count
+    return block.pixels * per_pixel
 
 
 def _batch_starts(seconds: Array, batch_seconds: float) -> list[int]:
