@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from qmle.mocks.mock_settings import Exposures, Misstatement, MockSettings, Petals, Probability
 from qmle.settings.section import NonNegative, Positive, Section, Switchable, as_switch
@@ -56,6 +56,7 @@ class MockSurvey(MockSettings):
     petals: Annotated[Petals | None, Switchable] = None
     noise_error: Misstatement = 0.0
     resolution_error: Misstatement = 0.0
+    extracted: bool = False
 
     @property
     def on_redshift_grid(self) -> bool:
@@ -79,6 +80,14 @@ class MockSurvey(MockSettings):
             filled.setdefault("masks", {"bad_pixel_fraction": 0.01})
         return filled
 
+    @model_serializer(mode="wrap")
+    def _dump(self, dump_every_key: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """Leave `extracted` out unless it is on, so that earlier releases can still read the record."""
+        keys: dict[str, Any] = dump_every_key(self)
+        if not self.extracted:
+            keys.pop("extracted", None)
+        return keys
+
     @model_validator(mode="after")
     def _check_combination(self) -> Self:
         if self.kind != "validation":
@@ -87,6 +96,8 @@ class MockSurvey(MockSettings):
             raise ValueError("varied: desi_like mocks are always varied")
         if self.kind == "validation" and self.varied:
             raise ValueError("varied: validation mocks cannot be varied")
+        if self.extracted and self.kind != "desi_like":
+            raise ValueError("extracted: only desi_like mocks take it")
         if self.geometries is not None and not self.varied:
             raise ValueError("geometries: only varied mocks take it")
         if self.geometries is not None and self.geometries > self.count:

@@ -3,11 +3,15 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from qmle.paper.study import SIGMAS, Check, Claim
 from qmle.result import Result
 from qmle.theory.lognormal import flux_power
 from qmle.units import C_KMS, DESI_PIXEL_ANGSTROM, LYA_ANGSTROM, Array
+
+BIAS_GOALS = {0.5: 0.005, 0.7: 0.01}
+"""The largest |P / P_true − 1| that we accept on extracted mocks, below each value of k / k_Nyquist."""
 
 
 def true_power(result: Result) -> Array:
@@ -65,6 +69,8 @@ def nyquist_frequency(z: Array, pixel_angstrom: float) -> Array:
 class PooledBias:
     """The mean of P / P_true − 1 in each pool of bins, and its error. Both are NaN in an empty pool."""
 
+    centres: Array
+    """The middle of each pool in k / k_Nyquist."""
     value: Array
     error: Array
 
@@ -86,7 +92,34 @@ def pooled_bias(result: Result, covariance: Array, edges: Array) -> PooledBias:
         weights = np.linalg.solve(relative_covariance, np.ones(len(bins)))
         value[pool] = weights @ residual[bins] / weights.sum()
         error[pool] = weights.sum() ** -0.5
-    return PooledBias(value, error)
+    return PooledBias((edges[1:] + edges[:-1]) / 2, value, error)
+
+
+def unbiased_checks(label: str, bias: PooledBias) -> list[Claim]:
+    """A check for each of the `BIAS_GOALS`, which shows the pool that comes closest to failing it.
+
+    A pool whose error is too large to show the goal is held to that error instead.
+    """
+    checks: list[Claim] = []
+    for share, goal in BIAS_GOALS.items():
+        pools = (bias.centres < share) & np.isfinite(bias.value)
+        sizes = abs(bias.value[pools])
+        tolerances = np.maximum(goal, _sigmas_for_largest_of(len(sizes)) * bias.error[pools])
+        worst = np.argmax(sizes / tolerances)
+        check = Check(
+            f"worst bias below {share} of Nyquist, {label}",
+            paper=0,
+            ours=sizes[worst],
+            tolerance=tolerances[worst],
+            basis=f"our goal of {100 * goal:g}%, or 3 sigma for the worst of the pools where that is more",
+        )
+        checks.append(check)
+    return checks
+
+
+def _sigmas_for_largest_of(count: int) -> float:
+    """The number of σ that any of `count` Gaussian values exceeds as rarely as a single one does `SIGMAS`."""
+    return float(-ndtri(ndtr(-SIGMAS) / count))
 
 
 def nyquist_pools(result: Result, edges: Array) -> list[Array]:
