@@ -47,17 +47,16 @@ class Sample:
 SAMPLES = {
     f"z{sample.z:g}_n{sample.quasars}_snr{sample.snr:g}": sample
     for sample in (
-        Sample(2.4, 10, 60, 5),
-        Sample(2.4, 1000, 6, 5),
-        Sample(2.4, 1000, 10, 2),
-        Sample(3, 10, 60, 5),
-        Sample(3, 100, 20, 5),
-        Sample(3, 1000, 6, 5),
-        Sample(4, 20, 50, 5),
-        Sample(4, 1000, 4, 5),
-        Sample(5, 10, 100, 20),
-        Sample(5, 20, 100, 20),
-        Sample(5, 300, 8, 20),
+        Sample(2.4, 10, 40, 5),
+        Sample(2.4, 100, 8, 5),
+        Sample(2.4, 1000, 3, 2),
+        Sample(3, 10, 40, 5),
+        Sample(3, 300, 4, 5),
+        Sample(4, 20, 30, 5),
+        Sample(4, 300, 4, 5),
+        Sample(5, 10, 60, 20),
+        Sample(5, 20, 60, 20),
+        Sample(5, 300, 4, 20),
     )
 }
 

@@ -1,6 +1,7 @@
 """High-resolution spectra as they are released, and the catalogue that completes them."""
 
 import gzip
+import re
 
 import numpy as np
 import pytest
@@ -309,3 +310,29 @@ def test_a_spectrum_finds_its_row_by_the_position_in_its_header(tmp_path):
     file = write_pair(tmp_path, cards=GRID | {"RA": "01:00:00.0", "DEC": "+13:00:00"})
     (forest,) = read(file, input={"catalogue": "quasars.csv"})
     assert (forest.z_qso, forest.id) == (2.69, quasar_id("PHL 957"))
+
+
+@pytest.mark.parametrize("words", [("flux", "error"), ("FLUX", "ERROR"), ("Flux", "Error")])
+def test_a_pair_may_be_named_flux_and_error(tmp_path, words):
+    flux, error = (tmp_path / f"J0100+1300_HIRES_{word}.fits" for word in words)
+    write_image(flux, FLUX, GRID)
+    with pytest.raises(QmleError, match=re.escape(f"{error.name}, is missing")):
+        read(flux)
+    write_image(error, ERROR, GRID)
+    for given in ([tmp_path], [error], [error, flux]):
+        assert find_files(given, Tally()) == [flux]
+    assert files_behind(flux) == [flux, error]
+    for column, cell in (("NAME", "J0100+1300"), ("FILE", "J0100+1300_HIRES_flux.fits")):
+        (tmp_path / "quasars.csv").write_text(f"{column},Z_QSO\n{cell},2.6\n")
+        (forest,) = read(error, input={"catalogue": "quasars.csv"})
+        assert_clean(forest)
+        assert forest.z_qso == 2.6
+
+
+def test_real_pairs_named_flux_and_error(shared):
+    files = find_files([shared / "data/high_redshift"], Tally())
+    assert len(files) == 15
+    listed = {"catalogue": str(shared / "data/catalogues/high_redshift.csv"), "mean_flux": "measured"}
+    (forest,) = read(files[0], input=listed)
+    assert (forest.id, forest.z_qso) == (quasar_id("J0011+1446"), 4.94)
+    assert forest.wavelength[0] == pytest.approx(10**3.72028049151)

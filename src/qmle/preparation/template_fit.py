@@ -28,7 +28,9 @@ the scales that it can follow, so more forests would cost time and memory for no
 
 _CELL_ANGSTROM = 1.0
 # The spline takes 1/N of the power of N forests, at k up to about π over the distance between its knots.
-_KNOT_SPACING_KMS = 5000.0
+# So the knots are this far apart in a small sample. In a larger one they close up as 1/√N, and follow the
+# narrow emission lines.
+_WIDEST_SPACING_KMS, _SMALL_SAMPLE = 5000.0, 50
 # The lines and the spline settle to 10⁻⁴ in fewer rounds than this.
 _ROUNDS = 6
 # Steps between the spline's coefficients cost this share of the data's weight. That is far too little to
@@ -92,7 +94,8 @@ def fit_template(forests: Sequence[BinnedForest], rest: Array) -> ContinuumTempl
         )
     flux = np.array([forest.flux for forest in forests])  # (forests, cells)
     weight = np.array([forest.weight for forest in forests])
-    basis = _spline_basis(np.log(rest) * C_KMS)
+    spacing = _WIDEST_SPACING_KMS * min(np.sqrt(_SMALL_SAMPLE / len(forests)), 1)
+    basis = _spline_basis(np.log(rest) * C_KMS, spacing)
     lines = np.ones_like(flux)
     template = _fit_spline(basis, flux, weight, lines)
     for _ in range(_ROUNDS):
@@ -118,9 +121,9 @@ def fit_template(forests: Sequence[BinnedForest], rest: Array) -> ContinuumTempl
     )
 
 
-def _spline_basis(v: Array) -> Array:
+def _spline_basis(v: Array, spacing: float) -> Array:
     """Cubic B-splines on even knots across the increasing velocities `v`, shape (cells, splines)."""
-    intervals = max(round((v[-1] - v[0]) / _KNOT_SPACING_KMS), 1)
+    intervals = max(round((v[-1] - v[0]) / spacing), 1)
     position = (v - v[0]) / (v[-1] - v[0]) * intervals
     distance = abs(position[:, None] - np.arange(-1, intervals + 2))
     return np.asarray(np.maximum(2 - distance, 0) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3) / 6
