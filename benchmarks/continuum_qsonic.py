@@ -32,7 +32,9 @@ def run_qsonic(folder: Path) -> qmle.Result:
     config = yaml.safe_load((folder / "mocks/config.yaml").read_text())
     config["survey"]["settings"]["k_bins"] = {"edges": K_EDGES}
     (folder / "qsonic.yaml").write_text(yaml.safe_dump(config))
-    subprocess.run([*command, "workflow", "--cores", "1", "--configfile", "qsonic.yaml"], cwd=folder, check=True)
+    subprocess.run(
+        [*command, "workflow", "--cores", "1", "--configfile", "qsonic.yaml"], cwd=folder, check=True
+    )
     return qmle.read_result(folder / "results/raw_mocks")
 
 

@@ -50,7 +50,7 @@ def test_the_estimate_finds_the_stars_the_bad_redshifts_and_the_repeats(tmp_path
     assert any(row["ZWARNING"] for row in rows)
 
     result = qmle.estimate(tmp_path / "mocks/spectra", tmp_path / "mocks/settings.yaml", cores=1)
-    assert result.tally.skipped == {
+    assert result.sums.tally.skipped == {
         reader_findings.SDSS_NOT_A_QUASAR.what: stars,
         reader_findings.SDSS_REPEATS.what: len(rows) - stars - len(quasars),
     }

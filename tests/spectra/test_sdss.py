@@ -205,7 +205,7 @@ def plates(tmp_path):
     write_spec(folder / "a.fits", noise=0.1, seed=1)
     write_spec(folder / "b.fits", noise=0.2, seed=2)
     # This has the least noise, but hardly any pixels.
-    write_spec(folder / "c.fits", noise=0.05, seed=3, columns={"AND_MASK": np.arange(PIXELS) > 350})
+    write_spec(folder / "c.fits", noise=0.05, seed=3, columns={"AND_MASK": 1 * (np.arange(PIXELS) > 350)})
     write_spec(folder / "d.fits", seed=4, THING_ID=78)
     write_spec(folder / "e.fits", seed=4, THING_ID=78, FIBERID=1)
     write_spec(folder / "f.fits", seed=5, THING_ID=79, CLASS=b"STAR")
@@ -221,7 +221,7 @@ def test_a_quasar_is_used_once_whatever_the_order_or_the_cores(plates, input_):
         result = qmle.estimate(order, settings, cores=cores)
         np.testing.assert_allclose(result.power, alone.power, rtol=1e-9)
         assert result.settings.input == alone.settings.input
-        assert result.tally.skipped == {found.SDSS_REPEATS.what: 3, found.SDSS_NOT_A_QUASAR.what: 1}
+        assert result.sums.tally.skipped == {found.SDSS_REPEATS.what: 3, found.SDSS_NOT_A_QUASAR.what: 1}
     assert len(qmle.read_spectra(plates, settings)) == 2
 
 

@@ -63,8 +63,9 @@ def _with_mean_flux(
 def _with_template(settings: Settings, files: Sequence[Path], cores: int, despite_refusals: bool) -> Settings:
     """Files are read until there are enough forests, in an order that their names alone decide."""
     shuffled = sorted(files, key=lambda file: (digest(file.name), str(file)))
+    flux_only = settings.without_resolution()
     bin_file = partial(
-        _reduce_file, reduce=_first_binned, settings=settings, despite_refusals=despite_refusals
+        _reduce_file, reduce=_first_binned, settings=flux_only, despite_refusals=despite_refusals
     )
     # A copy of a forest has the same fingerprint, and so enters once.
     sample: dict[Fingerprint, BinnedForest] = {}

@@ -75,6 +75,10 @@ class Settings(Section):
         """A copy with some keys of `input` replaced. They are not checked."""
         return self.model_copy(update={"input": self.input.model_copy(update=changes)})
 
+    def without_resolution(self) -> Self:
+        """A copy for a pass that needs only the flux. It spares the work of making and checking matrices."""
+        return self.model_copy(update={"resolution": Resolution(source="fixed", sigma=0)})
+
     @property
     def keeps_terms(self) -> bool:
         """Whether each forest's own part of the sums is kept, as the bootstrap needs."""

@@ -12,15 +12,11 @@ from qmle.errors import QmleError
 from qmle.files.text import read_bytes
 from qmle.records.tally import Tally
 from qmle.settings import Settings
-from qmle.settings.estimation import Resolution
 from qmle.spectra.file_lists import on_disk
 from qmle.spectra.finding import HEAD_BYTES
 from qmle.spectra.quasar_facts import identify_quasar, quasar_redshift
 from qmle.spectra.reading import read_stored_spectra
 from qmle.spectra.sdss import SDSS_LAYOUT, may_be_spec_file, summed_snr
-
-# A rank does not depend on the resolution, and this spares the reader the work of making a matrix.
-_ANY_RESOLUTION = Resolution(source="fixed", sigma=0)
 
 
 class Rank(NamedTuple):
@@ -45,7 +41,7 @@ def rank_of(file: Path, settings: Settings) -> Rank | None:
     """
     if not may_have_rank(file):
         return None
-    settings = settings.model_copy(update={"resolution": _ANY_RESOLUTION})
+    settings = settings.without_resolution()
     try:
         spectrum = next(read_stored_spectra(file, settings, Tally()), None)
         if spectrum is None or spectrum.layout != SDSS_LAYOUT:
