@@ -7,6 +7,7 @@ is drawn many times, and the errors come from the scatter between those draws.
 """
 
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,16 +48,16 @@ class Sample:
 SAMPLES = {
     f"z{sample.z:g}_n{sample.quasars}_snr{sample.snr:g}": sample
     for sample in (
-        Sample(2.4, 10, 40, 5),
-        Sample(2.4, 100, 8, 5),
-        Sample(2.4, 1000, 3, 2),
-        Sample(3, 10, 40, 5),
+        Sample(2.4, 10, 30, 5),
+        Sample(2.4, 100, 6, 5),
+        Sample(2.4, 500, 4, 2),
+        Sample(3, 10, 30, 5),
         Sample(3, 300, 4, 5),
-        Sample(4, 20, 30, 5),
-        Sample(4, 300, 4, 5),
-        Sample(5, 10, 60, 20),
-        Sample(5, 20, 60, 20),
-        Sample(5, 300, 4, 20),
+        Sample(4, 20, 20, 5),
+        Sample(4, 200, 4, 5),
+        Sample(5, 10, 40, 20),
+        Sample(5, 20, 30, 20),
+        Sample(5, 200, 4, 20),
     )
 }
 
@@ -125,19 +126,42 @@ def mean_over(result: Result, axis: int) -> Array:
     return np.asarray(np.sum(weight * ratio, axis) / np.sum(weight, axis))
 
 
+@dataclass(frozen=True)
+class Bias:
+    """P from fitted continua over P from the true ones, less one. Each pair holds values and their errors."""
+
+    by_k: tuple[Array, Array]
+    by_z: tuple[Array, Array]
+    scatter: float
+    """How far the middle z bin of one sample scatters about its mean bias."""
+    failed_fits: int
+
+
+def measure_bias(sample: Sample) -> Bias:
+    true, fitted = zip(*(both_estimates(sample, seed) for seed in range(sample.draws)), strict=True)
+
+    def means(results: Sequence[Result], axis: int) -> Array:
+        return np.array([mean_over(result, axis) for result in results])
+
+    return Bias(
+        by_k=excess(means(true, 0), means(fitted, 0)),
+        by_z=excess(means(true, 1), means(fitted, 1)),
+        scatter=float(np.std(means(fitted, 1)[:, 1] / means(true, 1)[:, 1], ddof=1)),
+        failed_fits=sum(each.sums.tally.counts[reason] for each in fitted for reason in findings.FAILED_FITS),
+    )
+
+
 def report(name: str, sample: Sample) -> None:
-    pairs = [both_estimates(sample, seed) for seed in range(sample.draws)]
-    failed = sum(fitted.sums.tally.counts[reason] for _, fitted in pairs for reason in findings.FAILED_FITS)
-    print(f"{name}: {failed} of {sample.quasars * sample.draws} fits failed; fitted / true - 1, in %")
-    for axis, label in enumerate(("by k", "by z")):
-        true, fitted = (np.array([mean_over(pair[side], axis) for pair in pairs]) for side in (0, 1))
+    bias = measure_bias(sample)
+    print(
+        f"{name}: {bias.failed_fits} of {sample.quasars * sample.draws} fits failed; fitted / true - 1, in %"
+    )
+    for label, (values, errors) in (("by k", bias.by_k), ("by z", bias.by_z)):
         cells = (
-            f"{100 * mean:+.1f} ± {100 * error:.1f}"
-            for mean, error in zip(*excess(true, fitted), strict=True)
+            f"{100 * value:+.1f} ± {100 * error:.1f}" for value, error in zip(values, errors, strict=True)
         )
         print(f"  {label}: {' | '.join(cells)}")
-    scatter = np.std(fitted[:, 1] / true[:, 1], ddof=1)
-    print(f"  one sample's middle z bin scatters about that by {100 * scatter:.1f}%", flush=True)
+    print(f"  one sample's middle z bin scatters about that by {100 * bias.scatter:.1f}%", flush=True)
 
 
 if __name__ == "__main__":

@@ -15,6 +15,8 @@ import yaml
 from astropy.io import fits
 
 import qmle
+from qmle.mocks.instrument import FOREST_ANGSTROM
+from qmle.records.differences import Offset
 
 MOCKS = {"count": 1000, "z_qso_min": 2.3, "z_qso_max": 3.1, "arms": ["B"], "true_deltas": False}
 # The last band that is reported ends near half the Nyquist frequency.
@@ -32,10 +34,10 @@ def run_qsonic(folder: Path) -> qmle.Result:
     config = yaml.safe_load((folder / "mocks/config.yaml").read_text())
     config["survey"]["settings"]["k_bins"] = {"edges": K_EDGES}
     (folder / "qsonic.yaml").write_text(yaml.safe_dump(config))
-    subprocess.run(
-        [*command, "workflow", "--cores", "1", "--configfile", "qsonic.yaml"], cwd=folder, check=True
-    )
-    return qmle.read_result(folder / "results/raw_mocks")
+    target = "results/raw_mocks/estimates/forest/power.fits"
+    options = [target, "--cores", "1", "--configfile", "qsonic.yaml"]
+    subprocess.run([*command, "workflow", *options], cwd=folder, check=True)
+    return qmle.read_result(folder / target)
 
 
 def write_flux(deltas: Path, path: Path) -> None:
@@ -47,22 +49,25 @@ def write_flux(deltas: Path, path: Path) -> None:
         file.writeto(path, overwrite=True)
 
 
-def main(folder: Path) -> None:
+def differences(folder: Path) -> dict[tuple[float, float], Offset]:
+    """Our P over qsonic's, less one, in each reported band and then in all those above 0.001 s/km."""
     (folder / "flux").mkdir(parents=True, exist_ok=True)
     theirs = run_qsonic(folder)
     for deltas in (folder / "results/raw_mocks/deltas/forest").glob("delta-*.fits*"):
         write_flux(deltas, folder / "flux" / deltas.name)
-    settings = theirs.settings.model_dump()
+    settings = theirs.settings.model_dump(exclude_defaults=True)
     settings["input"] = {"continuum": "fitted", "columns": {"flux": "delta", "ignore": ["cont"]}}
-    settings["cuts"]["rest_frame"] = [1050, 1180]
+    settings["cuts"] = settings.get("cuts", {}) | {"rest_frame": FOREST_ANGSTROM}
     ours = qmle.estimate(folder / "flux", settings)
+    print(f"{ours.forests} forests against qsonic's {theirs.forests}")
 
-    print(f"{ours.forests} forests against qsonic's {theirs.forests}; ours / qsonic's - 1")
     ranges = [(K_EDGES[band], K_EDGES[band + 1]) for band in REPORTED]
-    for low, high in [*ranges, (0.001, ranges[-1][1])]:
-        offset = qmle.compare(ours, theirs, k_range=(low, high)).difference.offsets["amplitude"]
-        print(f"  k = {low:g} to {high:g} s/km: {100 * offset.value:+.2f} ± {100 * offset.error:.2f}%")
+    return {
+        k_range: qmle.compare(ours, theirs, k_range=k_range).difference.offsets["amplitude"]
+        for k_range in [*ranges, (0.001, ranges[-1][1])]
+    }
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]).resolve())
+    for (low, high), offset in differences(Path(sys.argv[1]).resolve()).items():
+        print(f"k = {low:g} to {high:g} s/km: {100 * offset.value:+.2f} ± {100 * offset.error:.2f}%")

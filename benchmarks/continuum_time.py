@@ -19,7 +19,7 @@ import qmle
 from qmle.cli.main import main as command
 from qmle.config.settings_file import load_settings
 
-OBJECTS, ROUNDS = 400, 3
+OBJECTS, ROUNDS = 100, 7
 MOST_ADDED_SHARE = 0.25
 _TEMPLATE = Path(__file__).resolve().parents[1] / "config/sdss.yaml"
 

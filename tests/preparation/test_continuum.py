@@ -1,6 +1,8 @@
 """The fitted continuum, against spectra whose continuum is known."""
 
+import itertools
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,11 +10,11 @@ from astropy.io import fits
 from quasar_flux import SETTINGS, quasars, template, write_quasars
 from scipy.interpolate import BSpline
 from scipy.optimize import least_squares
-from spectrum_files import write_forests
+from spectrum_files import table, write_fits, write_forests
 
 import qmle
 from qmle.cli.main import main
-from qmle.preparation.template_fit import binned_forests, fit_template, rest_cells
+from qmle.preparation.template_fit import BinnedForest, binned_forests, fit_template, rest_cells
 from qmle.records import findings
 from qmle.records.tally import Tally
 from qmle.run import first_pass
@@ -135,6 +137,46 @@ def test_a_large_sample_is_read_only_in_part_and_alike_in_any_order_and_on_any_c
     fitted = first_pass.with_sample_fit(parse_settings(SETTINGS), files)
     assert len(read) == fitted.input.continuum.forests == 5
     assert first_pass.with_sample_fit(fitted, files[::-1], cores=2) == fitted
+
+
+def test_the_first_pass_needs_no_more_memory_for_a_larger_sample(tmp_path, monkeypatch):
+    """The reader yields forests without end, so the pass must stop by itself within one file."""
+    settings = parse_settings(SETTINGS)
+    path = write_quasars(tmp_path / "a.fits", quasars(1))
+    (forest,) = read_forests(path, settings, Tally())
+    ids = itertools.count(1)
+    monkeypatch.setattr(first_pass, "read_forests", lambda *_: (replace(forest, id=id_) for id_ in ids))
+    monkeypatch.setattr(first_pass, "MOST_FORESTS", 30)
+    assert first_pass.with_sample_fit(settings, [path] * 3).input.continuum.forests == 30
+    assert next(ids) == 31
+
+
+@pytest.mark.parametrize(("count", "follows"), [(50, False), (800, True)])
+def test_only_a_large_sample_gets_a_template_that_follows_a_narrow_line(count, follows):
+    rest = rest_cells(parse_settings(SETTINGS))
+    shape = 1 + 0.1 * np.exp(-0.5 * ((rest - 1122) / 4) ** 2)
+    forest = BinnedForest(SimpleNamespace(id=1), 3.0, shape, np.ones(len(rest)))
+    misfit = abs(fit_template([forest] * count, rest)(rest) * shape.mean() - shape).max()
+    assert (misfit < 0.005) == follows
+
+
+def test_each_exposure_gets_its_own_line(tmp_path):
+    sample, rng = quasars(), np.random.default_rng(0)
+    fitted, true = [], []
+    for night, throughput in ((1, 1.0), (2, 0.4)):
+        for quasar in sample:
+            noise = rng.normal(0, 0.01, len(quasar.flux))
+            cards = {"TARGETID": quasar.id, "Z_QSO": quasar.z, "MEANRESO": 30, "EXPID": night, "NIGHT": night}
+            expected = quasar.continuum * quasar.mean_flux
+            flux = {"FLUX": throughput * (quasar.flux + noise * expected), "ERROR": throughput * quasar.error}
+            delta = {"DELTA": quasar.delta + noise, "ERROR": quasar.error / expected}
+            fitted.append(table({"WAVE": quasar.wavelength} | flux, **cards))
+            true.append(table({"WAVE": quasar.wavelength} | delta, **cards))
+    settings = SETTINGS | {"cross_exposure": {"differ_in": ["night"]}, "bootstrap": 20}
+    found = qmle.estimate(write_fits(tmp_path / "flux.fits", *fitted), settings)
+    expected = qmle.estimate(write_fits(tmp_path / "delta.fits", *true), settings | {"input": {}})
+    assert found.forests == expected.forests == 12
+    np.testing.assert_allclose(found.sums.d.sum(), expected.sums.d.sum(), rtol=TOLERANCE)
 
 
 def test_the_result_keeps_and_plots_the_template(tmp_path, capsys):

@@ -10,12 +10,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import quasar_flux
 import small_survey
 import yaml
 from small_survey import KEYS, assert_same
 from workflow_runner import Workflow, assert_all_end, descendants, wait_until
 
 import qmle
+from qmle.cli.main import main
 from qmle.inference.comparison import compare_powers
 from qmle.inference.error_budget import with_error_budget
 from qmle.mocks.delta_files import write_picca
@@ -237,6 +239,36 @@ def test_a_fitted_mean_flux(tmp_path):
     result, expected = qmle.read_result(tmp_path / target), qmle.estimate(files, keys)
     assert_same(result, expected)
     assert result.settings.input.mean_flux == expected.settings.input.mean_flux != "fitted"
+
+
+@pytest.mark.slow
+def test_a_fitted_continuum_is_the_same_in_any_batches_and_from_every_front_end(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "flux").mkdir()
+    sample = quasar_flux.quasars()
+    for first in range(3):
+        quasar_flux.write_quasars(tmp_path / f"flux/{first}.fits", sample[first::3])
+    dlas = [[quasar.id, (1 + quasar.z) * 1100 / 1215.67 - 1, 20.4] for quasar in sample[:2]]
+    keys = quasar_flux.SETTINGS | {"z_bins": {"first": 3, "width": 0.8, "count": 2}, "rebin": 140}
+    keys |= {"masks": {"observed": [[4499, 4521]], "absorbers": dlas}}
+    keys |= {"splits": [{"by": "z_qso", "edges": [3.0]}]}
+    changes = {"cuts": {"rest_frame": [1268, 1380]}}
+    survey = {"files": "flux", "settings": keys, "files_per_batch": 1}
+    survey["sideband"] = {"files": "flux", "settings": changes}
+    workflow = Workflow(tmp_path, {"name": "survey", "survey": survey})
+    workflow.run()
+    assert len([name for name in workflow.batches() if name.startswith("forest/")]) == 3
+    assert (workflow.results / "continuum.png").exists()
+
+    (tmp_path / "keys.yaml").write_text(yaml.safe_dump(keys))
+    assert main(["estimate", "flux", "--config", "keys.yaml", "--output", "forest", "--cores", "2"]) == 0
+    forest, sideband = qmle.read_result("forest"), qmle.estimate("flux", keys | changes)
+    result = qmle.read_result(workflow.results)
+    assert_same(result, qmle.subtract_sideband(forest, sideband))
+    assert result.continuum == forest.continuum != sideband.continuum
+    assert qmle.read_result(workflow.results / "estimates/sideband").continuum == sideband.continuum
+    assert [group.forests for group in result.splits[0].groups] == [6, 6]
+    assert "pixels masked by masks.absorbers" in (workflow.results / "summary.txt").read_text()
 
 
 @pytest.mark.slow
