@@ -48,16 +48,14 @@ class Sample:
 SAMPLES = {
     f"z{sample.z:g}_n{sample.quasars}_snr{sample.snr:g}": sample
     for sample in (
-        Sample(2.4, 10, 30, 5),
-        Sample(2.4, 100, 6, 5),
-        Sample(2.4, 500, 4, 2),
-        Sample(3, 10, 30, 5),
+        Sample(2.4, 10, 20, 5),
+        Sample(2.4, 300, 4, 2),
+        Sample(3, 20, 12, 5),
         Sample(3, 300, 4, 5),
-        Sample(4, 20, 20, 5),
-        Sample(4, 200, 4, 5),
-        Sample(5, 10, 40, 20),
+        Sample(4, 20, 12, 5),
+        Sample(5, 10, 30, 20),
         Sample(5, 20, 30, 20),
-        Sample(5, 200, 4, 20),
+        Sample(5, 100, 6, 20),
     )
 }
 
