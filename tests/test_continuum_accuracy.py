@@ -1,5 +1,6 @@
 """What docs/continuum.md promises of `input.continuum: fitted`, on mocks and on real spectra."""
 
+from dataclasses import replace
 from importlib import import_module
 
 import numpy as np
@@ -18,10 +19,12 @@ def benchmark(monkeypatch):
     return lambda name: import_module(f"benchmarks.{name}")
 
 
-@pytest.mark.parametrize(("sample", "promise"), [("z3_n300_snr5", 0.01), ("z5_n20_snr20", 0.05)])
-def test_the_power_is_that_from_the_true_continua(benchmark, sample, promise):
+@pytest.mark.parametrize(
+    ("name", "draws", "promise"), [("z3_n300_snr5", 2, 0.01), ("z5_n20_snr20", 10, 0.05)]
+)
+def test_the_power_is_that_from_the_true_continua(benchmark, name, draws, promise):
     mocks = benchmark("continuum_bias")
-    values, errors = mocks.measure_bias(mocks.SAMPLES[sample]).by_k
+    values, errors = mocks.measure_bias(replace(mocks.SAMPLES[name], draws=draws)).by_k
     # The first band lies below 0.001 s/km.
     assert np.all(abs(values[1:]) < promise)
     assert np.all(errors[1:] < promise / 2)
@@ -48,7 +51,7 @@ def test_real_sdss_spectra_run_from_their_own_files(shared):
     result = qmle.estimate(shared / "data/sdss", settings)
     assert result.forests + result.sums.tally.skipped.total() == 57
     # The published table has the metals' power subtracted, which is a tenth of P.
-    assert_near(result, shared / "data/published/eboss_dr14.txt", (0.002, 0.012), allowance=0.1)
+    assert_near(result, shared / "data/published/eboss_dr14.txt", (0.001, 0.02), allowance=0.1)
 
 
 def test_real_echelle_spectra_give_a_power_that_rises_with_redshift(shared):

@@ -263,3 +263,16 @@ def test_real_files_give_what_astropy_reads(shared, tmp_path):
 def test_real_plates_give_one_spectrum_for_each_quasar(shared):
     forests = qmle.read_spectra(shared / "data/sdss", SETTINGS | {"input": {"continuum": "fitted"}})
     assert len(forests) == len({forest.id for forest in forests}) == 45
+
+
+def test_no_real_spectrum_passes_as_normalised_however_faint(shared):
+    """Of the 57 files, 54 have a forest."""
+    recognised = 0
+    for file in find_files([shared / "data/sdss"], Tally()):
+        try:
+            read(file, tally := Tally(), z_bins={"first": 2.0}, resolution="header")
+        except QmleError as error:
+            recognised += "continuum: fitted" in str(error)
+        else:
+            recognised += tally.counts[found.NOT_NORMALISED]
+    assert recognised == 54

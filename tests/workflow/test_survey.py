@@ -249,7 +249,7 @@ def test_a_fitted_continuum_is_the_same_in_any_batches_and_from_every_front_end(
     for first in range(3):
         quasar_flux.write_quasars(tmp_path / f"flux/{first}.fits", sample[first::3])
     dlas = [[quasar.id, (1 + quasar.z) * 1100 / 1215.67 - 1, 20.4] for quasar in sample[:2]]
-    keys = quasar_flux.SETTINGS | {"z_bins": {"first": 3, "width": 0.8, "count": 2}, "rebin": 140}
+    keys = quasar_flux.SETTINGS | {"z_bins": {"first": 2.6, "width": 1, "count": 2}, "rebin": 140}
     keys |= {"masks": {"observed": [[4499, 4521]], "absorbers": dlas}}
     keys |= {"splits": [{"by": "z_qso", "edges": [3.0]}]}
     changes = {"cuts": {"rest_frame": [1268, 1380]}}

@@ -44,9 +44,14 @@ _HIGHEST_MEDIAN = 1.5
 _FAINTEST_PEAK = 1e-6
 # For Gaussian noise, the error of a median is this many times that of a mean.
 _MEDIAN_ERROR = 1.25
-# The limits on the median of a normalised flux in two ranges of rest wavelength in Å. The first is the red
-# half of the Lyα line, which has no lower limit because gas near the quasar may absorb it.
-_NORMALISED_FLUX_BY_REST_RANGE = {(1216.0, 1240.0): (-np.inf, 1.3), (1270.0, 1380.0): (0.75, 1.25)}
+# The limits on the median of a normalised flux in three ranges of rest wavelength in Å. The first is the red
+# half of the Lyα line, which has no lower limit because gas near the quasar may absorb it. A quasar fades by
+# a third from the second range to the third, so it can hardly be near one in both.
+_NORMALISED_FLUX_BY_REST_RANGE = {
+    (1216.0, 1240.0): (-np.inf, 1.3),
+    (1270.0, 1380.0): (0.75, 1.25),
+    (1600.0, 1850.0): (0.75, 1.25),
+}
 _FEWEST_FOR_MEDIAN = 20
 _WITHOUT_THE_MATRIX = (
     "set `resolution: header`, or `resolution: {source: fixed, sigma: ...}`, with the Gaussian σ in km/s"
