@@ -1,7 +1,7 @@
 """Reading the binary tables of a small FITS file straight from its bytes.
 
-cfitsio takes 17 ms to open one of SDSS's files, for the 236 columns of its second table. That is longer than
-the estimate of its forest takes. Every other file is opened by `fits_file.py`.
+`open_fits` takes 21 ms for one of SDSS's files, for the 236 columns of its second table, and this takes 2 ms.
+An estimate reads each file up to five times. Every other kind of file is opened by `fits_file.py`.
 """
 
 import re
