@@ -10,7 +10,7 @@ survey:
   # On a cluster, each job uses this many cores of one node.
   cores_per_job: 1
 
-  # DESI's production settings. docs/settings.md lists every key. The name of a settings file or of a
+  # DESI's production settings. docs/how-to/settings.md lists every key. The name of a settings file or of a
   # lyspeq config may stand here in their place.
   settings:
     k_bins: {linear_count: 60, linear_width: 0.0005, log_count: 25, log_width: 0.01}

@@ -1,4 +1,4 @@
-"""The commands of docs/high-resolution.md, as they stand there, and the real spectra through its template."""
+"""The commands of docs/how-to/high-resolution.md, as they stand there, and the real spectra through its template."""
 
 import os
 import re
@@ -19,7 +19,7 @@ from qmle.theory.lognormal import flux_power, mean_flux
 
 @pytest.mark.slow
 def test_the_tutorial(tmp_path):
-    page = (ROOT / "docs/high-resolution.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/how-to/high-resolution.md").read_text(encoding="utf-8")
     script = "".join(re.findall(r"```sh\n(.*?)```", page, re.S))
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     environment = os.environ | {"PATH": path, "SLURM_CONF": os.devnull, "QMLE": str(ROOT)}

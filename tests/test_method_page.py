@@ -6,7 +6,7 @@ from pathlib import Path
 
 
 def test_every_equation_names_a_function():
-    page = (Path(__file__).parents[1] / "docs/method.md").read_text()
+    page = (Path(__file__).parents[1] / "docs/explanation/method.md").read_text()
     table = page.partition("## The paper's equations in the code")[2].partition("\n## ")[0]
     names = re.findall(r"`([\w.]+)`", table)
     assert len(names) > 25

@@ -1,4 +1,4 @@
-"""The commands of the first run in docs/continuum.md, as they stand there."""
+"""The commands of the first run in docs/how-to/continuum.md, as they stand there."""
 
 import os
 import re
@@ -17,7 +17,7 @@ from qmle.theory.lognormal import flux_power
 
 @pytest.mark.slow
 def test_the_tutorial(tmp_path):
-    page = (ROOT / "docs/continuum.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/how-to/continuum.md").read_text(encoding="utf-8")
     script = re.findall(r"```sh\n(.*?)```", page, re.S)[0]
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     environment = os.environ | {"PATH": path, "SLURM_CONF": os.devnull, "QMLE": str(ROOT)}

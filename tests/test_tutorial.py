@@ -1,4 +1,4 @@
-"""The commands of docs/your-data.md, as they stand there."""
+"""The commands of docs/tutorials/deltas.md, as they stand there."""
 
 import os
 import re
@@ -17,7 +17,7 @@ from qmle.paper.against_truth import chi2
 
 @pytest.mark.slow
 def test_the_tutorial(tmp_path):
-    script = "".join(re.findall(r"```sh\n(.*?)```", (ROOT / "docs/your-data.md").read_text(), re.S))
+    script = "".join(re.findall(r"```sh\n(.*?)```", (ROOT / "docs/tutorials/deltas.md").read_text(), re.S))
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     environment = os.environ | {"PATH": path, "SLURM_CONF": os.devnull}
     done = subprocess.run(

@@ -1,4 +1,4 @@
-# `snakemake --profile slurm`. See docs/clusters.md.
+# `snakemake --profile slurm`. See docs/how-to/clusters.md.
 executor: slurm
 jobs: 100
 # Light rules run where Snakemake does, which is often a login node.

@@ -1,4 +1,4 @@
-"""The functions of the Python API. See docs/python.md."""
+"""The functions of the Python API. See docs/how-to/python.md."""
 
 import os
 import tempfile

@@ -71,7 +71,7 @@ class Window:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Result:
-    """Band powers in km/s, in the order k + Nk·z. Empty and lost bins are NaN. See docs/python.md."""
+    """Band powers in km/s, in the order k + Nk·z. Empty and lost bins are NaN. See docs/how-to/python.md."""
 
     settings: Settings
     sums: Sums

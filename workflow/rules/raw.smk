@@ -1,4 +1,4 @@
-# Raw DESI spectra: raw_inputs → qsonic → deltas, with a calibration first if one is wanted. See docs/desi.md.
+# Raw DESI spectra: raw_inputs → qsonic → deltas, with a calibration first if one is wanted. See docs/how-to/desi.md.
 
 from qmle.desi.qsonic_job import read_job, require_qsonic
 from qmle.desi.fit_plan import RawPlan

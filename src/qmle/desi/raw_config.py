@@ -85,7 +85,7 @@ class Calibration(Section):
 
 
 class RawConfig(Section):
-    """The spectra, catalogues, masks and options of one run of qsonic. See docs/desi.md."""
+    """The spectra, catalogues, masks and options of one run of qsonic. See docs/how-to/desi.md."""
 
     spectra: FileName
     quasars: FileName

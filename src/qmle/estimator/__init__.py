@@ -5,5 +5,5 @@ two ways. `textbook.py` writes the equations out as the paper does, so read that
 same sums without forming any Q: d, b and t through `weighted.py` and `bands.py`, and F through `frame.py` and
 `fisher.py`. The cross-exposure estimator begins in `pair_sums.py`.
 
-docs/method.md derives the fast way, and names the function for each equation of the paper.
+docs/explanation/method.md derives the fast way, and names the function for each equation of the paper.
 """

@@ -1,4 +1,4 @@
-"""The error budget: each term from its closed form, a variant or a table. See docs/error-budget.md."""
+"""The error budget: each term from its closed form, a variant or a table. See docs/how-to/error-budget.md."""
 
 from collections.abc import Mapping
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""Warnings about the way from flux to δ, under `input.mean_flux` or `input.continuum`. See docs/checks.md."""
+"""Warnings about the way from flux to δ, under `input.mean_flux` or `input.continuum`. See docs/reference/warnings.md."""
 
 from collections.abc import Iterator
 

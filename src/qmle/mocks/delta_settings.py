@@ -1,4 +1,4 @@
-"""The settings of mock forests of δ, with their masks and continuum errors. See docs/mocks.md."""
+"""The settings of mock forests of δ, with their masks and continuum errors. See docs/how-to/mocks.md."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self

@@ -1,4 +1,4 @@
-"""The settings of high-resolution mocks, which are echelle spectra. See docs/mocks.md."""
+"""The settings of high-resolution mocks, which are echelle spectra. See docs/how-to/mocks.md."""
 
 from typing import Annotated, Any, Literal, Self
 

@@ -1,7 +1,7 @@
 """What the settings of all kinds of mocks share: their base class, and the groups of keys that several take.
 
 The Snakefile imports the settings whenever it is read, so they import neither SciPy nor numba.
-See docs/mocks.md for the keys.
+See docs/how-to/mocks.md for the keys.
 """
 
 from typing import TYPE_CHECKING, Annotated, Any, Self

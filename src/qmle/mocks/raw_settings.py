@@ -1,4 +1,4 @@
-"""The settings of raw mocks, which are spectra as DESI releases them. See docs/mocks.md."""
+"""The settings of raw mocks, which are spectra as DESI releases them. See docs/how-to/mocks.md."""
 
 import math
 from typing import Annotated, Any, Literal, Self

@@ -1,4 +1,4 @@
-"""The settings of mocks in the layout of SDSS's spec files. See docs/mocks.md."""
+"""The settings of mocks in the layout of SDSS's spec files. See docs/how-to/mocks.md."""
 
 from typing import Annotated, Literal
 

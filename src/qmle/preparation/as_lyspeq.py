@@ -1,7 +1,7 @@
 """lyspeq 6.1.0's own rules for outliers, S/N, chunks, weights and the resolution matrix.
 
 The settings under `as_lyspeq`, and `resolution.fold_above_nyquist`, turn them on, so that a converted
-config gives lyspeq's numbers. None is needed for a right answer. See docs/other-tools.md.
+config gives lyspeq's numbers. None is needed for a right answer. See docs/how-to/other-tools.md.
 """
 
 import numpy as np

@@ -1,4 +1,4 @@
-"""The checks on each forest that is used: its pixels, mean δ, noise and χ². See docs/checks.md.
+"""The checks on each forest that is used: its pixels, mean δ, noise and χ². See docs/reference/warnings.md.
 
 The checks change nothing. What they find in single forests is counted in the tally as doubts, and what
 can only be judged over the whole sample is added up in `Diagnostics`.

@@ -1,4 +1,4 @@
-"""Choosing a forest's resolution, and checking it against its own pixels. See docs/checks.md."""
+"""Choosing a forest's resolution, and checking it against its own pixels. See docs/reference/warnings.md."""
 
 from dataclasses import replace
 

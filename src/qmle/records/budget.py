@@ -1,4 +1,4 @@
-"""The systematic errors of a result. See docs/error-budget.md."""
+"""The systematic errors of a result. See docs/how-to/error-budget.md."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

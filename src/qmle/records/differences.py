@@ -1,4 +1,4 @@
-"""Measurements to compare, and what a comparison or a split finds. See docs/error-budget.md."""
+"""Measurements to compare, and what a comparison or a split finds. See docs/how-to/error-budget.md."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace

@@ -1,4 +1,4 @@
-"""The plots that come with every estimate. docs/checks.md explains the diagnostics."""
+"""The plots that come with every estimate. docs/reference/warnings.md explains the diagnostics."""
 
 import math
 from typing import Any

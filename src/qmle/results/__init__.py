@@ -1,1 +1,1 @@
-"""The stored formats, and the exports for other tools. See docs/file-formats.md."""
+"""The stored formats, and the exports for other tools. See docs/reference/file-formats.md."""

@@ -1,4 +1,4 @@
-"""Accumulation files: one batch's sums, as a NumPy archive without pickle. See docs/file-formats.md."""
+"""Accumulation files: one batch's sums, as a NumPy archive without pickle. See docs/reference/file-formats.md."""
 
 import json
 import zipfile

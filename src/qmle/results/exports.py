@@ -1,4 +1,4 @@
-"""A result in the formats of other tools. See docs/other-tools.md."""
+"""A result in the formats of other tools. See docs/how-to/other-tools.md."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""power.fits, which holds a whole result. See docs/file-formats.md."""
+"""power.fits, which holds a whole result. See docs/reference/file-formats.md."""
 
 import json
 import os

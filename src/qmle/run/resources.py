@@ -1,4 +1,4 @@
-"""The time and memory that jobs ask of a scheduler. docs/clusters.md compares them with what is used."""
+"""The time and memory that jobs ask of a scheduler. docs/how-to/clusters.md compares them with what is used."""
 
 import math
 

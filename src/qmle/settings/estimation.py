@@ -167,7 +167,7 @@ _TypedField = Annotated[_ExposureField, BeforeValidator(_usual_spelling), AnyCas
 
 
 class CrossExposure(Section):
-    """The estimator that correlates only different exposures of a quasar. See docs/cross-exposure.md."""
+    """The estimator that correlates only different exposures of a quasar. See docs/how-to/cross-exposure.md."""
 
     differ_in: Annotated[tuple[_TypedField, ...], Listed] = ("night",)
     min_overlap: Annotated[float, Field(ge=0, le=1), Numeric] = 0.6
@@ -185,7 +185,7 @@ class CrossExposure(Section):
 
 
 class AsLyspeq(Section):
-    """lyspeq's own ways to mask, weight, split and cut forests. See docs/other-tools.md."""
+    """lyspeq's own ways to mask, weight, split and cut forests. See docs/how-to/other-tools.md."""
 
     outliers: bool = False
     noise: Annotated[Literal["smoothed", "mean"], AnyCase] | None = None

@@ -1,4 +1,4 @@
-"""All settings of an estimate, for the command line, Python and the workflow. See docs/settings.md."""
+"""All settings of an estimate, for the command line, Python and the workflow. See docs/how-to/settings.md."""
 
 from typing import Annotated, Any, Literal, Self
 

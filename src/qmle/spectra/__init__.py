@@ -1,1 +1,1 @@
-"""Files of spectra: finding them, and reading their forests. See docs/input-formats.md."""
+"""Files of spectra: finding them, and reading their forests. See docs/reference/input-formats.md."""

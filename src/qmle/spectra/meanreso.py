@@ -2,7 +2,7 @@
 
 The estimator's window is a Gaussian times the pixel's top hat, so a forest's σ must be the spectrograph's
 alone. BOSS's and lyspeq's MEANRESO is that. For DESI, qsonic and picca measure it on the resolution matrix,
-which includes the pixel. See "MEANRESO and the pixel" in docs/input-formats.md.
+which includes the pixel. See "MEANRESO and the pixel" in docs/reference/input-formats.md.
 """
 
 import math
