@@ -1,4 +1,6 @@
-"""P with `input.continuum: fitted` over P from the true continua, on the same mocks. See docs/how-to/continuum.md.
+"""P with `input.continuum: fitted` over P from the true continua, on the same mocks.
+
+See docs/how-to/continuum.md.
 
 python -m benchmarks.continuum_bias [SAMPLE ...]
 

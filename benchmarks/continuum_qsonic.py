@@ -1,4 +1,6 @@
-"""P with `input.continuum: fitted` over P with qsonic's continua, on raw DESI mocks. See docs/how-to/continuum.md.
+"""P with `input.continuum: fitted` over P with qsonic's continua, on raw DESI mocks.
+
+See docs/how-to/continuum.md.
 
 python -m benchmarks.continuum_qsonic FOLDER
 

@@ -1,4 +1,6 @@
-"""The time that `input.continuum: fitted` adds to an estimate from SDSS's files. See docs/how-to/continuum.md.
+"""The time that `input.continuum: fitted` adds to an estimate from SDSS's files.
+
+See docs/how-to/continuum.md.
 
 python -m benchmarks.continuum_time FOLDER
 

@@ -1,4 +1,4 @@
-"""The commands of docs/how-to/high-resolution.md, as they stand there, and the real spectra through its template."""
+"""The commands of docs/how-to/high-resolution.md, and the real spectra through its template."""
 
 import os
 import re

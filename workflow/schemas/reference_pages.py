@@ -287,7 +287,7 @@ def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
 
 
 def _with_links(text: str) -> str:
-    """Turn paths such as docs/explanation/method.md#lost-bins into links. An editor's hints show them as they are."""
+    """Turn paths such as docs/code.md#the-folders into links. An editor's hints show them as they are."""
     return _PATH_IN_PROSE.sub(
         lambda path: f"[{path[1]}]({os.path.relpath(ROOT / path[1], FOLDER)}{path[2] or ''})", text
     )

@@ -1,4 +1,6 @@
-"""Converting a lyspeq config to settings, and naming what does not carry over. See docs/how-to/other-tools.md.
+"""Converting a lyspeq config to settings, and naming what does not carry over.
+
+See docs/how-to/other-tools.md.
 
 Such a config has lines of `Key value`. Its switches are numbers, and a number above 0 means on.
 """

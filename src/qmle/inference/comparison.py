@@ -1,4 +1,7 @@
-"""Comparing two results, or a result and a published table, on the same bins. See docs/how-to/error-budget.md."""
+"""Comparing two results, or a result and a published table, on the same bins.
+
+See docs/how-to/error-budget.md.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace

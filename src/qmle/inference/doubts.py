@@ -1,4 +1,7 @@
-"""Warnings about the data, each with its likely cause and its cure. docs/reference/warnings.md explains the limits."""
+"""Warnings about the data, each with its likely cause and its cure.
+
+docs/reference/warnings.md explains the limits.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

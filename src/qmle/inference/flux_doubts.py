@@ -1,4 +1,7 @@
-"""Warnings about the way from flux to δ, under `input.mean_flux` or `input.continuum`. See docs/reference/warnings.md."""
+"""Warnings about the way from flux to δ, under `input.mean_flux` or `input.continuum`.
+
+See docs/reference/warnings.md.
+"""
 
 from collections.abc import Iterator
 

@@ -1,4 +1,7 @@
-"""Whether a difference of two powers is zero. See docs/how-to/error-budget.md, "The error of a difference"."""
+"""Whether a difference of two powers is zero.
+
+See docs/how-to/error-budget.md, "The error of a difference".
+"""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,7 @@
-"""What the checks on the data add up over forests, beside the estimator's sums. See docs/reference/warnings.md."""
+"""What the checks on the data add up over forests, beside the estimator's sums.
+
+See docs/reference/warnings.md.
+"""
 
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace

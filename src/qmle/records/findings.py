@@ -1,4 +1,6 @@
-"""All that the preparation and the estimator count, and what each input did. docs/reference/warnings.md explains them.
+"""All that the preparation and the estimator count, and what each input did.
+
+docs/reference/warnings.md explains them.
 
 These counts reach the solve through accumulation files, which store only their sentences. They stand in
 one module so that `stored_tally` can give each sentence its record back.

@@ -1,4 +1,7 @@
-"""Accumulation files: one batch's sums, as a NumPy archive without pickle. See docs/reference/file-formats.md."""
+"""Accumulation files: one batch's sums, as a NumPy archive without pickle.
+
+See docs/reference/file-formats.md.
+"""
 
 import json
 import zipfile

@@ -1,4 +1,4 @@
-"""The time and memory that jobs ask of a scheduler. docs/how-to/clusters.md compares them with what is used."""
+"""The time and memory that jobs ask of a scheduler. See docs/how-to/clusters.md."""
 
 import math
 

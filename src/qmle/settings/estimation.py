@@ -167,7 +167,10 @@ _TypedField = Annotated[_ExposureField, BeforeValidator(_usual_spelling), AnyCas
 
 
 class CrossExposure(Section):
-    """The estimator that correlates only different exposures of a quasar. See docs/how-to/cross-exposure.md."""
+    """The estimator that correlates only different exposures of a quasar.
+
+    See docs/how-to/cross-exposure.md.
+    """
 
     differ_in: Annotated[tuple[_TypedField, ...], Listed] = ("night",)
     min_overlap: Annotated[float, Field(ge=0, le=1), Numeric] = 0.6

@@ -1,4 +1,7 @@
-"""The settings of the systematic errors, and of a correction to the power. See docs/how-to/error-budget.md."""
+"""The settings of the systematic errors, and of a correction to the power.
+
+See docs/how-to/error-budget.md.
+"""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, Self

@@ -5,7 +5,8 @@ from collections.abc import Collection, Mapping
 from qmle.spectra.pypeit import is_from_pypeit
 
 _SET_RAW = (
-    "qmle makes deltas of DESI's coadd and spectra files in its workflow: set `survey.raw` (docs/how-to/desi.md)"
+    "qmle makes deltas of DESI's coadd and spectra files in its workflow: set `survey.raw` "
+    "(docs/how-to/desi.md)"
 )
 _MAKE_ONESPEC = "give the OneSpec file that `pypeit_coadd_1dspec` makes, with a continuum"
 
