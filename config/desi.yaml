@@ -7,14 +7,17 @@ name: desi
 survey:
   raw:
     spectra: desi/healpix
-    quasars: desi/quasars.fits
+    quasars: desi/quasars.fits  # DR1's is qso_cat_dr1_main_dark_healpix_zlya-v0.fits.
+    surveys: [main]
     mean_flux: desi/mean_flux.txt
     observed: [3600, 7000]
     rest_frame: [1050, 1180]
-    dlas: desi/dlas.fits
+    dlas: desi/dlas.fits  # Every row is masked. DR1 kept only those of log N_HI > 20.3.
     bal: true  # From the quasar catalogue's own columns.
     sky_mask: desi/sky_mask.txt
-    calibration: true  # A first run on 1600 to 1800 Å. It needs quasars down to z = 1.
+    # A first run on 1600 to 1800 Å. It needs quasars down to z = 1, and the catalogue above ends at 1.6.
+    calibration:
+      quasars: desi/tile_quasars.fits  # DR1's is QSO_cat_iron_cumulative_v0.fits.
 
   settings:
     k_bins: {linear_count: 60, linear_width: 0.0005, log_count: 25, log_width: 0.01}
@@ -48,5 +51,7 @@ survey:
       settings:
         cross_exposure: {differ_in: [night, petal]}
 
-  # On a cluster, qsonic runs on this many cores of one node.
+  # On a cluster, qsonic runs on this many cores of one node. DR1 used 128.
   cores_per_job: 16
+  # The most memory that a job may ask for on such a node. qsonic starts no more processes than fit in it.
+  node_memory_mb: null

@@ -11,6 +11,8 @@ survey:
     dlas: dlas.fits
     bal: true
     sky_mask: sky_mask.txt
+    # qsonic's own default, with which the results in the docs were measured. DR1 kept a DLA's metal lines.
+    options: {dla-dont-mask-metals: false}
 
   settings:
     k_bins:

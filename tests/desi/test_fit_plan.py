@@ -1,5 +1,6 @@
 """The runs of qsonic that a survey needs, and what makes them run again."""
 
+import re
 import shutil
 from pathlib import Path
 
@@ -32,9 +33,8 @@ def test_the_templates_variants_run_qsonic_only_where_they_differ():
         "forest": "calibration",
         "sideband": "calibration",
         "forest-no_dla_mask": "calibration",
-        "calibration-forest-no_bal_mask": None,
-        "forest-no_bal_mask": "calibration-forest-no_bal_mask",
-        "sideband-no_bal_mask": "calibration-forest-no_bal_mask",
+        "forest-no_bal_mask": "calibration",
+        "sideband-no_bal_mask": "calibration",
         "forest-cross_exposure": "calibration",
         "sideband-cross_exposure": "calibration",
     }
@@ -42,6 +42,22 @@ def test_the_templates_variants_run_qsonic_only_where_they_differ():
     assert (sideband.rest_frame, sideband.mean_flux, sideband.dlas) == ((1268, 1380), None, None)
     assert (calibration.rest_frame, calibration.mean_flux, calibration.dlas) == ((1600, 1800), None, None)
     assert survey.runs["sideband"].settings.fiducial.A == 2.084e-3
+
+
+def test_dr2s_changes_to_the_template_are_as_the_docs_give_them(tmp_path):
+    docs = (ROOT / "docs/desi.md").read_text()
+    (tmp_path / "dr2.yaml").write_text(re.search(r"```yaml\n(# dr2.yaml.*?)```", docs, re.S)[1])
+    _, runs = plan_of("desi.yaml", tmp_path / "dr2.yaml")
+    forest, sideband = runs.fits["forest"].raw, runs.fits["sideband"].raw
+    assert (forest.rest_frame, sideband.rest_frame) == ((1045, 1185), (1268, 1380))
+    assert forest.observed == sideband.observed == (3600, 6360)
+    assert forest.options == {"min-forestsnr": ("1",), "min-rsnr": ("2",), "rfdwave": ("0.8",)}
+
+
+def test_a_calibrations_catalogue_of_mocks_starts_from_their_folder():
+    keys = raw(mocks={"catalogues": "dr1"}, calibration={"quasars": "tile_quasars.fits"})
+    calibration = RawPlan({"forest": keys}, Path("results")).fits["calibration"]
+    assert calibration.raw.quasars == "results/raw_mocks/forest/tile_quasars.fits"
 
 
 def test_the_studys_variants_share_their_mocks():

@@ -197,6 +197,12 @@ def test_dlas_take_their_own_redshift_and_a_logarithm_and_count_once():
     )
 
 
+def test_dlas_that_dr1_would_have_cut_are_counted():
+    notes = prepare(dlas=text(f"TARGETID Z_DLA NHI\n{IDS[0]} 2.1 20.1\n{IDS[1]} 2.1 20.4\n")).notes
+    assert notes["DLAs masked"] == 2
+    assert notes["of the masked DLAs have log N_HI below 20.3, which DR1 left unmasked"] == 1
+
+
 def test_a_mask_that_meets_no_chosen_quasar_is_noted_as_zero():
     job = prepare(observed=[4000, 7000], dlas=text(f"TARGETID Z_DLA NHI\n{IDS[0]} 2.1 21\n"))
     assert job.notes["DLAs masked"] == 0

@@ -9,7 +9,7 @@ from dataclasses import replace
 import fitsio
 import numpy as np
 import pytest
-from workflow_runner import assert_all_end, descendants, wait_until
+from workflow_runner import Workflow, assert_all_end, descendants, wait_until
 
 from qmle.desi import qsonic_job
 from qmle.desi.qsonic_job import QsonicJob
@@ -32,6 +32,48 @@ def test_a_job_takes_no_more_processes_than_it_has_files_or_memory_for():
     assert [JOB.processes(cores) for cores in (1, 4, 64)] == [1, 4, 12]
     assert JOB.processes(64, megabytes=JOB.megabytes(3) + 10) == 3
     assert JOB.processes(64, megabytes=100) == 1
+
+
+DR1 = replace(
+    JOB, quasars=450_000, spectra=450_000, groups=15_000, files=15_000, file_bytes=15_000 * 219 * 10**6
+)
+
+
+def test_the_time_counts_the_files_and_more_processes_read_no_faster_than_their_node():
+    def reading(processes):
+        return DR1.seconds(processes) - replace(DR1, files=0, file_bytes=0).seconds(processes)
+
+    assert reading(1) == pytest.approx(10 * reading(10))
+    assert reading(128) == pytest.approx(reading(64), rel=0.01)
+
+
+def test_a_node_that_is_too_small_for_one_process_is_refused():
+    with pytest.raises(QmleError, match=r"`survey.node_memory_mb` is 32000; use a larger node"):
+        DR1.processes_on_node(128, 32_000, attempt=1)
+
+
+@pytest.mark.slow
+def test_every_attempt_of_dr1s_run_fits_its_node(tmp_path):
+    """The job stops before it starts qsonic, on a calibration that is missing."""
+    pytest.importorskip("qsonic")
+    (tmp_path / "healpix/main/dark").mkdir(parents=True)
+    (tmp_path / "quasars.fits").touch()
+    survey = {"raw": {"spectra": "healpix", "quasars": "quasars.fits"}, "node_memory_mb": 480_000}
+    workflow = Workflow(tmp_path, {"name": "node", "survey": survey})
+    (workflow.results / "qsonic/forest/inputs").mkdir(parents=True)
+    job = replace(DR1, links={"flux-calibration": "missing.fits"})
+    qsonic_job.write_job(job, workflow.results / "qsonic/forest/job.json")
+    words = ["results/node/qsonic/forest/notes.json", "--allowed-rules", "qsonic", "--retries", "2"]
+    printed = workflow.run(*words, cores=128, fails=True)
+    assert "missing.fits" in printed
+    megabytes, minutes, processes = (
+        [int(value) for value in re.findall(rf"resources: .*\b{name}=(\d+)", printed)]
+        for name in ("mem_mb", "runtime", "qsonic_processes")
+    )
+    assert len(megabytes) == 3 and all(470_000 < each <= 480_000 for each in megabytes)
+    assert processes[0] > processes[1] > processes[2]
+    assert job.megabytes(processes[0]) <= megabytes[0] < job.megabytes(processes[0] + 1)
+    assert 90 <= minutes[0] <= 150  # DR1 allowed its own runs 120.
 
 
 @pytest.mark.parametrize(
@@ -76,6 +118,7 @@ def test_what_qsonic_left_out_is_counted(tmp_path):
 # It stands in for qsonic's own script, under the real launcher and our own program around it.
 STAND_IN = """
 import os, pathlib, sys, time
+get_parser = print
 def main():
     from mpi4py import MPI
     rank = MPI.COMM_WORLD.Get_rank()
@@ -101,6 +144,7 @@ def stand_in(tmp_path, monkeypatch):
     package = tmp_path / "stand-in/qsonic"
     (package / "scripts").mkdir(parents=True)
     (package / "__init__.py").touch()
+    (package / "io.py").write_text("read_onehealpix_file_mock = print\n")
     (package / "picca_continuum.py").write_text("class VarLSSFitter:\n    fit = None\n")
     (package / "scripts/qsonic_fit.py").write_text(STAND_IN)
     monkeypatch.setenv("PYTHONPATH", str(package.parent), prepend=os.pathsep)

@@ -5,6 +5,7 @@ import re
 import pytest
 
 from qmle.config.config_keys import checked
+from qmle.desi import raw_config
 from qmle.desi.qsonic_options import option_words
 from qmle.desi.raw_config import RawConfig
 from qmle.errors import QmleError
@@ -17,7 +18,8 @@ def raw(**keys):
 def test_the_defaults_are_those_of_dr1():
     assert " ".join(option_words(raw().all_options)) == (
         "--rfdwave=0.4 --cont-order=1 --coadd-arms=before --num-iterations=20 --skip=0.2 "
-        "--var-fit-eta --var-use-cov --min-rsnr=1 --min-forestsnr=0.3"
+        "--var-fit-eta --var-use-cov --min-rsnr=1 --min-forestsnr=0.3 "
+        "--stack-dA=8 --dla-dont-mask-metals --skip-min-pixels=0"
     )
 
 
@@ -43,6 +45,13 @@ def test_options_may_be_typed_as_a_command_line_and_stay_text():
         "--minimizer=$(touch hacked); --x",
     ]
     assert RawConfig.model_validate_json(typed.model_dump_json()) == typed
+
+
+def test_a_calibration_masks_troughs_only_where_they_can_lie():
+    assert raw(bal=True, calibration=True).calibration_run == raw(calibration=True).calibration_run
+    assert raw(bal=True, calibration=[1409, 1523]).calibration_run.bal is True
+    lines = pytest.importorskip("qsonic.masks").BALMask.lines["value"]
+    assert lines.max() == raw_config._REDDEST_TROUGH_ANGSTROM
 
 
 def test_values_may_be_text():

@@ -44,6 +44,12 @@ SCRIPTS = ROOT / "workflow" / "scripts"
 ENVIRONMENT = str(ROOT / "workflow" / "envs" / "qmle.yaml")
 # Every estimate, by its name. survey.smk and paper.smk fill it.
 RUNS = {}
+NODE_MEGABYTES = (CONFIG.survey and CONFIG.survey.node_memory_mb) or float("inf")
+
+
+def within_node(request):
+    """A request for memory in MB, cut to what a node has. SLURM would refuse a larger one outright."""
+    return min(request, NODE_MEGABYTES)
 
 
 def add_runs(runs):

@@ -116,7 +116,7 @@ def local_cores():
 
 @zero_until_planned
 def batch_memory(wildcards, threads, attempt):
-    return megabytes(batch_of(wildcards).megabytes, max(threads, 1), attempt)
+    return within_node(megabytes(batch_of(wildcards).megabytes, max(threads, 1), attempt))
 
 
 @zero_until_planned
@@ -127,7 +127,7 @@ def batch_minutes(wildcards, threads, attempt):
 @zero_until_planned
 def bootstrap_memory(wildcards, attempt):
     largest = max(batch.forests for batch in accumulator_of(wildcards).batches)
-    return megabytes(bootstrap_megabytes(run_of(wildcards).settings, largest), 1, attempt)
+    return within_node(megabytes(bootstrap_megabytes(run_of(wildcards).settings, largest), 1, attempt))
 
 
 @zero_until_planned

@@ -29,14 +29,19 @@ def calibration_of_fit(wildcards):
     return [f"{QSONIC}/{name}/attributes.fits"] if name else []
 
 
+def qsonic_processes(wildcards, input, threads, attempt):
+    with faults_as_one_line():
+        return read_job(Path(input.job)).processes_on_node(threads, NODE_MEGABYTES, attempt)
+
+
 def qsonic_memory(wildcards, input, threads, attempt):
-    job = read_job(Path(input.job))
-    return attempt * job.megabytes(job.processes(threads))
+    processes = qsonic_processes(wildcards, input, threads, attempt)
+    return within_node(attempt * read_job(Path(input.job)).megabytes(processes))
 
 
 def qsonic_minutes(wildcards, input, threads, attempt):
-    job = read_job(Path(input.job))
-    return minutes(job.seconds(job.processes(threads)), attempt)
+    processes = qsonic_processes(wildcards, input, threads, attempt)
+    return minutes(read_job(Path(input.job)).seconds(processes), attempt)
 
 
 def raw_mock_minutes(wildcards, threads, attempt):
@@ -89,6 +94,7 @@ rule qsonic:
     resources:
         mem_mb=qsonic_memory,
         runtime=qsonic_minutes,
+        qsonic_processes=qsonic_processes,
     params:
         code=code("qsonic_fit.py"),
     script:
@@ -118,7 +124,7 @@ rule raw_mocks:
         ENVIRONMENT
     threads: survey_cores
     resources:
-        mem_mb=lambda wildcards, threads, attempt: 1000 * threads * attempt,
+        mem_mb=lambda wildcards, threads, attempt: within_node(1000 * threads * attempt),
         runtime=raw_mock_minutes,
     params:
         mocks=lambda wildcards: RAW.mocks[wildcards.mocks].model_dump_json(),

@@ -28,7 +28,7 @@ def fitted_mean_flux(wildcards):
 
 
 def index_memory(wildcards, threads, attempt):
-    return megabytes(READER_MEGABYTES, threads, attempt)
+    return within_node(megabytes(READER_MEGABYTES, threads, attempt))
 
 
 def index_minutes(wildcards, threads, attempt):

@@ -117,8 +117,8 @@ def check_calibrators(calibrators: Coverage, observed: tuple[float, float], rest
         middle = (rest[0] + rest[1]) / 2
         raise QmleError(
             f"too few quasars calibrate {observed[0]:g} to {observed[1]:g} Å; give quasars from z = "
-            f"{observed[0] / middle - 1:.2f} to {observed[1] / middle - 1:.2f} in `calibration.quasars`, "
-            f"{narrow}or turn `calibration` off"
+            f"{observed[0] / middle - 1:.2f} to {observed[1] / middle - 1:.2f} in `calibration.quasars` "
+            f"(DR1 has them in QSO_cat_iron_cumulative), {narrow}or turn `calibration` off"
         )
     return fewest
 

@@ -6,6 +6,8 @@ from qmle.records.tally import Tally, doubt, note
 
 # Choosing the quasars.
 OTHER_SURVEYS = note("other_surveys", "quasars of other surveys")
+OTHER_PROGRAMS = note("other_programs", "rows of the catalogue whose program is not dark")
+FURTHER_ROWS = note("further_rows", "rows of the catalogue that repeat a quasar under another tile or survey")
 REGION_NOT_OBSERVED = note(
     "region_not_observed", "quasars whose {blue:g} to {red:g} Å lies outside the observed range"
 )
@@ -16,6 +18,9 @@ FEW_CALIBRATORS = note(
     "few_calibrators", "calibrating quasars where they are fewest, so few that their noise adds to the power"
 )
 DLAS_MASKED = note("dlas_masked", "DLAs masked")
+WEAK_DLAS_MASKED = note(
+    "weak_dlas_masked", "of the masked DLAs have log N_HI below 20.3, which DR1 left unmasked"
+)
 TROUGHS_MASKED = note("troughs_masked", "quasars whose BAL troughs were masked")
 DLAS_READ = note("dlas_read", "DLAs in survey.raw.dlas")
 DLAS_MERGED = note("dlas_merged", "DLAs within the core of another, and taken to be the same")

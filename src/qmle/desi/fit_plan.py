@@ -103,6 +103,9 @@ def _starting_from(folder: Path, raw: RawConfig) -> RawConfig:
     for key in _FILE_KEYS:
         if isinstance(name := getattr(raw, key), str):
             changes[key] = str(folder / Path(name).expanduser())
+    if raw.calibration is not None and raw.calibration.quasars is not None:
+        quasars = str(folder / Path(raw.calibration.quasars).expanduser())
+        changes["calibration"] = raw.calibration.model_copy(update={"quasars": quasars})
     return raw.model_copy(update=changes)
 
 

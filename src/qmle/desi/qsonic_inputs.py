@@ -74,6 +74,8 @@ def prepare_inputs(raw: RawConfig, results: Path, calibration: Path | None = Non
         spectra=int(sample.spectra.sum()),
         region_angstrom=float(np.mean(coverage.red - coverage.blue)),
         groups=len(np.unique(groups)),
+        files=len(sample.file_sizes),
+        file_bytes=sum(sample.file_sizes),
         too_few=too_few_message(coverage),
         notes={finding.sentence: count for finding, count in tally.counts.items()},
     )

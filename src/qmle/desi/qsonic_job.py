@@ -36,6 +36,15 @@ _SPARE_ANGSTROM = 240
 _BYTES_PER_PIXEL = 150
 _SET_UP_SECONDS = 60
 _SECONDS_PER_SPECTRUM = 0.06
+# Each process goes through all those subsamples in each of 20 iterations.
+_SECONDS_PER_ANGSTROM = 0.015
+# Reading is taken to cost as much as if each file were read whole, as a compressed one is. The two rates are
+# assumptions about a cluster's shared disks. With them, a run of DR1's size asks for about DR1's own limit.
+_SECONDS_PER_FILE = 0.1
+_BYTES_PER_SECOND_PER_PROCESS = 6e7
+_BYTES_PER_SECOND_PER_NODE = 1.5e9
+# Where a retry cannot get more memory, it gives each process this share more by starting fewer.
+_MORE_ROOM_PER_RETRY = 0.25
 # With fewer spectra, a process spends longer on compiling than on fitting.
 _FEWEST_SPECTRA_PER_PROCESS = 200
 
@@ -81,6 +90,9 @@ class QsonicJob:
     """The message to give if qsonic finds too few spectra."""
     notes: dict[str, int]
     """What was counted while the inputs were checked, in the stored form that notes.json has."""
+    files: int = 0
+    file_bytes: int = 0
+    """The size of all the files of spectra that qsonic reads."""
 
     def processes(self, cores: int, megabytes: float = float("inf")) -> int:
         """How many MPI processes are worth starting with these cores and this much memory."""
@@ -90,16 +102,33 @@ class QsonicJob:
         kept_busy = self.spectra // _FEWEST_SPECTRA_PER_PROCESS
         return int(max(1, min(cores, self.groups, kept_busy, fit_in_memory)))
 
+    def processes_on_node(self, cores: int, node_megabytes: float, attempt: int) -> int:
+        """How many processes to start in an attempt, counted from 1, on a node with this much memory."""
+        if self.megabytes(1) > node_megabytes:
+            raise QmleError(
+                f"qsonic needs about {self.megabytes(1)} MB for {self.spectra} spectra even on one core, and "
+                f"`survey.node_memory_mb` is {node_megabytes:.0f}; use a larger node, or fewer quasars"
+            )
+        return self.processes(cores, node_megabytes / (1 + _MORE_ROOM_PER_RETRY * (attempt - 1)))
+
     def megabytes(self, processes: int) -> int:
         """The expected memory of all the processes together."""
-        span = self.observed[1] - self.observed[0] + _SPARE_ANGSTROM
-        per_process = _PROCESS_MEGABYTES + _MEGABYTES_PER_ANGSTROM * span
+        per_process = _PROCESS_MEGABYTES + _MEGABYTES_PER_ANGSTROM * self._span_angstrom
         pixels = self.spectra * self.region_angstrom / DESI_PIXEL_ANGSTROM
         return round(processes * per_process + pixels * _BYTES_PER_PIXEL / 1e6)
 
     def seconds(self, processes: int) -> float:
         """The expected time from start to finish."""
-        return _SET_UP_SECONDS + _SECONDS_PER_SPECTRUM * self.spectra / processes
+        bytes_per_second = min(processes * _BYTES_PER_SECOND_PER_PROCESS, _BYTES_PER_SECOND_PER_NODE)
+        reading = _SECONDS_PER_FILE * self.files / processes + self.file_bytes / bytes_per_second
+        fitting = (
+            _SECONDS_PER_SPECTRUM * self.spectra / processes + _SECONDS_PER_ANGSTROM * self._span_angstrom
+        )
+        return _SET_UP_SECONDS + reading + fitting
+
+    @property
+    def _span_angstrom(self) -> float:
+        return self.observed[1] - self.observed[0] + _SPARE_ANGSTROM
 
 
 def write_job(job: QsonicJob, path: Path) -> None:

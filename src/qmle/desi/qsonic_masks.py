@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from qmle.desi import desi_findings
-from qmle.desi.sample import QuasarColumns, Sample
+from qmle.desi.quasar_catalogue import QuasarColumns
+from qmle.desi.sample import Sample
 from qmle.errors import QmleError
 from qmle.quasar_index import Match, SoughtQuasar, position_in
 from qmle.records.tally import Tally
@@ -28,6 +29,8 @@ _BAL_COLUMNS = [
 _QSONIC_FRAMES = {"observed": "OBS", "rest_frame": "RF"}
 # If this share of the DLAs lie at their quasars' own redshift, the column is not the DLAs'.
 _MOST_AT_QUASAR_SHARE = 0.9
+# DR1 masked only the absorbers above this log₁₀ N_HI. The public catalogues list weaker ones too.
+_DR1_LEAST_LOG_NHI = 20.3
 
 
 def read_dlas(path: Path, sample: Sample, tally: Tally) -> dict[str, Array]:
@@ -47,6 +50,7 @@ def read_dlas(path: Path, sample: Sample, tally: Tally) -> dict[str, Array]:
     if at_quasar > _MOST_AT_QUASAR_SHARE * len(found):
         raise QmleError(f"{path}: its Z is the quasars' own redshift; give the DLAs' as Z_DLA")
     rows = np.array(found, [("TARGETID", "i8"), ("Z_DLA", "f8"), ("NHI", "f8")])
+    tally.add(desi_findings.WEAK_DLAS_MASKED, np.sum(rows["NHI"] < _DR1_LEAST_LOG_NHI))
     return {name: rows[name] for name in ("TARGETID", "Z_DLA", "NHI")}
 
 
@@ -74,7 +78,9 @@ def read_troughs(path: Path, sample: Sample, tally: Tally) -> dict[str, Array]:
         raise _of_other_quasars(path, len(ids))
     suffixes = [f"_{index}" for index in _BAL_INDICES if f"vmin_{index}" in table.cells]
     if not suffixes:
-        table.need(Quantity("vmin_civ_450", "vmin"), ", or VMIN, for the BAL mask")
+        table.need(
+            Quantity("vmin_civ_450", "vmin"), ", or VMIN, for the BAL mask (`bal` may name another file)"
+        )
     low = _speeds(table, "vmin", suffixes)
     high = _speeds(table, "vmax", suffixes)
     if suffixes:

@@ -21,6 +21,10 @@ DR1_OPTIONS: Options = {
     "var-use-cov": True,
     "min-rsnr": ("1",),
     "min-forestsnr": ("0.3",),
+    # DR1 ran qsonic 1.1, which did the following without being asked. Version 1.2 has other defaults.
+    "stack-dA": ("8",),
+    "dla-dont-mask-metals": True,
+    "skip-min-pixels": ("0",),
 }
 # The options that name a file or folder. A change to it reruns the fit, as for the other inputs.
 FILE_OPTIONS = ("fiducial-varlss", "flux-calibration", "noise-calibration", "input-continuum-dir")

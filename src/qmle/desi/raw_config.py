@@ -39,6 +39,8 @@ _NOT_FOR_CALIBRATION = (
     "continuum-model",
     "true-continuum",
 )
+# qsonic masks a BAL's troughs on the blue side of C IV and of bluer lines, so none lies beyond this.
+_REDDEST_TROUGH_ANGSTROM = 1549.0
 
 
 def _switch_or_value(value: Any) -> Any:
@@ -188,6 +190,7 @@ class RawConfig(Section):
         options = {name: value for name, value in self.options.items() if name not in _NOT_FOR_CALIBRATION}
         changes = {
             "rest_frame": self.calibration.rest_frame,
+            "bal": self.bal if self.calibration.rest_frame[0] < _REDDEST_TROUGH_ANGSTROM else False,
             "quasars": self.calibration.quasars or self.quasars,
             "options": parse_options(options | {"skip-resomat": True}),
         }

@@ -13,17 +13,23 @@ from qmle.units import Array
 
 _SURVEYS = ("main", "sv1", "sv2", "sv3", "special", "cmx")
 _ARM_PARTS = ("WAVELENGTH", "FLUX", "IVAR", "MASK")
+_DESI_NSIDE = 64
+_QUICKQUASARS_FILES = "[0-9]*/[0-9]*/spectra-[0-9]*-[0-9]*.fits"
 
 
 class ReleaseLayout(Enum):
     """The ways in which a folder of raw spectra can be laid out."""
 
     HEALPIX = "healpix"
-    """<survey>/dark/<pixel // 100>/<pixel>/coadd-<survey>-dark-<pixel>.fits, or spectra-... for exposures."""
+    """<survey>/dark/<pixel // 100>/<pixel>/coadd-<survey>-dark-<pixel>.fits, or spectra-... for exposures.
+
+    Up to DR2 the folder is `healpix`, and the pixels have nside 64. From DR3 on it is `spectra`, and their
+    sizes vary.
+    """
     TILES = "tiles"
     """<tile>/<last night>/coadd-<petal>-<tile>-thru<last night>.fits"""
     QUICKQUASARS = "quickquasars"
-    """<pixel // 100>/<pixel>/spectra-16-<pixel>.fits, with the resolution in truth-16-<pixel>.fits."""
+    """<pixel // 100>/<pixel>/spectra-<nside>-<pixel>.fits, with truth-<nside>-<pixel>.fits beside it."""
 
 
 @dataclass(frozen=True)
@@ -44,9 +50,10 @@ def find_layout(folder: Path) -> ReleaseLayout:
         return ReleaseLayout.HEALPIX
     if any(folder.glob("[0-9]*/[0-9]*/coadd-*-thru*.fits*")):
         return ReleaseLayout.TILES
-    if any(folder.glob("[0-9]*/[0-9]*/spectra-16-*.fits")):
+    if any(folder.glob(_QUICKQUASARS_FILES)):
         return ReleaseLayout.QUICKQUASARS
-    inner = [folder / name for name in ("healpix", "tiles/cumulative", "cumulative", "spectra-16")]
+    inner = [folder / name for name in ("healpix", "spectra", "tiles/cumulative", "cumulative")]
+    inner += sorted(folder.glob("spectra-[0-9]*"))
     hint = next((f"give {path}" for path in inner if path.is_dir()), "give the folder that holds those")
     raise QmleError(f"{folder}: it has neither main/dark/ nor <tile>/<night>/coadd-*.fits; {hint}")
 
@@ -56,7 +63,26 @@ def surveys_in(folder: Path) -> list[str]:
     return [survey for survey in _SURVEYS if (folder / survey / "dark").is_dir()]
 
 
-def file_names(quasars: dict[str, Array], layout: ReleaseLayout, exposures: bool) -> Array:
+def nside_of(folder: Path, layout: ReleaseLayout) -> int:
+    """The nside of the HEALPix pixels by which a folder's files are named."""
+    if layout is not ReleaseLayout.QUICKQUASARS:
+        return _DESI_NSIDE
+    nsides = sorted({file.name.split("-")[1] for file in folder.glob(_QUICKQUASARS_FILES)})
+    if len(nsides) > 1:
+        raise QmleError(f"{folder}: it has spectra of nside {' and '.join(nsides)}; give each its own folder")
+    return int(nsides[0])
+
+
+def read_unique_pixel_map(folder: Path, survey: str) -> Array | None:
+    """The UNIQPIX of each of the smallest nested HEALPix pixels. Releases before DR3 have no such map."""
+    path = folder / survey / "dark" / f"hpix2upix-{survey}-dark.fits"
+    if not path.is_file():
+        return None
+    with open_fits(path, frozenset()) as file:
+        return file.hdus[0].read()
+
+
+def file_names(quasars: dict[str, Array], folder: Path, layout: ReleaseLayout, exposures: bool) -> Array:
     """For each quasar, the path of the file that qsonic will open, relative to the folder of spectra."""
     if layout is ReleaseLayout.TILES:
         rows = zip(*(quasars[name].tolist() for name in ("TILEID", "LASTNIGHT", "PETAL_LOC")), strict=True)
@@ -65,7 +91,8 @@ def file_names(quasars: dict[str, Array], layout: ReleaseLayout, exposures: bool
         )
     pixels = quasars["HPXPIXEL"].tolist()
     if layout is ReleaseLayout.QUICKQUASARS:
-        return np.array([f"{pixel // 100}/{pixel}/spectra-16-{pixel}.fits" for pixel in pixels])
+        nside = nside_of(folder, layout)
+        return np.array([f"{pixel // 100}/{pixel}/spectra-{nside}-{pixel}.fits" for pixel in pixels])
     kind = "spectra" if exposures else "coadd"
     return np.array(
         [
@@ -103,6 +130,26 @@ def read_contents(path: Path, needs_resolution: bool) -> SpectraFileContents:
         return SpectraFileContents(hdus["FIBERMAP"].read(columns=["TARGETID"])["TARGETID"], arms)
 
 
+def read_last_nights(path: Path) -> dict[int, int]:
+    """The night of the last exposure of each TARGETID in a file. It is empty if the file gives no nights."""
+    with open_fits(path, frozenset()) as file:
+        for hdu in file.hdus:
+            is_fibermap = hdu.get_extname().upper() in ("EXP_FIBERMAP", "FIBERMAP")
+            if is_fibermap and {"TARGETID", "NIGHT"} <= set(hdu.get_colnames()):
+                rows = np.sort(hdu.read(columns=["TARGETID", "NIGHT"]), order="NIGHT")
+                return dict(zip(rows["TARGETID"].tolist(), rows["NIGHT"].tolist(), strict=True))
+    return {}
+
+
+def has_shared_matrices(spectra: Path) -> bool:
+    """Whether the truth file beside a file of quickquasars' spectra holds their resolution matrices."""
+    truth = spectra.with_name(spectra.name.replace("spectra", "truth"))
+    if not truth.is_file():
+        return False
+    with open_fits(truth, frozenset()) as file:
+        return any(hdu.get_extname().upper().endswith("_RESOLUTION") for hdu in file.hdus)
+
+
 def spectrum_files(folder: Path, exposures: bool) -> list[Path]:
     """Every file of spectra that a run might read. They are found without the catalogue."""
     layout = find_layout(folder)
@@ -113,7 +160,7 @@ def spectrum_files(folder: Path, exposures: bool) -> list[Path]:
         roots = [folder]
         kinds = ("coadd-",) if layout is ReleaseLayout.TILES else ("spectra-", "truth-")
     leaves = [leaf for root in roots for leaf in root.glob("[0-9]*/[0-9]*/")]
-    files = []
+    files = [file for root in roots for file in root.glob("hpix2upix-*.fits")]
     for leaf in leaves:
         files += [leaf / name for name in os.listdir(leaf) if name.startswith(kinds)]  # noqa: PTH208
     return sorted(files)

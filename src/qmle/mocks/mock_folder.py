@@ -49,7 +49,7 @@ class _Footprint:
 _DELTAS = _Footprint(("settings.yaml", "[!.]*.fits*"), r"settings\.yaml|delta-\d+\.fits")
 _RAW = _Footprint(
     ("config.yaml", "mean_flux.txt", "sky_mask.txt", "[!.]*.fits*", "healpix/**/[!.]*", "truth/**/[!.]*"),
-    r"config\.yaml|(mean_flux|sky_mask|truth/power)\.txt|(quasars|dlas|truth/dlas)\.fits"
+    r"config\.yaml|(mean_flux|sky_mask|truth/power)\.txt|(quasars|tile_quasars|dlas|truth/dlas)\.fits"
     r"|healpix/main/dark/\d+/\d+/(coadd|spectra)-main-dark-\d+\.fits"
     r"|truth/continua/continua-\d+\.fits|truth/deltas/delta-\d+\.fits\.gz",
 )

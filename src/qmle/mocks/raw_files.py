@@ -11,7 +11,7 @@ import numpy as np
 
 from qmle.files.atomic import atomic_path
 from qmle.mocks.delta_files import write_picca
-from qmle.mocks.exposures import FIBERS_PER_PETAL, visit
+from qmle.mocks.exposures import FIBERS_PER_PETAL, Visit, visit
 from qmle.mocks.mock_folder import (
     MEAN_FLUX_REDSHIFTS,
     append_table,
@@ -21,6 +21,7 @@ from qmle.mocks.mock_folder import (
     write_true_power,
 )
 from qmle.mocks.mock_settings import Exposures
+from qmle.mocks.raw_dr1_catalogues import cumulative_catalogue, dla_toolkit_catalogue, zlya_catalogue
 from qmle.mocks.raw_observing import ARMS, MASK_HALF_WIDTH_ANGSTROM, SKY_LINES, WAVELENGTH, reported_matrix
 from qmle.mocks.raw_quasars import MockQuasar, draw_quasars, healpix_pixel
 from qmle.mocks.raw_settings import RawMocks
@@ -35,7 +36,9 @@ CATALOGUE_FILES = (
     "truth/dlas.fits",
     "truth/power.txt",
 )
-"""The files that `write_catalogues` writes, relative to the mocks' folder."""
+"""The files that `write_catalogues` writes, relative to the mocks' folder. DR1's add tile_quasars.fits."""
+# Added to a night as YYYYMMDD, this moves it on by a year, into the first year of DESI's main survey.
+_INTO_DR1 = 10_000
 _TRUTH_REST_WAVELENGTH = np.arange(1000.0, 1901.0)
 _BAD_PIXEL_BIT = 4
 # DESI's catalogues have this many slots for troughs wider than 450 km/s and wider than 2000 km/s.
@@ -48,12 +51,15 @@ def write_piece(mocks: RawMocks, piece: int, folder: Path) -> None:
     paths = {key: folder / name for key, name in piece_files(mocks, piece).items()}
     spectra = generate_piece(mocks, piece)
     coadds = {name: arm.coadd() for name, arm in spectra.arms.items()}
-    _write_spectra(paths["coadd"], spectra.quasars, _target_columns(spectra.quasars), coadds)
+    rows = spectra.quasars * len(spectra.visits)
+    visits = [each for exposure in spectra.visits for each in exposure]
+    of_exposures = _target_columns(rows) | _visit_columns(mocks, visits)
+    tables = {"FIBERMAP": _target_columns(spectra.quasars)}
+    if mocks.catalogues == "dr1":
+        tables["EXP_FIBERMAP"] = of_exposures
+    _write_spectra(paths["coadd"], spectra.quasars, tables, coadds)
     if "exposures" in paths:
-        rows = spectra.quasars * len(spectra.visits)
-        _write_spectra(
-            paths["exposures"], rows, _target_columns(rows) | _visit_columns(spectra), spectra.arms
-        )
+        _write_spectra(paths["exposures"], rows, {"FIBERMAP": of_exposures}, spectra.arms)
     _write_continua(paths["continua"], spectra.quasars)
     if "deltas" in paths:
         _write_true_deltas(paths["deltas"], mocks, spectra)
@@ -78,22 +84,23 @@ def write_catalogues(mocks: RawMocks, folder: Path) -> None:
     """Write CATALOGUE_FILES. No spectrum is made."""
     pieces = [draw_quasars(mocks, piece) for piece in range(mocks.pieces)]
     quasars = [quasar for piece in pieces for quasar in piece]
-    _write_quasar_catalogue(folder / "quasars.fits", mocks, quasars, [len(piece) for piece in pieces])
-    _write_dla_catalogues(folder, quasars)
+    _write_quasar_catalogues(folder, mocks, quasars, [len(piece) for piece in pieces])
+    _write_dla_catalogues(folder, mocks, quasars)
     _write_sky_mask(folder / "sky_mask.txt")
     write_mean_flux(folder / "mean_flux.txt", true_mean_flux(mocks, MEAN_FLUX_REDSHIFTS))
     write_true_power(folder / "truth/power.txt", mocks.metals, forest=mocks.forest)
 
 
 def _write_spectra(
-    path: Path, rows: list[MockQuasar], fibermap: dict[str, Array], arms: dict[str, Arm]
+    path: Path, rows: list[MockQuasar], tables: dict[str, dict[str, Array]], arms: dict[str, Arm]
 ) -> None:
     """Write a file of coadds or exposures, whose rows belong to these quasars.
 
     The masks and matrices are images compressed without loss. They would otherwise be 6/7 of the file.
     """
     with new_fits(path) as file:
-        append_table(file, "FIBERMAP", fibermap)
+        for name, columns in tables.items():
+            append_table(file, name, columns)
         for name, arm in arms.items():
             pixels = arm.bad.shape[1]
             mask = _BAD_PIXEL_BIT * np.tile(arm.bad, (len(arm.flux), 1)).astype(np.int32)
@@ -127,8 +134,8 @@ def _write_true_deltas(path: Path, mocks: RawMocks, spectra: RawSpectra) -> None
         partial.write_bytes(gzip.compress(plain.read_bytes(), compresslevel=1, mtime=0))
 
 
-def _write_quasar_catalogue(
-    path: Path, mocks: RawMocks, quasars: list[MockQuasar], quasars_per_piece: list[int]
+def _write_quasar_catalogues(
+    folder: Path, mocks: RawMocks, quasars: list[MockQuasar], quasars_per_piece: list[int]
 ) -> None:
     exposures = mocks.exposures or Exposures(count=1)
     last_night = visit(exposures, exposures.count - 1, first_petal=0, petals=1).night
@@ -142,18 +149,26 @@ def _write_quasar_catalogue(
     # Exposures have their own petals, and qsonic cannot join those to a catalogue with the same column.
     if mocks.exposures is None:
         columns["PETAL_LOC"] = np.array([quasar.petal for quasar in quasars])
-    with new_fits(path) as file:
-        append_table(file, "QSO_CAT", columns | _trough_columns(quasars))
+    columns |= _trough_columns(quasars)
+    if mocks.catalogues == "dr1":
+        with new_fits(folder / "tile_quasars.fits") as file:
+            append_table(file, "QSO_CAT", cumulative_catalogue(columns, _tile_columns(mocks, quasars)))
+        columns = zlya_catalogue(columns)
+    with new_fits(folder / "quasars.fits") as file:
+        append_table(file, "QSO_CAT", columns)
 
 
-def _write_dla_catalogues(folder: Path, quasars: list[MockQuasar]) -> None:
+def _write_dla_catalogues(folder: Path, mocks: RawMocks, quasars: list[MockQuasar]) -> None:
     """Write the true catalogue of all DLAs, and the incomplete one that an analysis would have."""
     dlas = _dla_columns(quasars)
     with new_fits(folder / "truth/dlas.fits") as file:
         append_table(file, "DLACAT", dlas)
     listed = dlas.pop("LISTED")
+    dlas = {name: column[listed] for name, column in dlas.items()}
+    if mocks.catalogues == "dr1":
+        dlas = dla_toolkit_catalogue(dlas, quasars)
     with new_fits(folder / "dlas.fits") as file:
-        append_table(file, "DLACAT", {name: column[listed] for name, column in dlas.items()})
+        append_table(file, "DLACAT", dlas)
 
 
 def _write_sky_mask(path: Path) -> None:
@@ -170,17 +185,31 @@ def _target_columns(quasars: list[MockQuasar]) -> dict[str, Array]:
     }
 
 
-def _visit_columns(spectra: RawSpectra) -> dict[str, Array]:
+def _visit_columns(mocks: RawMocks, visits: list[Visit]) -> dict[str, Array]:
     """The fibermap's columns that say where and when each exposure was taken."""
-    visits = [each for exposure in spectra.visits for each in exposure]
+    later = _INTO_DR1 if mocks.catalogues == "dr1" else 0
     return {
         "EXPID": np.array([each.exposure for each in visits], np.int32),
-        "NIGHT": np.array([each.night for each in visits], np.int32),
+        "NIGHT": np.array([each.night + later for each in visits], np.int32),
         "FIBER": np.array([each.fiber for each in visits], np.int32),
         "PETAL_LOC": np.array([each.petal for each in visits], np.int16),
         # A quasar changes its fibre where it changes its tile.
         "TILEID": np.array([1 + each.fiber % FIBERS_PER_PETAL for each in visits], np.int32),
     }
+
+
+def _tile_columns(mocks: RawMocks, quasars: list[MockQuasar]) -> list[dict[str, Array]]:
+    """For the quasars' first tile, their second and so on: its number, its last night and their petals."""
+    exposures = mocks.exposures or Exposures(count=1)
+    tiles = []
+    for first in range(0, exposures.count, exposures.per_petal):
+        last = min(first + exposures.per_petal, exposures.count) - 1
+        visits = [visit(exposures, last, quasar.petal, mocks.petals.count) for quasar in quasars]
+        cards = _visit_columns(mocks, visits)
+        tiles.append(
+            {"TILEID": cards["TILEID"], "LASTNIGHT": cards["NIGHT"], "PETAL_LOC": cards["PETAL_LOC"]}
+        )
+    return tiles
 
 
 def _trough_columns(quasars: list[MockQuasar]) -> dict[str, Array]:

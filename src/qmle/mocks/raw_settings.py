@@ -59,6 +59,7 @@ class RawMocks(MockSettings):
     petals: Petals = Petals()
     noise_error: Misstatement = 0.0
     true_deltas: bool = True
+    catalogues: Literal["plain", "dr1"] = "plain"
 
     @property
     def pieces(self) -> int:

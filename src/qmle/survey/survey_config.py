@@ -78,6 +78,7 @@ class Survey(Section):
         default_factory=dict
     )
     cores_per_job: Integer = Field(default=1, ge=1, le=4096)
+    node_memory_mb: Annotated[Integer, Field(ge=1000)] | None = None
     batch_seconds: Positive = 180.0
     files_per_batch: Annotated[Integer, Field(ge=1)] | None = None
 

@@ -78,6 +78,9 @@ LAST_NIGHT = Quantity("lastnight", "coadd_lastnight", "last_night")
 HEALPIX = Quantity("hpxpixel", "healpix")
 TILE = Quantity("tileid")
 PETAL = Quantity("petal_loc", "petal")
+PROGRAM = Quantity("program")
+UNIQUE_PIXEL = Quantity("uniqpix")
+DEPTH = Quantity("tsnr2_lya", "tsnr2_qso")
 
 # Absorbers and intervals to mask.
 ABSORBER_Z = Quantity("z_dla zdla z_dlas z_abs zabs dlazabs", "z_dla_rsd", "z redshift")
