@@ -9,8 +9,10 @@ import fitsio
 import numpy as np
 import pytest
 
+import qmle
 from qmle.desi import qsonic_main, sample
 from qmle.desi.qsonic_inputs import prepare_inputs
+from qmle.desi.qsonic_job import fit_continua
 from qmle.desi.raw_config import RawConfig
 from qmle.errors import QmleError
 from qmle.mocks.raw_files import write_catalogues, write_piece
@@ -113,6 +115,16 @@ def test_the_cure_for_a_calibration_without_near_quasars_works():
     ]
 
 
+def test_the_far_ends_of_the_public_redshifts_need_no_spectra():
+    tiles = fitsio.read("desi/tile_quasars.fits")
+    ends = tiles[-3:].copy()
+    ends["TARGETID"], ends["Z"], ends["TARGET_DEC"] = [1, 2, 3], [-0.004, 0.05, 6.9], 80
+    fitsio.write("wide.fits", np.concatenate([tiles, ends]), extname="QSO_CAT")
+    _, expected = prepare(RawConfig(**PUBLIC).calibration_run)
+    _, quasars = prepare(RawConfig(**PUBLIC | {"calibration": {"quasars": "wide.fits"}}).calibration_run)
+    assert quasars.tolist() == expected.tolist()
+
+
 def test_a_quasar_of_two_surveys_is_taken_from_the_main_one():
     names = ("TARGETID", "Z", "TARGET_RA", "TARGET_DEC")
     twice = {name: np.tile(column, 2) for name, column in columns_of("desi/quasars.fits", *names).items()}
@@ -157,8 +169,9 @@ def copy(source, name):
     return Path(shutil.copy(source, name))
 
 
-@pytest.mark.parametrize("source", ["column", "map"])
-def test_dr3s_pixels_come_from_the_catalogue_or_from_the_releases_map(source):
+def write_dr3(pixels_from):
+    """The mocks in DR3's layout, with a catalogue that still has the HPXPIXEL of nside 64."""
+
     def unique(pixel):
         return pixel + 4 * 64**2
 
@@ -169,15 +182,20 @@ def test_dr3s_pixels_come_from_the_catalogue_or_from_the_releases_map(source):
         copy(file, f"dr3/spectra/main/dark/{u // 100}/{u}/coadd-main-dark-{u}.fits")
         unique_pixels[4 * pixel : 4 * pixel + 4] = u
     columns = columns_of("desi/quasars.fits", "TARGETID", "Z", "TARGET_RA", "TARGET_DEC", "HPXPIXEL")
-    if source == "column":
+    if pixels_from == "column":
         columns["UNIQPIX"] = unique(columns["HPXPIXEL"])
     else:
         fitsio.write("dr3/spectra/main/dark/hpix2upix-main-dark.fits", unique_pixels, extname="HPIX2UPIX")
-    keys = {"quasars": write("dr3.fits", columns), "observed": PUBLIC["observed"]}
+    return RawConfig(spectra="dr3/spectra", quasars=write("dr3.fits", columns), observed=PUBLIC["observed"])
+
+
+@pytest.mark.parametrize("pixels_from", ["column", "map"])
+def test_dr3s_pixels_come_from_the_catalogue_or_from_the_releases_map(pixels_from):
+    raw = write_dr3(pixels_from)
     with pytest.raises(QmleError, match="give dr3/spectra"):
-        prepare(RawConfig(spectra="dr3", **keys))
-    read = qsonic_io.get_spectra_reader_function("dr3/spectra", ["B"], False, False, False, False, False)
-    assert np.array_equal(*assert_qsonic_reads_the_same(RawConfig(spectra="dr3/spectra", **keys), read))
+        prepare(raw.model_copy(update={"spectra": "dr3"}))
+    read = qsonic_io.get_spectra_reader_function(raw.spectra, ["B"], False, False, False, False, False)
+    assert np.array_equal(*assert_qsonic_reads_the_same(raw, read))
 
 
 def write_quickquasars(nside, matrices_in):
@@ -223,3 +241,28 @@ def test_quickquasars_without_matrices_or_of_two_nsides_is_refused():
     copy(next(Path("spectra-16").rglob("spectra-*")), "spectra-16/0/7/spectra-8-7.fits")
     with pytest.raises(QmleError, match=re.escape("nside 16 and 8")):
         sample.choose_sample(raw, Tally())
+
+
+@pytest.mark.slow
+def test_qsonic_makes_the_same_deltas_from_every_layout(monkeypatch):
+    """So few quasars cannot give the variance of δ, so it is given. They are fitted sooner than compiled."""
+    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
+    variance = write(
+        "variance.fits", {"LAMBDA": np.array([3600.0, 4400.0]), "VAR_LSS": np.full(2, 0.1)}, "STATS"
+    )
+    options = {"fiducial-varlss": variance, "var-fit-eta": False, "num-iterations": 1}
+
+    def deltas(name, raw):
+        prepare_inputs(RawConfig(**raw.model_dump() | {"options": options}), Path(name))
+        fit_continua(Path(name), Path(name, "deltas"), cores=1)
+        return sorted(qmle.read_spectra(Path(name, "deltas")), key=lambda forest: forest.id)
+
+    dr1 = RawConfig(**{key: PUBLIC[key] for key in ("spectra", "quasars", "observed")})
+    expected = deltas("of_dr1", dr1)
+    assert len(expected) > 100
+    for name, raw in (("of_dr3", write_dr3("column")), ("of_mocks", write_quickquasars(8, "spectra"))):
+        for forest, same in zip(deltas(name, raw), expected, strict=True):
+            assert forest.id == same.id
+            assert np.allclose(forest.delta, same.delta, rtol=0, atol=1e-6)
+            assert np.array_equal(forest.resolution_matrix, same.resolution_matrix)
+            assert forest.blinded == (name == "of_dr3")

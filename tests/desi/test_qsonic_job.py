@@ -75,6 +75,10 @@ def test_every_attempt_of_dr1s_run_fits_its_node(tmp_path):
     assert job.megabytes(processes[0]) <= megabytes[0] < job.megabytes(processes[0] + 1)
     assert 90 <= minutes[0] <= 150  # DR1 allowed its own runs 120.
 
+    workflow.config["survey"]["node_memory_mb"] = 32_000
+    printed = workflow.run(*words, cores=128, fails=True)
+    assert "qmle: error: qsonic needs about" in printed and "Traceback" not in printed
+
 
 @pytest.mark.parametrize(
     ("printed", "status", "unfinished", "message"),

@@ -36,7 +36,7 @@ _SPARE_ANGSTROM = 240
 _BYTES_PER_PIXEL = 150
 _SET_UP_SECONDS = 60
 _SECONDS_PER_SPECTRUM = 0.06
-# Each process goes through all those subsamples in each of 20 iterations.
+# Every process fits the variance in 10,000 subsamples for each 120 Å, in up to 20 iterations.
 _SECONDS_PER_ANGSTROM = 0.015
 # Reading is taken to cost as much as if each file were read whole, as a compressed one is. The two rates are
 # assumptions about a cluster's shared disks. With them, a run of DR1's size asks for about DR1's own limit.
