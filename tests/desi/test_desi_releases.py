@@ -45,13 +45,16 @@ PUBLIC = {
 }
 
 
+def write_mocks(mocks, folder):
+    for piece in range(mocks.pieces):
+        write_piece(mocks, piece, folder)
+    write_catalogues(mocks, folder)
+    return folder
+
+
 @pytest.fixture(scope="module")
 def release(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("dr1")
-    for piece in range(MOCKS.pieces):
-        write_piece(MOCKS, piece, folder)
-    write_catalogues(MOCKS, folder)
-    return folder
+    return write_mocks(MOCKS, tmp_path_factory.mktemp("dr1"))
 
 
 @pytest.fixture(autouse=True)
@@ -244,22 +247,19 @@ def test_quickquasars_without_matrices_or_of_two_nsides_is_refused():
 
 
 @pytest.mark.slow
-def test_qsonic_makes_the_same_deltas_from_every_layout(monkeypatch):
-    """So few quasars cannot give the variance of δ, so it is given. They are fitted sooner than compiled."""
-    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
-    variance = write(
-        "variance.fits", {"LAMBDA": np.array([3600.0, 4400.0]), "VAR_LSS": np.full(2, 0.1)}, "STATS"
-    )
-    options = {"fiducial-varlss": variance, "var-fit-eta": False, "num-iterations": 1}
+def test_qsonic_makes_the_same_deltas_from_every_layout():
+    # The other tests' mocks have too few forests for qsonic's fit of the variance.
+    Path("desi").unlink()
+    write_mocks(MOCKS.model_copy(update={"count": 750, "z_qso_min": 2.2, "exposures": None}), Path("desi"))
 
     def deltas(name, raw):
-        prepare_inputs(RawConfig(**raw.model_dump() | {"options": options}), Path(name))
+        prepare_inputs(RawConfig(**raw.model_dump() | {"options": {"num-iterations": 1}}), Path(name))
         fit_continua(Path(name), Path(name, "deltas"), cores=1)
         return sorted(qmle.read_spectra(Path(name, "deltas")), key=lambda forest: forest.id)
 
     dr1 = RawConfig(**{key: PUBLIC[key] for key in ("spectra", "quasars", "observed")})
     expected = deltas("of_dr1", dr1)
-    assert len(expected) > 100
+    assert len(expected) > 500
     for name, raw in (("of_dr3", write_dr3("column")), ("of_mocks", write_quickquasars(8, "spectra"))):
         for forest, same in zip(deltas(name, raw), expected, strict=True):
             assert forest.id == same.id
