@@ -1,5 +1,5 @@
 # yaml-language-server: $schema=../workflow/schemas/config.schema.json
-# The paper at its own sample sizes. config/README.md explains each key.
+# The paper at its own sample sizes. docs/reference/config.md explains each key.
 name: paper
 
 paper:

@@ -1,7 +1,8 @@
 # yaml-language-server: $schema=../workflow/schemas/config.schema.json
 # DESI's DR1 analysis, from raw spectra to the table with its error budget. Copy this file, edit the paths, and run
-#   snakemake --cores 8 --configfile my_desi.yaml
-# Paths start from the folder in which you run it. docs/how-to/desi.md explains every key.
+#   qmle workflow --cores 8 --configfile my_desi.yaml
+# Paths start from the folder in which you run it. docs/how-to/desi.md is the guide, and
+# docs/reference/config.md explains every key.
 name: desi
 
 survey:

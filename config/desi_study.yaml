@@ -1,7 +1,7 @@
 # yaml-language-server: $schema=../workflow/schemas/config.schema.json
 # 10,000 raw mock quasars through qsonic to the final table, and what each step does to the power:
-#   snakemake --cores 2 --configfile config/desi_study.yaml
-# docs/how-to/desi.md has the results.
+#   qmle workflow --cores 2 --configfile config/desi_study.yaml
+# docs/validation/desi.md has the results.
 name: desi_study
 
 survey:

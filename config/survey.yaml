@@ -1,5 +1,5 @@
 # yaml-language-server: $schema=../workflow/schemas/config.schema.json
-# Your own spectra. Copy this file, edit it, and run
+# Your own spectra. docs/how-to/survey.md is the guide. Copy this file, edit it, and run
 #   qmle workflow --cores 8 --configfile my_survey.yaml
 # Paths start from the folder in which you run it. The result goes to results/<name>/power.fits.
 name: survey
@@ -10,7 +10,7 @@ survey:
   # On a cluster, each job uses this many cores of one node.
   cores_per_job: 1
 
-  # DESI's production settings. docs/how-to/settings.md lists every key. The name of a settings file or of a
+  # DESI's production settings. docs/reference/settings.md lists every key. The name of a settings file or of a
   # lyspeq config may stand here in their place.
   settings:
     k_bins: {linear_count: 60, linear_width: 0.0005, log_count: 25, log_width: 0.01}
@@ -26,6 +26,6 @@ survey:
   #   files: [deltas_sb1]
   #   settings: {fiducial: none}
 
-  # Each variant is estimated too, and compared with the result. config/README.md has the keys.
+  # Each variant is estimated too, and compared with the result. See docs/how-to/survey.md#add-variants.
   # variants:
   #   snr3: {settings: {cuts: {min_snr: 3}}}

@@ -1,4 +1,4 @@
-"""The tutorial of docs/how-to/desi.md, as it stands there, with the real qsonic."""
+"""The commands of docs/tutorials/desi.md, as they stand there, with the real qsonic."""
 
 import json
 import os
@@ -40,8 +40,8 @@ def shell(script, folder):
 def tutorial(tmp_path_factory):
     pytest.importorskip("qsonic")
     folder = tmp_path_factory.mktemp("raw [spectra]")
-    section = re.search(r"## Tutorial\n(.*?)\n## ", (ROOT / "docs/how-to/desi.md").read_text(), re.S)[1]
-    done = shell("".join(re.findall(r"```sh\n(.*?)```", section, re.S)), folder)
+    page = (ROOT / "docs/tutorials/desi.md").read_text(encoding="utf-8")
+    done = shell("".join(re.findall(r"```sh\n(.*?)```", page, re.S)), folder)
     assert done.returncode == 0, done.stdout[-4000:]
     return folder
 

@@ -73,11 +73,23 @@ Range = Annotated[tuple[Positive, ...], Listed, AfterValidator(_check_range)]
 
 
 class Calibration(Section):
-    """A first run on a region without absorption, whose stacked flux and noise factor correct the others."""
+    """A first run of qsonic, on a part of the spectra that has almost no absorption.
+
+    The flux there, stacked by observed wavelength, shows the errors of the pipeline's flux calibration. The
+    scatter gives the factor η by which the pipeline's noise variance is wrong. Both then correct the forest
+    and the side band. See docs/how-to/desi.md#calibrate-the-flux-and-the-noise.
+    """
 
     rest_frame: Range = (1600.0, 1800.0)
+    """The part of each spectrum that is used, as `[low, high]` in Å in the quasar's rest frame."""
     quasars: OptionalFileName = None
+    """The catalogue of the calibrating quasars, which must cover every observed wavelength of the forests.
+    With `null` it is `survey.raw.quasars`.
+    """
     file: OptionalFileName = None
+    """The `attributes.fits` of an earlier calibration, to use in place of a new run. It cannot be combined
+    with `rest_frame` or `quasars`.
+    """
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -87,23 +99,67 @@ class Calibration(Section):
 
 
 class RawConfig(Section):
-    """The spectra, catalogues, masks and options of one run of qsonic. See docs/how-to/desi.md."""
+    """The spectra, catalogues, masks and options from which qsonic, DESI's continuum fitter, makes the
+    deltas.
+
+    See docs/how-to/desi.md, which also lists the columns of each table.
+    """
 
     spectra: FileName
+    """The folder of spectra: DESI's `healpix`, `spectra` or `tiles/cumulative`, or quickquasars'
+    `spectra-<nside>`. Its layout is recognised from the names in it.
+    """
     quasars: FileName
+    """The catalogue of the quasars to analyse."""
     surveys: tuple[str, ...] | None = None
+    """Keep only the quasars with these values of `SURVEY`, such as `[main]`. With `null`, all are kept."""
     arms: tuple[Literal["B", "R", "Z"], ...] | None = None
+    """The arms of the spectrograph to use. `BR` is short for `[B, R]`. With `null`, all arms in the files are
+    used.
+    """
     observed: Range = (3600.0, 7000.0)
+    """The observed wavelengths to use, as `[low, high]` in Å. qsonic gets only the part of this range that
+    the quasars reach.
+    """
     rest_frame: Range = (1050.0, 1180.0)
+    """The part of each spectrum to fit, as `[low, high]` in Å in the quasar's rest frame."""
     mean_flux: float | MeanFluxTable | str | None = None
+    """The mean transmitted flux of the forest: one number for all redshifts, any table or file of a table
+    that the setting `input.mean_flux` takes, or qsonic's own FITS table. With `null`, each forest's fitted
+    continuum takes up the mean flux.
+    """
     dlas: OptionalFileName = None
+    """A table of damped Lyα absorbers (DLAs). Each is masked where it absorbs over 20% of the flux, and its
+    wings are divided out elsewhere.
+    """
     bal: bool | str = False
+    """A table of broad absorption line (BAL) troughs to mask. With `true`, the troughs come from the quasar
+    catalogue's own columns.
+    """
     sky_mask: OptionalFileName = None
+    """A file of wavelength intervals to mask, such as those of the sky's emission lines."""
     calibration: Calibration | None = None
+    """Correct the flux and the noise by a first run of qsonic. `true` takes the defaults of its keys, a list
+    stands for its `rest_frame`, and a file's name for its `file`. With `false` or `null`, nothing is
+    corrected.
+    """
     exposures: Literal["before", "after"] | None = None
+    """Make deltas of single exposures in place of coadds, for the setting `cross_exposure`. `before`, or
+    `true`, fits a continuum to each exposure by itself, as DESI does. `after` gives each exposure the
+    continuum of its coadd. Exposures cannot be read from tiles or from quickquasars' files.
+    """
     options: Annotated[Options, BeforeValidator(parse_options)] = Field(default_factory=dict)
+    """Changes to qsonic's options, which are otherwise those of DESI's DR1. Write them as `{min-rsnr: 3,
+    var-fit-eta: false}` or as `"--min-rsnr 3"`. See docs/how-to/desi.md#change-qsonics-options.
+    """
     mocks: RawMocks | None = None
+    """The settings of raw mocks that the workflow makes and then analyses. The names of the spectra and the
+    tables then start from the mocks' folder, and `spectra` and `quasars` may be left out.
+    """
     true_continuum: bool = False
+    """Take the mocks' true δ, and do not run qsonic. It needs `mocks` that keep their `true_deltas`, the
+    default `rest_frame`, and no `exposures`.
+    """
 
     @classmethod
     def _expand(cls, value: Any) -> Any:

@@ -1,6 +1,6 @@
 """What each step from raw mock spectra, through qsonic, to the final table does to the power.
 
-config/desi_study.yaml defines the variants that are compared, and docs/how-to/desi.md discusses the results.
+config/desi_study.yaml defines the variants that are compared, and docs/validation/desi.md has the results.
 """
 
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""The workflow's config, and its key `survey`. See config/README.md."""
+"""The workflow's config, and its key `survey`. See docs/how-to/survey.md."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -36,8 +36,15 @@ class Changes(Section):
     """How a run differs from the one that it starts from."""
 
     files: Paths | None = None
+    """Other spectra to read: a file, a folder or a lyspeq file list, or a list of these."""
     raw: Keys = Field(default_factory=dict)
+    """The keys of `survey.raw` that differ. A key replaces the whole of the inherited one, except that
+    `options` and `mocks` keep the inner keys that you do not give. It cannot be combined with `files`.
+    """
     settings: Keys = Field(default_factory=dict)
+    """The settings that differ. A key replaces the whole of the inherited one, except that `cuts`, `input`
+    and `masks` keep the inner keys that you do not give. See docs/how-to/survey.md#how-changes-are-inherited.
+    """
 
     @classmethod
     def _expand(cls, value: Any) -> Any:
@@ -47,6 +54,13 @@ class Changes(Section):
 
 
 class Sideband(Changes):
+    """How the side band differs from the forest.
+
+    The side band is a stretch of the spectra on the red side of the Lyα line, where only metals absorb. Its
+    power is subtracted from the forest's, so it must keep the forest's `k_bins` and `z_bins`. See
+    docs/how-to/survey.md#subtract-a-side-band.
+    """
+
     @field_validator("settings")
     @classmethod
     def _check_bins(cls, settings: dict[str, Any]) -> dict[str, Any]:
@@ -56,7 +70,14 @@ class Sideband(Changes):
 
 
 class Variant(Changes):
+    """A second analysis that differs in some way from the main one, which is called the baseline.
+
+    Each variant must change something. It gets a result of its own, and is compared with the baseline. See
+    docs/how-to/survey.md#add-variants.
+    """
+
     sideband: Annotated[Sideband | None, Switchable] = None
+    """Changes for this variant's side band alone. With `false`, the variant subtracts no side band."""
 
     @property
     def drops_sideband(self) -> bool:
@@ -70,17 +91,45 @@ class Variant(Changes):
 
 
 class Survey(Section):
+    """Your own spectra, and how to measure their power. Give either `files` or `raw`.
+
+    See docs/how-to/survey.md.
+    """
+
     files: Paths | None = None
+    """The spectra to read: a file, a folder or a lyspeq file list, or a list of these."""
     raw: dict[str, Any] | None = None
+    """DESI's raw spectra, from which qsonic first makes the deltas. It takes the place of `files`."""
     settings: Any = None
+    """The settings of the estimate. The name of a settings file or of a lyspeq config may stand in their
+    place. With `raw`, the default of `marginalize` becomes `{log_wavelength_order: 2}`, as in DESI's DR1.
+    """
     sideband: Annotated[Sideband | None, Switchable] = None
+    """The side band, whose power is subtracted from the forest's. With `files`, it needs `files` of its own.
+    With `raw`, `true` is enough: qsonic then runs again on 1268 to 1380 Å in the rest frame, without a mean
+    flux or DLAs, and those deltas are estimated with DR1's fiducial power for the side band.
+    """
     variants: Annotated[dict[str, Variant], BeforeValidator(lambda value: value or {})] = Field(
         default_factory=dict
     )
+    """Further analyses, each under a name of your choice. A name may hold up to 100 letters, digits and the
+    signs `_ . + -`, and cannot begin with one of the last three. In a later config file, `NAME: false` takes
+    a variant out.
+    """
     cores_per_job: Integer = Field(default=1, ge=1, le=4096)
+    """How many cores of one machine work on each batch. On a cluster, the jobs that index the files and that
+    run qsonic get as many. It changes no result. See docs/how-to/clusters.md.
+    """
     node_memory_mb: Annotated[Integer, Field(ge=1000)] | None = None
+    """The most memory in MB that a job, or its retry, may ask for. qsonic starts no more processes than fit
+    in it. With `null` there is no limit. It changes no result.
+    """
     batch_seconds: Positive = 180.0
+    """The forests are divided into batches, each of which is one job. This is how many seconds a batch should
+    take on `cores_per_job` cores. It changes no result.
+    """
     files_per_batch: Annotated[Integer, Field(ge=1)] | None = None
+    """The most files of spectra that one batch may read, or `null` for no limit. It changes no result."""
 
     @field_validator("variants", mode="before")
     @classmethod
@@ -112,10 +161,22 @@ class Survey(Section):
 
 
 class WorkflowConfig(Section):
+    """With the key `survey`, the workflow measures your own spectra. Without it, it reproduces the paper.
+
+    Relative paths start from the folder in which you run the workflow.
+    """
+
     name: str
+    """The results go to `results/<name>/`. The name may hold any printable character but slashes, braces, `<`
+    and `>`, and cannot begin or end with a space.
+    """
+    # Left unchecked here, so that a fault in it does not stop a survey. `parse_paper` checks it.
     paper: Any = None
-    """Left unchecked here. `parse_paper` checks it, and a fault in it does not stop a survey."""
+    """The mocks and runs that reproduce the paper. A fault in these keys does not stop a survey."""
     survey: Survey | None = None
+    """Your own spectra. With this key, the default target is their result and its variants. You can still ask
+    for the paper's targets by name.
+    """
 
     @field_validator("name", mode="before")
     @classmethod
