@@ -1,6 +1,6 @@
 """The optimal quadratic estimator of the Lyman-α forest 1D power spectrum.
 
-The names in `__all__` are the public API: see docs/how-to/python.md. Every submodule is private.
+The names in `__all__` are the public API: see docs/reference/python.md. Every submodule is private.
 """
 
 from importlib import import_module

@@ -33,13 +33,16 @@ def estimate(
     cores: int = 1,
     progress: bool = False,
 ) -> Result:
-    """Measure the 1D power spectrum.
+    """Measure the 1D power spectrum of some spectra, and return it as a `Result`.
+
+    This does what `qmle estimate` does, but writes no files. See docs/how-to/python.md.
 
     Args:
-        spectra: files and folders, or forests.
-        settings: a mapping, a YAML file, a lyspeq config or a result's `settings`. None gives the defaults.
-        cores: how many processes to use.
-        progress: show a progress bar.
+        spectra: a file or folder, a list of files and folders, or a list of `Forest` objects.
+        settings: a dictionary with the keys of docs/reference/settings.md, the path of a YAML file or of a
+            lyspeq config, or the `settings` of a result. `None` gives the defaults.
+        cores: the number of processes to use.
+        progress: whether to show a progress bar.
     """
     # The estimator loads its compiler, which the functions on finished results can do without.
     from qmle.run.local import estimate_files, estimate_forests
@@ -55,7 +58,16 @@ def estimate(
 
 
 def read_spectra(paths: PathLike | Iterable[PathLike], settings: SettingsLike = None) -> list[Forest]:
-    """The forests in files and folders, before any cut. `settings` may say how to read them."""
+    """Read spectra from files, and return them as a list of `Forest` objects, before any cut.
+
+    With `input.continuum`, each forest is divided by its fitted continuum, and pixels that have no continuum
+    are masked.
+
+    Args:
+        paths: a file or folder, or a list of them. The layouts are those of docs/reference/input-formats.md.
+        settings: settings in any form that `estimate` takes. They say how to read the files, and which header
+            cards to keep for splits, exposures and absorbers.
+    """
     from qmle.preparation.continuum import forest_with_continuum_divided
     from qmle.run.first_pass import with_sample_fit
     from qmle.run.ranking import without_worse_spectra
@@ -78,13 +90,16 @@ def compare(
     z_range: tuple[float, float] | None = None,
     columns: Sequence[str] = (),
 ) -> Comparison:
-    """The first power less the second, with its χ² and p-value. The errors allow for shared quasars.
+    """Test whether two measurements agree, and return a `Comparison`.
+
+    It holds the first power less the second, with the χ² and p-value of that difference. For two results, the
+    errors allow for the quasars that they share. See docs/how-to/splits.md.
 
     Args:
-        first: a result, its file or folder, or a published table.
-        second: another of those, which is subtracted.
-        k_range: compare only bins from this k to that, in s/km.
-        z_range: compare only bins from this redshift to that.
+        first: a `Result`, the path of its file or folder, or the path of a published table.
+        second: the measurement to subtract, in any of the same forms.
+        k_range: compare only the bins within `(low, high)` in k, in s/km.
+        z_range: compare only the bins within `(low, high)` in redshift.
         columns: the names of a text table's columns in order, in place of its header.
     """
     sides = [s if isinstance(s, Result) else read_power(Path(s), columns) for s in (first, second)]
@@ -98,12 +113,15 @@ def apply_systematics(
     *,
     variants: Mapping[str, ResultLike] | None = None,
 ) -> Result:
-    """The result with its error budget and its correction, in place of any that it has.
+    """Return a copy of a result with its systematic errors and its correction.
+
+    They replace any that the result had. No spectra are read. See docs/how-to/error-budget.md.
 
     Args:
         result: the measurement, after any side band has been subtracted.
-        systematics: the setting of that name. None takes the result's own.
-        variants: the results that its terms name, or their files or folders.
+        systematics: a dictionary with the keys of the setting `systematics`. `None` takes the result's own.
+        variants: a dictionary from each name that a term gives as `variant` or `baseline` to that `Result`,
+            or to the path of its file or folder.
     """
     if systematics is None:
         systematics = result.settings.systematics

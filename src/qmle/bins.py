@@ -13,14 +13,20 @@ _ROUNDING = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class Bins:
-    """Top-hat k bands (edges in s/km) and triangular z bins. Flat vectors run in the order k + Nk·z."""
+    """The k bands and z bins of a result. The bands have sharp edges, and the z bins are triangular.
+
+    A flat vector has band n of z bin m at the index n + Nk·m.
+    """
 
     k_edges: Array
+    """The Nk + 1 edges of the k bands, in s/km."""
     z_centres: Array
+    """The redshifts at the centres of the Nz z bins."""
     z_width: float
 
     @property
     def k_centres(self) -> Array:
+        """The centres of the Nk bands in s/km. Each is the mean of the band's two edges."""
         return (self.k_edges[1:] + self.k_edges[:-1]) / 2
 
     @property

@@ -5,4 +5,7 @@ EMPTY_INPUT_MESSAGE = "the input holds no forest. `qmle inspect` shows what is i
 
 
 class QmleError(Exception):
-    """A fault in the input or the settings. The message names the file or key, and the cure."""
+    """The exception for any fault in the input or the settings.
+
+    Its message names the file or key, and says how to mend it.
+    """

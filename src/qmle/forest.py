@@ -13,25 +13,33 @@ EXPOSURE_FIELDS = ("exposure", "night", "fiber", "petal")
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Forest:
-    """One forest. A masked pixel is left out or has `ivar` = 0; its δ may then be NaN.
+    """The Lyα forest of one quasar, as arrays that `estimate` takes in place of files.
+
+    All arguments are keywords, and only `wavelength`, `delta` and `ivar` are required. Astropy quantities are
+    converted. To mask a pixel, leave it out or give it an `ivar` of 0; its δ may then be NaN. See
+    docs/how-to/python.md.
 
     Attributes:
-        wavelength: observed wavelength in Å, in either order, shape (pixels,).
-        delta: δ = F / F̄ − 1, shape (pixels,).
-        ivar: inverse variance of the noise in δ, shape (pixels,).
-        id: the quasar, as a signed 64-bit integer. Forests with one ID are resampled together.
-            None gives the forest an ID of its own, made from its data.
-        z_qso: the quasar's redshift. Only a rest-frame cut needs it.
-        resolution_sigma: Gaussian σ of the spectrograph in km/s.
-        resolution_matrix: shape (pixels, 2h + 1), with [j, d] = R[j − h + d, j] on the full grid.
-        blinded: marks the result as blinded.
-        blinding: the blinding's label, such as "desi_y3", which the likelihood codes need.
-        exposure: the exposure's number, where the forest is a single one. `cross_exposure` needs it.
-        night: the night of that exposure.
-        fiber: its fibre.
-        petal: its petal.
-        cards: further facts about the forest by upper-case name, by which a sample may be split.
-        source: where the forest came from, for messages.
+        wavelength: the observed wavelength of each pixel in Å, in increasing or decreasing order.
+        delta: δ = F / F̄ − 1 in each pixel, where F is the flux over the continuum and F̄ is its mean.
+        ivar: the inverse variance of the noise in δ, in each pixel.
+        id: the quasar, as a whole number of up to 64 bits or as a name. A float that may have lost digits is
+            refused. The bootstrap keeps forests with the same ID together. With `None`, the forest gets an ID
+            of its own, made from its data.
+        z_qso: the quasar's redshift. Only cuts and masks in the rest frame, and splits by it, need it.
+        resolution_sigma: the Gaussian σ of the spectrograph in km/s, without the width of the pixel. A forest
+            needs this or a matrix, unless the settings or the catalogue give the resolution.
+        resolution_matrix: the 2h + 1 diagonals of the resolution matrix R on the full grid of pixels. Its
+            shape is (pixels, 2h + 1), and its element `[j, d]` is `R[j − h + d, j]`.
+        blinded: whether the data are blinded. One such forest marks the result as blinded.
+        blinding: the label of the blinding, such as `desi_y3`, which the likelihood codes need.
+        exposure: the number of the exposure, if the forest is a single exposure. `cross_exposure` needs it.
+        night: the night of the exposure, for `cross_exposure` and for splits.
+        fiber: the fibre of the exposure, for `cross_exposure` and for splits.
+        petal: the petal of the exposure, for `cross_exposure` and for splits.
+        cards: a dictionary from upper-case names to further values, by which the sample may be split. `RA`
+            and `DEC`, in degrees, let a catalogue or a list of absorbers find the quasar.
+        source: a name for the forest in messages, such as that of its file.
     """
 
     wavelength: Array

@@ -50,45 +50,72 @@ class KeptInverse:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class BootstrapErrors:
-    """The scatter of the band powers when whole quasars are resampled, with F held fixed."""
+    """The scatter of the band powers when whole quasars are resampled, with the Fisher matrix held fixed.
+
+    See docs/explanation/covariance.md.
+    """
 
     covariance: Array
-    """The regularised covariance, which is positive definite over the bins that have a power."""
+    """The regularised covariance in (km/s)², which is positive definite over the bins that have a power."""
     raw_error: Array
-    """The standard deviation of each band power before regularisation."""
+    """The standard deviation of each band power in km/s, before regularisation. Do not weight a fit with it.
+    """
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Window:
-    """How each band power responds to the true power on the grid `Bins.subdivided`."""
+    """How each band power responds to the true power on a finer grid. `Result.predict` applies it."""
 
     matrix: Array
-    """Shape (bins, points of the grid). The other fields have one value per point."""
+    """The response, with a row for each bin of the result and a column for each point of the grid."""
     k: Array
+    """The wavenumber of each point of the grid, in s/km."""
     z: Array
+    """The redshift of each point of the grid."""
     p_fid: Array
+    """The fiducial power at each point of the grid, in km/s."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Result:
-    """Band powers in km/s, in the order k + Nk·z. Empty and lost bins are NaN. See docs/how-to/python.md."""
+    """A measured power spectrum, with its errors and its warnings.
+
+    A bin is one k band in one z bin. Vectors have one value per bin, and matrices one row and column. All
+    bands of the first z bin come first, so band n of z bin m has the index n + Nk·m. k is in s/km, and power
+    in km/s. A bin without an estimate is NaN. See docs/how-to/python.md.
+    """
 
     settings: Settings
+    """The settings that made this result. You can pass them back to `estimate`."""
     sums: Sums
     p_fid: Array
+    """The fiducial power at the centre of each bin."""
     theta: Array
     """The estimated departure from the fiducial power `p_fid`."""
     covariance: Array
-    """F⁻¹, plus the side band's covariance where one was subtracted. Across exposures, the bootstrap's."""
+    """The Gaussian covariance of `power` in (km/s)²: the inverse of `fisher`, plus the side band's covariance
+    if one was subtracted. With `cross_exposure` it is the bootstrap's.
+    """
     iteration: int
+    """The number of the iteration that gave this result, counted from 1."""
     delta_chi: float
+    """Δχ, the rms change of the power in the last iteration, in units of its error."""
     delta_chi_fisher: float
+    """Δχ_F, which is Δχ with the correlations between the bins taken into account."""
     converged: bool
+    """Whether Δχ or Δχ_F is below 0.01. The first iteration measures its change from the fiducial, so this is
+    usually false after only one.
+    """
     bootstrap: BootstrapErrors | None = None
+    """The `BootstrapErrors`, or `None` if the bootstrap was off."""
     window: Window | None = None
+    """The `Window`, or `None` if `window_subdivisions` was not set."""
     sideband_power: Array | None = None
+    """The side band's power that was subtracted from each bin, or `None` if none was."""
     splits: tuple[SplitResult, ...] = ()
+    """A `SplitResult` for each entry of the setting `splits`."""
     systematics: Budget | None = None
+    """The `Budget` of systematic errors, or `None` if the result has none."""
     quasar_shifts: QuasarShifts | None = None
     """How far each group of quasars moves the power. With these a comparison allows for shared quasars."""
     pixel_widths: Array | None = None
@@ -96,7 +123,9 @@ class Result:
     resolution_widths: Array | None = None
     """The spectrograph's Gaussian σ in km/s in each z bin. For DESI it is Δv, as in DESI's error budget."""
     warnings: tuple[str, ...] = ()
-    """A sentence for each doubt about the data or the errors, with its likely cause and its cure."""
+    """A sentence for each doubt about the data or the errors, with its likely cause and its cure. Read these
+    first. See docs/reference/warnings.md.
+    """
     warning_codes: Mapping[str, str] = field(default_factory=dict, repr=False)
     """The code of each of those sentences, where it is known. `with_warnings` sets both fields."""
     kept_inverse: KeptInverse = field(default_factory=KeptInverse, repr=False)
@@ -124,19 +153,22 @@ class Result:
 
     @property
     def bins(self) -> Bins:
+        """The `Bins`, which hold the edges and centres along each axis."""
         return self.settings.bins
 
     @property
     def k(self) -> Array:
+        """The wavenumber at the centre of each bin."""
         return self.bins.k
 
     @property
     def z(self) -> Array:
+        """The redshift at the centre of each bin."""
         return self.bins.z
 
     @property
     def power(self) -> Array:
-        """P_fid + θ, less any side band's power, plus any correction."""
+        """The measured power: `p_fid + theta`, less any `sideband_power`, plus any `correction`."""
         power = self.p_fid + self.theta
         if self.sideband_power is not None:
             power = power - self.sideband_power
@@ -146,21 +178,27 @@ class Result:
 
     @property
     def correction(self) -> Array | None:
-        """What `systematics.correction` has added to the power."""
+        """What the setting `systematics.correction` has added to each bin's power, or `None`."""
         term = None if self.systematics is None else self.systematics.correction
         return None if term is None else term.values
 
     @property
     def error(self) -> Array:
+        """The square root of the diagonal of `covariance`."""
         return np.sqrt(np.diag(self.covariance))
 
     @property
     def best_covariance(self) -> Array:
-        """The bootstrap's covariance if there is one, as only that allows for a non-Gaussian forest."""
+        """The statistical covariance to use in a fit.
+
+        It is the bootstrap's if there is one, as only that allows for a non-Gaussian forest. Otherwise it is
+        `covariance`.
+        """
         return self.covariance if self.bootstrap is None else self.bootstrap.covariance
 
     @property
     def best_error(self) -> Array:
+        """The square root of the diagonal of `best_covariance`."""
         return np.sqrt(np.diag(self.best_covariance))
 
     @property
@@ -170,6 +208,7 @@ class Result:
 
     @property
     def fisher(self) -> Array:
+        """The Fisher matrix F in (s/km)². After a side band is subtracted, it is still the forest's."""
         return self.sums.fisher
 
     @property
@@ -179,6 +218,7 @@ class Result:
 
     @property
     def blinded(self) -> bool:
+        """Whether any of the spectra was blinded."""
         return self.sums.blinded
 
     @property
@@ -188,12 +228,12 @@ class Result:
 
     @property
     def mean_flux(self) -> MeanFluxCurve | None:
-        """The curve of `input.mean_flux: fitted`, to be called with z. It also holds the sample's points."""
+        """The curve of `input.mean_flux: fitted`, or `None`. Call it with redshifts to get the mean flux."""
         return self.settings.input.fitted_mean_flux
 
     @property
     def continuum(self) -> ContinuumTemplate | None:
-        """The template of `input.continuum: fitted`, to be called with rest wavelengths in Å."""
+        """The template of `input.continuum: fitted`, or `None`. Call it with rest wavelengths in Å."""
         return self.settings.input.fitted_continuum
 
     @property
@@ -203,11 +243,15 @@ class Result:
 
     @property
     def lost(self) -> Array:
-        """True for bins that have data, but that a singular Fisher matrix cannot tell apart."""
+        """True for bins that have data, but that the Fisher matrix cannot tell from their neighbours."""
         return np.isnan(self.theta) & ~self.empty
 
     def predict(self, theory: Callable[[Array, Array], Array]) -> Array:
-        """The band powers that `theory(k, z)` would give on average. It gets flat arrays of equal length."""
+        """Return the band powers that would be measured on average if `theory` were the true power.
+
+        `theory(k, z)` gets two flat arrays of equal length, and returns the power in km/s. The result must
+        have been made with `window_subdivisions`.
+        """
         window = self.window
         if window is None:
             raise QmleError("this result has no window matrix; estimate it with `window_subdivisions: 4`")
@@ -217,7 +261,7 @@ class Result:
     # the plots, and the workflow would then repeat every batch after an edit to those.
 
     def to_table(self) -> Any:
-        """An `astropy.table.Table` with a row for each bin, and the columns and units of `power.ecsv`."""
+        """Return an `astropy.table.Table` with a row per bin, and the columns and units of `power.ecsv`."""
         return import_module("qmle.results.exports").power_table(self)
 
     def _repr_mimebundle_(self, **_options: Any) -> dict[str, str]:

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import yaml
 
+from qmle.config.settings_file import load_settings
 from qmle.errors import QmleError
 from qmle.settings import Settings, parse_settings
 from qmle.settings.section import Section
@@ -149,13 +150,21 @@ def test_a_dump_reads_back(mapping):
 
 
 def test_the_manual_gives_every_key_with_its_default():
-    """A table of settings stands in settings.md, or on its feature's page under the heading "Settings"."""
-    docs = Path(__file__).parents[2] / "docs"
-    tables = [(docs / "settings.md").read_text(encoding="utf-8")]
-    for page in set(docs.glob("*.md")) - {docs / "settings.md", docs / "mocks.md"}:
-        tables += re.findall(r"^## Settings\n(.*?)(?=^## |\Z)", page.read_text(encoding="utf-8"), re.M | re.S)
-    listed = dict(re.findall(r"^\| `([\w.]+)` \| `([^`]*)` \| \S", "".join(tables), re.MULTILINE))
-    assert {key: yaml.safe_load(text) for key, text in listed.items()} == dict(defaults(Settings))
+    """The page is generated. This reads it back without the generator, and so checks that too."""
+    page = (Path(__file__).parents[2] / "docs/reference/settings.md").read_text(encoding="utf-8")
+    listed = dict(re.findall(r"^\| `([\w.]+)` \| [^|]+ \| `([^`]*)` \| [^\s|]", page, re.MULTILINE))
+    expected = dict(defaults(Settings))
+    assert {key: yaml.safe_load(text) for key, text in listed.items() if key in expected} == expected
+
+
+def test_each_shorthand_in_the_manual_means_what_it_says(tmp_path):
+    page = (Path(__file__).parents[2] / "docs/reference/settings-files.md").read_text(encoding="utf-8")
+    rows = re.findall(r"^\| `(\w+: [^`]*)` \| `([^`]*)` \|$", page, re.MULTILINE)
+    assert len(rows) > 10
+    (tmp_path / "power.txt").write_text("z k P\n2 0.001 30\n2 0.1 2\n3 0.001 60\n3 0.1 4\n")
+    for row in rows:
+        short, in_full = (load_settings(yaml.safe_load(text), tmp_path) for text in row)
+        assert short == in_full, row
 
 
 def defaults(section, prefix=""):
@@ -164,7 +173,7 @@ def defaults(section, prefix=""):
         value = field.get_default(call_default_factory=True)
         if not isinstance(value, Section):
             yield prefix + name, None if field.is_required() else json.loads(json.dumps(value))
-        # The keys of a list's items, and of tables and terms, are explained in words.
+        # The keys of a list's items, and of tables and terms, are left to test_reference_pages.py.
         if isinstance(value, Section) or (value is None and not prefix):
             for kind in (field.annotation, *get_args(field.annotation)):
                 if isinstance(kind, type) and issubclass(kind, Section):

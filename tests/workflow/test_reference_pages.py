@@ -21,6 +21,10 @@ def test_each_page_is_that_of_the_source(path):
     assert is_current, "run python workflow/schemas/generate.py"
 
 
+def test_every_key_and_public_attribute_is_described():
+    assert not REFERENCE.undescribed
+
+
 def test_a_fields_docstring_reaches_the_page_and_the_schema():
     text = description(TermTable, "relative")
     assert text
@@ -41,7 +45,8 @@ def test_every_key_of_the_schemas_has_a_row():
 def test_a_row_gives_the_limits_and_the_default():
     default = Settings().accuracy
     assert (
-        f"| `accuracy` | whole number ≥ 1 and ≤ 4 | `{default}` |" in REFERENCE.files[FOLDER / "settings.md"]
+        f"| `accuracy` | a whole number from 1 to 4 | `{default}` |"
+        in REFERENCE.files[FOLDER / "settings.md"]
     )
 
 

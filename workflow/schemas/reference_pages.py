@@ -19,7 +19,7 @@ import qmle
 from qmle.bins import Bins
 from qmle.cli.main import command_parser
 from qmle.mocks.delta_settings import MockSurvey
-from qmle.mocks.echelle_settings import HighResolutionMocks
+from qmle.mocks.echelle_settings import HighResolutionMocks, ListedDlas
 from qmle.mocks.raw_settings import RawMocks
 from qmle.mocks.sdss_settings import SdssMocks
 from qmle.records.budget import Budget, BudgetTerm
@@ -27,6 +27,8 @@ from qmle.records.differences import Comparison, Difference, Offset, SplitGroup,
 from qmle.result import BootstrapErrors, Window
 from qmle.settings import Settings
 from qmle.settings.id_list import IdList
+from qmle.settings.input import ContinuumTemplate, MeanFluxCurve, MeanFluxTable
+from qmle.settings.systematics import Term, TermTable
 from qmle.survey.survey_config import WorkflowConfig
 
 Model = type[BaseModel]
@@ -37,13 +39,17 @@ FOLDER = ROOT / "docs/reference"
 PAGES_OF_KEYS: dict[str, tuple[str, str, dict[Model, str]]] = {
     "settings.md": (
         "Settings",
-        "These keys decide an estimate. They are the same in a file for `--config`, in Python, and under "
-        "`settings` in the workflow's config.",
+        "This page lists every key that decides an estimate. The keys are the same in a file for `--config`, "
+        "in Python, and under `settings` in the workflow's config.\n\n"
+        "To choose values for your data, see docs/how-to/settings.md. For the syntax of a file and the "
+        "limits on size, see docs/reference/settings-files.md. Words such as band, chunk and card are "
+        "defined in the docs/reference/glossary.md.",
         {Settings: "Keys at the top level"},
     ),
     "mocks.md": (
         "Settings of mocks",
-        "These keys go into the file for `qmle mock --config`. The key `kind` says which list applies.",
+        "This page lists the keys of the YAML file that `qmle mock --config` takes. The key `kind` decides "
+        "which section applies. For examples, see docs/how-to/mocks.md.",
         {
             MockSurvey: "Deltas",
             RawMocks: "Raw DESI spectra",
@@ -53,17 +59,32 @@ PAGES_OF_KEYS: dict[str, tuple[str, str, dict[Model, str]]] = {
     ),
     "config.md": (
         "The workflow's config",
-        "These keys go into the file for `--configfile`, which is merged into config/config.yaml.",
+        "This page lists the keys of the YAML file that `qmle workflow --configfile` takes. Your file is "
+        "merged into the default config, config/config.yaml, so it holds only what differs. For examples, "
+        "see docs/how-to/survey.md.",
         {WorkflowConfig: "Keys at the top level"},
     ),
 }
+# Groups that the first key to take them would name badly: the words of links to them, and their heading.
+_NAMED_GROUPS: dict[Model, tuple[str, str]] = {
+    MeanFluxTable: ("a table", "`input.mean_flux`"),
+    MeanFluxCurve: ("a curve", "`input.mean_flux` as a curve"),
+    ContinuumTemplate: ("a template that qmle has fitted", "`input.continuum`"),
+    ListedDlas: ("a group of keys", "`dlas` of high-resolution and SDSS spectra"),
+    Term: ("a term", "A term of `systematics`"),
+    TermTable: ("a table", "The table of a term"),
+    Settings: ("settings", "Keys at the top level"),
+}
+# The public functions, in the order in which a user meets them.
+_FUNCTIONS = "estimate read_spectra read_result write_result subtract_sideband compare apply_systematics"
 # The public attributes of each class that the API returns. All others are private.
 PUBLIC_ATTRIBUTES: dict[type, str] = {
     qmle.Forest: " ".join(qmle.Forest.__dataclass_fields__),
     qmle.Result: """
-        warnings k z bins power p_fid theta sideband_power correction fisher covariance error bootstrap
-        best_covariance total_covariance splits systematics window empty lost forests blinded blinding
-        mean_flux continuum iteration converged delta_chi delta_chi_fisher settings predict to_table""",
+        warnings k z bins power p_fid theta sideband_power correction best_covariance best_error
+        total_covariance covariance error fisher bootstrap splits systematics window empty lost forests
+        blinded blinding mean_flux continuum iteration delta_chi delta_chi_fisher converged settings predict
+        to_table""",
     Bins: "k_edges k_centres z_centres shape",
     BootstrapErrors: "covariance raw_error",
     Window: "matrix k z p_fid",
@@ -75,13 +96,14 @@ PUBLIC_ATTRIBUTES: dict[type, str] = {
     Difference: "values error used bins chi2 p_value resampled amplitude noise",
     Offset: "value error p_value",
 }
+# The words for one value of each type, and for several.
 _TYPE_WORDS = {
-    bool: "`true` or `false`",
-    int: "whole number",
-    float: "number",
-    str: "text",
-    Any: "anything",
-    IdList: "list of IDs",
+    bool: ("`true` or `false`", "`true` or `false`"),
+    int: ("a whole number", "whole numbers"),
+    float: ("a number", "numbers"),
+    str: ("a string", "strings"),
+    Any: ("anything", "any values"),
+    IdList: ("a list of IDs", "lists of IDs"),
 }
 _LIMIT_SIGNS = {"gt": ">", "ge": "≥", "lt": "<", "le": "≤"}
 _PATH_IN_PROSE = re.compile(r"(?<![\w/`(\[])((?:docs|config)/[\w/-]+\.(?:md|yaml|ipynb))(#[\w-]+)?")
@@ -115,8 +137,9 @@ class Reference:
         yield f"# {title}"
         yield introduction
         yield (
-            "A dot stands for nesting: `a.b` is written `a: {b: ...}`. "
-            "Where several keys take the same group of keys, they all link to one table."
+            "A dot in a key stands for nesting, so `a.b` is written `a: {b: ...}`. "
+            "The value `null`, which is `None` in Python, leaves a key unset or turns it off. "
+            "Some keys also take a shorter form or the name of a file, and their meaning says so."
         )
         for model in models:
             yield from self._group(model, page, path=())
@@ -128,13 +151,14 @@ class Reference:
             later = self._checked_later(model, key)
             for inner in [later] if later else _models_in(field.annotation):
                 if inner not in self._places:
-                    self._places[inner] = page, self._free_heading(page, ".".join([*path, key]))
+                    self._places[inner] = page, self._heading(inner, page, ".".join([*path, key]))
                     is_named_by_user = get_origin(field.annotation) is dict and not later
-                    inner_groups.append((inner, (*path, key, "NAME") if is_named_by_user else (*path, key)))
+                    inner_path = (*path, "TERM" if inner is Term else key)
+                    inner_groups.append((inner, (*inner_path, "NAME") if is_named_by_user else inner_path))
             if later is None:
                 takes = self._type_words(field.annotation, field.metadata, page)
             else:
-                takes = ("names, each with " if key == "mocks" else "") + self._type_words(later, [], page)
+                takes = self._type_words(dict[str, later] if key == "mocks" else later, [], page)
             default = self._default_words(field, (*path, key), page)
             rows.append((f"`{'.'.join([*path, key])}`", takes, default, self._description(model, key)))
         is_nested = len(path) > 1 or (path and len(PAGES_OF_KEYS[page][2]) > 1)
@@ -144,33 +168,43 @@ class Reference:
         for inner, inner_path in inner_groups:
             yield from self._group(inner, page, inner_path)
 
-    def _free_heading(self, page: str, key: str) -> str:
+    def _heading(self, model: Model, page: str, key: str) -> str:
         """A heading for the key's table that no other on the page has, so that links can tell them apart."""
+        if model in _NAMED_GROUPS:
+            return _NAMED_GROUPS[model][1]
         earlier = sum(home == page and text.startswith(f"`{key}`") for home, text in self._places.values())
         return f"`{key}`, form {earlier + 1}" if earlier else f"`{key}`"
 
-    def _type_words(self, kind: Any, limits: Sequence[Any], page: str) -> str:
-        """What a key takes, in words. Its shorthands are left to its description."""
+    def _type_words(self, kind: Any, limits: Sequence[Any], page: str, *, several: bool = False) -> str:
+        """What a key takes, in words, or a list's items if `several`. Its description has its shorthands."""
+        return _one_of(list(self._alternatives(kind, limits, page, several)))
+
+    def _alternatives(self, kind: Any, limits: Sequence[Any], page: str, several: bool) -> Iterator[str]:
         origin, parts = get_origin(kind), get_args(kind)
         if origin is Annotated:
-            return self._type_words(parts[0], [*limits, *parts[1:]], page)
-        if origin in (Union, UnionType):
-            return ", or ".join(self._type_words(part, limits, page) for part in parts)
-        if origin is Literal:
-            return ", ".join(f"`{word}`" for word in parts)
-        if origin is tuple:
-            size = "list" if parts[-1] is ... else f"list of {len(parts)}"
-            return f"{size} ({self._type_words(parts[0], [], page)})"
-        if origin is dict:
-            return f"names, each with {self._type_words(parts[1], [], page)}"
-        if kind is NoneType:
-            return "`null`"
-        if kind in self._places:
+            yield from self._alternatives(parts[0], [*limits, *parts[1:]], page, several)
+        elif origin in (Union, UnionType):
+            for part in parts:
+                yield from self._alternatives(part, limits, page, several)
+        elif origin is Literal:
+            yield from (f"`{word}`" for word in parts)
+        elif origin is tuple:
+            size = "" if parts[-1] is ... else f"{len(parts)} "
+            items = self._type_words(parts[0], [], page, several=True)
+            yield f"{'lists' if several else 'a list'} of {size}{items}"
+        elif origin is dict:
+            yield f"names, each with {self._type_words(parts[1], [], page)}"
+        elif kind is NoneType:
+            yield "`null`"
+        elif kind in self._places:
             home, heading = self._places[kind]
             anchor = re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-")
-            return f"[keys]({'' if home == page else home}#{anchor})"
-        bounds = " and ".join(_bounds(limits))
-        return f"{_TYPE_WORDS.get(kind, 'see its meaning')} {bounds}".strip()
+            ordinary = "groups of keys" if several else "a group of keys"
+            words = _NAMED_GROUPS[kind][0] if kind in _NAMED_GROUPS else ordinary
+            yield f"[{words}]({'' if home == page else home}#{anchor})"
+        else:
+            one, many = _TYPE_WORDS.get(kind, ("what its meaning says", "what its meaning says"))
+            yield f"{many if several else one} {_range_words(limits)}".strip()
 
     def _default_words(self, field: FieldInfo, path: tuple[str, ...], page: str) -> str:
         value = field.get_default(call_default_factory=True)
@@ -184,14 +218,19 @@ class Reference:
                 return _as_yaml(in_file)
         if field.is_required():
             return "required"
-        return "those of its keys" if isinstance(value, BaseModel) else _as_yaml(value)
+        return "the group's defaults" if isinstance(value, BaseModel) else _as_yaml(value)
 
     def _python_api(self) -> Iterator[str]:
         yield "# Python API"
-        yield "The names on this page are the public API. Every submodule of `qmle` is private."
+        yield (
+            "This page lists the public functions and classes, which you reach with `import qmle`. Whatever "
+            "is not listed here is private and may change, as is every submodule of `qmle`. For examples, "
+            "see docs/how-to/python.md."
+        )
         public = [getattr(qmle, name) for name in qmle.__all__]
         yield "## Functions"
-        for function in filter(inspect.isfunction, public):
+        functions = filter(inspect.isfunction, public)
+        for function in sorted(functions, key=lambda each: _FUNCTIONS.split().index(each.__name__)):
             prose, arguments = split_docstring(inspect.getdoc(function) or "")
             yield f"### `qmle.{function.__name__}`"
             yield f"```python\nqmle.{function.__name__}{_signature(function)}\n```"
@@ -200,7 +239,7 @@ class Reference:
         yield "## Classes"
         yield from self._classes(filter(inspect.isclass, public), prefix="qmle.")
         yield "## Parts of results and comparisons"
-        yield "You meet these as attributes of a result or a comparison, and never build them yourself."
+        yield "qmle returns these objects, mostly as attributes of a result. You never build them yourself."
         yield from self._classes((owner for owner in PUBLIC_ATTRIBUTES if owner not in public), prefix="")
 
     def _classes(self, classes: Iterable[type], prefix: str) -> Iterator[str]:
@@ -227,7 +266,10 @@ def _command_line() -> Iterator[str]:
     (commands,) = (action for action in parser._actions if action.dest == "command")
     summaries = {action.dest: action.help for action in commands._choices_actions}
     yield "# Command line"
-    yield "`qmle --version` prints the version, and `qmle COMMAND --help` prints what this page says."
+    yield (
+        "This page lists every command with its arguments. `qmle COMMAND --help` prints the same, except "
+        "that `qmle workflow --help` prints Snakemake's help. `qmle --version` prints the version."
+    )
     yield _table(
         ("command", "what it does"),
         [(f"[`qmle {name}`](#qmle-{name})", summary) for name, summary in summaries.items()],
@@ -237,9 +279,12 @@ def _command_line() -> Iterator[str]:
         needed = [_spelled(action) for action in actions if action.required or not action.option_strings]
         options = ["[OPTIONS]"] if len(needed) < len(actions) or not actions else []
         yield f"## `qmle {name}`"
-        yield summaries[name]
+        yield inspect.cleandoc(command.description)
         yield f"```text\n{' '.join(['qmle', name, *needed, *options])}\n```"
-        yield _table(("argument", "meaning"), [(f"`{_spelled(action)}`", action.help) for action in actions])
+        rows = [
+            (f"`{_spelled(action)}`", f"{action.help[0].upper()}{action.help[1:]}.") for action in actions
+        ]
+        yield _table(("argument", "meaning"), rows)
 
 
 def _spelled(action: argparse.Action) -> str:
@@ -266,12 +311,30 @@ def _models_in(kind: Any) -> Iterator[Model]:
         yield from _models_in(part)
 
 
-def _bounds(limits: Sequence[Any]) -> Iterator[str]:
+def _bounds(limits: Sequence[Any]) -> Iterator[tuple[str, str]]:
+    """The sign and the number of each bound among a field's limits."""
     for limit in limits:
         yield from _bounds(getattr(limit, "metadata", []))
         for name, sign in _LIMIT_SIGNS.items():
             if math.isfinite(bound := getattr(limit, name, math.inf)):
-                yield f"{sign} {bound}"
+                yield sign, f"{bound:.12g}"
+
+
+def _range_words(limits: Sequence[Any]) -> str:
+    bounds = dict(_bounds(limits))
+    if bounds.keys() == {"≥", "≤"}:
+        return f"from {bounds['≥']} to {bounds['≤']}"
+    return " and ".join(f"{sign} {number}" for sign, number in bounds.items())
+
+
+def _one_of(choices: Sequence[str]) -> str:
+    """Alternatives as a phrase, such as "a, b or c"."""
+    *others, last = choices
+    if not others:
+        return last
+    # After a long alternative, a comma shows where it ends.
+    comma = "," if " " in others[-1] else ""
+    return f"{', '.join(others)}{comma} or {last}"
 
 
 def _as_yaml(value: Any) -> str:
@@ -289,5 +352,14 @@ def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
 def _with_links(text: str) -> str:
     """Turn paths such as docs/code.md#the-folders into links. An editor's hints show them as they are."""
     return _PATH_IN_PROSE.sub(
-        lambda path: f"[{path[1]}]({os.path.relpath(ROOT / path[1], FOLDER)}{path[2] or ''})", text
+        lambda path: f"[{_link_words(path[1])}]({os.path.relpath(ROOT / path[1], FOLDER)}{path[2] or ''})",
+        text,
     )
+
+
+def _link_words(path: str) -> str:
+    """The title of a page of the manual, or the path of any other file."""
+    file = ROOT / path
+    is_page = path.startswith("docs/") and file.suffix == ".md" and file.exists()
+    title = re.search(r"^# (.*)", file.read_text(encoding="utf-8"), re.MULTILINE) if is_page else None
+    return title[1] if title else path

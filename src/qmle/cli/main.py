@@ -10,6 +10,7 @@ from qmle.errors import QmleError
 from qmle.version import __version__
 
 # Each command's function, whose docstring is its help, and the function that adds its arguments.
+# The docstring's first line stands in the list of commands.
 _COMMANDS = {
     "estimate": (spectra_commands.estimate, spectra_commands.add_estimate_arguments),
     "inspect": (spectra_commands.inspect, spectra_commands.add_inspect_arguments),
@@ -57,6 +58,13 @@ def command_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"qmle {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, (run, add_arguments) in _COMMANDS.items():
-        add_arguments(commands.add_parser(name, help=run.__doc__, description=run.__doc__))
-    commands.add_parser("workflow", help=workflow_command.workflow.__doc__)
+        add_arguments(_add_command(commands, name, run.__doc__))
+    _add_command(commands, "workflow", workflow_command.workflow.__doc__)
     return parser
+
+
+def _add_command(
+    commands: "argparse._SubParsersAction[argparse.ArgumentParser]", name: str, docstring: str | None
+) -> argparse.ArgumentParser:
+    summary = (docstring or "").partition("\n")[0]
+    return commands.add_parser(name, help=summary, description=docstring)

@@ -29,25 +29,80 @@ _FORESTS_PER_FILE = 500
 
 def add_mock_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--output", type=Path, required=True, metavar="DIR", help="folder for the spectra and their settings")
+    add(
+        "--output",
+        type=Path,
+        required=True,
+        metavar="DIR",
+        help="the folder for the mocks and their settings",
+    )
     add("--kind", choices=_KINDS, help="the survey to imitate (default: desi_like)")
-    add("--count", type=int, metavar="N", help="number of quasars (default: 200 for deltas)")
-    add("--seed", type=int, metavar="S", help="the same seed gives the same spectra (default: 0)")
-    add("--noise", type=float, metavar="SIGMA", help="noise in the flux of a pixel (default: 0.7 for deltas)")
-    add("--z-qso-min", type=float, metavar="Z", help="lowest quasar redshift (default: 2.1)")
-    add("--z-qso-max", type=float, metavar="Z", help="highest quasar redshift (default: 4.4 for DESI)")
-    add("--varied", action="store_const", const=True, help="vary desi_lite's noise, masks and resolution")
-    add("--extracted", action="store_const", const=True, help="extract desi_like spectra as DESI does")
-    add("--geometries", type=int, metavar="N", help="let varied forests share N geometries")
+    add("--count", type=int, metavar="N", help="the number of quasars (default: 200 for deltas)")
+    add(
+        "--seed",
+        type=int,
+        metavar="S",
+        help="the random seed; the same seed gives the same spectra (default: 0)",
+    )
+    add(
+        "--noise",
+        type=float,
+        metavar="SIGMA",
+        help="the standard deviation of the noise in a pixel's flux (default: 0.7 for deltas)",
+    )
+    add("--z-qso-min", type=float, metavar="Z", help="the lowest quasar redshift (default: 2.1)")
+    add(
+        "--z-qso-max",
+        type=float,
+        metavar="Z",
+        help="the highest quasar redshift (default: 4.4 for DESI's kinds, and 3.6 for the others)",
+    )
+    add(
+        "--varied",
+        action="store_const",
+        const=True,
+        help="give each desi_lite forest its own noise, masks and resolution",
+    )
+    add(
+        "--extracted",
+        action="store_const",
+        const=True,
+        help="extract desi_like spectra as DESI's pipeline does",
+    )
+    add(
+        "--geometries",
+        type=int,
+        metavar="N",
+        help="let varied forests share N sets of pixels, noise and resolution, which speeds up the estimate",
+    )
     add("--exposures", type=int, metavar="N", help="write N exposures of each quasar")
-    add("--config", type=Path, metavar="FILE", help="YAML file of mock settings, which options override")
-    add("--forests-per-file", type=int, metavar="N", help="quasars in a file (default: 500 for deltas)")
-    add("--cores", type=int, metavar="N", help="processes for spectra of flux (default: every core)")
+    add(
+        "--config",
+        type=Path,
+        metavar="FILE",
+        help="a YAML file of mock settings, which these options override",
+    )
+    add(
+        "--forests-per-file",
+        type=int,
+        metavar="N",
+        help="the number of quasars in a file (default: 500 for deltas, and 100 for desi_raw)",
+    )
+    add(
+        "--cores",
+        type=int,
+        metavar="N",
+        help="the number of processes that write spectra of flux (default: one for every core)",
+    )
     add("--overwrite", action="store_true", help="replace the mocks of an earlier run in DIR")
 
 
 def mock(args: argparse.Namespace) -> int:
-    """Write mock spectra and settings that suit them: deltas, or flux as DESI, SDSS or echelles give it."""
+    """Write mock spectra, and settings that suit them.
+
+    The kinds desi_like and desi_lite are deltas. The kinds desi_raw, high_resolution and sdss are spectra of
+    flux, in the layouts of those surveys. At its end, the command prints how to measure their power.
+    """
     for option in ("forests_per_file", "cores"):
         if getattr(args, option) is not None and getattr(args, option) < 1:
             raise QmleError(f"--{option.replace('_', '-')} must be at least 1")

@@ -12,12 +12,17 @@ if TYPE_CHECKING:
 
 def add_subtract_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("forest", type=Path, help="the forest's power.fits, or its folder")
-    parser.add_argument("sideband", type=Path, help="the side band's, with the same bins")
-    parser.add_argument("--output", type=Path, required=True, metavar="DIR", help="folder for the difference")
+    parser.add_argument("sideband", type=Path, help="the side band's power.fits, or its folder")
+    parser.add_argument(
+        "--output", type=Path, required=True, metavar="DIR", help="the folder for the new result"
+    )
 
 
 def subtract(args: argparse.Namespace) -> int:
-    """Subtract a side band's power from a forest's, and add their covariances."""
+    """Subtract a side band's power from a forest's, to remove the power of metals.
+
+    The two results must have the same bins. Their covariances are added.
+    """
     from qmle.inference.sideband import subtract_sideband
     from qmle.results.power_fits import read_result
 
@@ -36,15 +41,34 @@ def subtract(args: argparse.Namespace) -> int:
 def add_compare_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("first", type=Path, help="a power.fits or its folder, a text table, or a FITS file in DESI's layout")
-    add("second", type=Path, help="the same; it is subtracted from the first")
-    add("--output", type=Path, metavar="DIR", help="folder for the plot and the table (default: only print)")
-    add("--k-range", type=float, nargs=2, metavar=("LOW", "HIGH"), help="compare only these k, in s/km")
-    add("--z-range", type=float, nargs=2, metavar=("LOW", "HIGH"), help="compare only these redshifts")
-    add("--columns", metavar="NAMES", help="a text table's columns in order, such as z,k,P,error")
+    add("second", type=Path, help="the measurement to subtract from the first, in any of the same forms")
+    add(
+        "--output",
+        type=Path,
+        metavar="DIR",
+        help="a folder for the plot and the table of the difference (default: only print the summary)",
+    )
+    add(
+        "--k-range",
+        type=float,
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+        help="compare only this range of k, in s/km",
+    )
+    add("--z-range", type=float, nargs=2, metavar=("LOW", "HIGH"), help="compare only this range of redshift")
+    add(
+        "--columns",
+        metavar="NAMES",
+        help="the names of a text table's columns in order, such as z,k,P,error, with - for one to skip",
+    )
 
 
 def compare(args: argparse.Namespace) -> int:
-    """Compare two results, or a result and a published table: their difference, its chi2 and p-value."""
+    """Test whether two results agree, or a result and a published table.
+
+    It prints the chi-squared of the first less the second, its p-value, and the fitted difference in
+    amplitude.
+    """
     from qmle.api import compare as compare_results
     from qmle.report.summary import comparison_summary
 
@@ -68,25 +92,33 @@ def compare(args: argparse.Namespace) -> int:
 def add_budget_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("result", type=Path, help="a power.fits, or its folder")
-    add("--config", type=Path, metavar="FILE", help="settings with `systematics` (default: the result's own)")
+    add(
+        "--config",
+        type=Path,
+        metavar="FILE",
+        help="a settings file with the key `systematics` (default: the result's own settings)",
+    )
     add(
         "--variant",
         action="append",
         default=[],
         metavar="NAME=FOLDER",
-        help="a result that `systematics` names; give it once for each",
+        help="the folder of a result that `systematics` names; repeat the option for each name",
     )
     add(
         "--output",
         type=Path,
         required=True,
         metavar="DIR",
-        help="folder for the result, which may be its own",
+        help="the folder for the new result, which may be that of the old one",
     )
 
 
 def budget(args: argparse.Namespace) -> int:
-    """Give a result its systematic errors and its correction, without reading the spectra again."""
+    """Give a result its systematic errors and its correction.
+
+    They are those of the setting `systematics`, and replace any that the result had. No spectra are read.
+    """
     from qmle.api import apply_systematics
     from qmle.config.settings_file import read_config
     from qmle.results.power_fits import read_result
@@ -122,7 +154,11 @@ def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def fit(args: argparse.Namespace) -> int:
-    """Fit the PD13 form to a result, and print it as the setting `fiducial`."""
+    """Fit a smooth formula to a result, and print it as the setting `fiducial`.
+
+    The formula is the model `pd13`, after Palanque-Delabrouille et al. (2013). Copy what is printed into your
+    settings, to make the next estimate start from a better guess.
+    """
     from qmle.results.power_fits import read_result
     from qmle.theory.fiducial_fit import BOUNDS, fit_pd13
 

@@ -15,21 +15,36 @@ from qmle.run.job_process import tune_memory
 
 def add_estimate_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("paths", nargs="*", type=Path, metavar="FILES_OR_FOLDERS", help="spectra, or lyspeq file lists")
-    add("--config", type=Path, metavar="FILE", help="YAML settings or a lyspeq config (default: DESI's bins)")
+    add(
+        "paths",
+        nargs="*",
+        type=Path,
+        metavar="FILES_OR_FOLDERS",
+        help="files of spectra, folders of them, or file lists (default: a lyspeq config's FileNameList)",
+    )
+    add(
+        "--config",
+        type=Path,
+        metavar="FILE",
+        help="settings in YAML, or a lyspeq config (default: the settings that suit DESI's deltas)",
+    )
     add(
         "--output",
         type=Path,
         required=True,
         metavar="DIR",
-        help="folder for power.fits and the other results",
+        help="the folder for power.fits and the other results",
     )
-    add("--cores", type=int, metavar="N", help="processes to use (default: every core)")
-    add("--quiet", action="store_true", help="show no progress")
+    add("--cores", type=int, metavar="N", help="the number of processes (default: one for every core)")
+    add("--quiet", action="store_true", help="show no progress bar")
 
 
 def estimate(args: argparse.Namespace) -> int:
-    """Measure the power spectrum of the forests in some files."""
+    """Measure the power spectrum of the forests in some files.
+
+    It writes power.fits, plots and other formats, and prints a summary that ends with any warnings. If the
+    run is killed, the same command goes on from the batches that it had finished.
+    """
     # BLAS would start a thread for every core as it loads, whatever --cores says.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     tune_memory()
@@ -93,12 +108,24 @@ def _scratch_folder(output: Path) -> Iterator[Path]:
 
 
 def add_inspect_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("files", type=Path, nargs="*", metavar="FILE", help="files, folders or file lists")
-    parser.add_argument("--config", type=Path, help="settings in YAML, or a lyspeq config file")
+    parser.add_argument(
+        "files", type=Path, nargs="*", metavar="FILE", help="files of spectra, folders of them, or file lists"
+    )
+    parser.add_argument(
+        "--config",
+        type=Path,
+        metavar="FILE",
+        help="the settings that the estimate would use, in YAML or as a lyspeq config",
+    )
 
 
 def inspect(args: argparse.Namespace) -> int:
-    """Say what spectrum files hold, and what an estimate would skip."""
+    """Say what files of spectra hold, and what an estimate would skip.
+
+    For each file it prints the layout, the forests, their pixels, redshifts, noise and resolution. It then
+    gives the warnings that need no estimate. It goes on after a file that it refuses, and then exits with
+    status 1.
+    """
     from qmle.config.settings_file import read_config
     from qmle.records.tally import Tally
     from qmle.report.inspection import Inspection, Inspector, count_lines
@@ -149,12 +176,19 @@ def inspect(args: argparse.Namespace) -> int:
 def add_convert_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("config", type=Path, metavar="LYSPEQ_CONFIG", help="the config file to convert")
     parser.add_argument(
-        "--output", "-o", type=Path, metavar="YAML", help="a new file to write (default: standard output)"
+        "--output",
+        "-o",
+        type=Path,
+        metavar="YAML",
+        help="the file to write, which must not exist yet (default: print the settings)",
     )
 
 
 def convert(args: argparse.Namespace) -> int:
-    """Convert a lyspeq config file to settings, and name each key that does not carry over."""
+    """Convert a lyspeq config to qmle's settings in YAML.
+
+    It names each key that does not carry over.
+    """
     from qmle.config.lyspeq_config import is_lyspeq_config
     from qmle.config.settings_file import read_config, settings_to_yaml
     from qmle.files.atomic import atomic_path

@@ -12,7 +12,12 @@ _COPIES = Path(".snakemake", "qmle")
 
 
 def workflow(words: list[str]) -> int:
-    """Run the packaged Snakemake workflow in the current folder, with Snakemake's arguments."""
+    """Run qmle's Snakemake workflow in the current folder.
+
+    Every argument is passed on to Snakemake, as in `qmle workflow --cores 8 --configfile my_survey.yaml`. A
+    config or profile that is not in the current folder is looked for among those that come with qmle, such as
+    `config/sdss.yaml`.
+    """
     root = workflow_root()
     arguments = ["--snakefile", str(root / "Snakefile"), *with_usable_files(words, root)]
     # Snakemake finds its helpers, and jobs find Python, on the PATH.

@@ -32,10 +32,15 @@ _CHANCE_OF_AGREEMENT = 1e-5
 
 
 def subtract_sideband(forest: Result, sideband: Result) -> Result:
-    """The forest's power less the side band's, at the same observed wavelengths. Covariances add.
+    """Subtract a side band's power from a forest's, and return the difference as a new `Result`.
 
-    The two are taken as independent, because the same wavelengths come from different quasars.
-    A bin that either lacks is NaN. The forest's budget and correction stay, and the side band's are left out.
+    This removes the power of metals. The covariances add, because at any one wavelength the two come from
+    different quasars. A bin that either result lacks is NaN. The forest's error budget and correction stay,
+    and the side band's are left out. See docs/explanation/covariance.md.
+
+    Args:
+        forest: the result of the Lyα forest.
+        sideband: the result of the side band, with the same k bands and z bins.
     """
     _check_subtractable(forest, sideband)
     doubts = [*_check_own_correction(forest, sideband)]

@@ -26,17 +26,20 @@ class BudgetTerm:
     recipe: str
     """How the values were made, in words."""
     correlated: bool = True
-    """Whether the term is fully correlated within a z bin, or not at all. No term correlates two z bins."""
+    """True if the term is fully correlated within a z bin, and false if it is uncorrelated between bins."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Budget:
-    """All systematic errors of a result, and the correction that was made to it."""
+    """All systematic errors of a result, and the correction that was made to it.
+
+    See docs/how-to/error-budget.md.
+    """
 
     z: Array
     """The redshift of each bin, shape (Nz Nk,)."""
     terms: Mapping[str, BudgetTerm]
-    """The terms that were estimated, by the name of their column."""
+    """A `BudgetTerm` for each error that was estimated, by the name of its column, such as `E_RESOLUTION`."""
     correction: BudgetTerm | None = None
     """The term that was added to the power, if any."""
 

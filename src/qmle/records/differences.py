@@ -33,31 +33,40 @@ class QuasarShifts:
 
 @dataclass(frozen=True)
 class Offset:
-    """The multiple of one shape that best fits a difference. All fields are NaN if no fit was made."""
+    """The multiple of one shape that best fits a difference. All its values are NaN if no fit was made."""
 
     value: float = np.nan
+    """The fitted multiple. An amplitude of 0.05 means a difference of 5% of the smooth power."""
     error: float = np.nan
+    """The standard deviation of `value`."""
     p_value: float = np.nan
+    """The chance of a `value` this far from zero if the two powers agree."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Difference:
-    """One power less another, in km/s, and the test of whether that is zero."""
+    """One power less another, and the test of whether that is zero. See docs/explanation/differences.md."""
 
     values: Array
+    """The difference in each bin, in km/s."""
     error: Array
-    """The unsmoothed error of `values`. It is smaller where a power came out low: never weight by it."""
+    """The error of each of the `values`, without smoothing. It is smaller where a power came out low, so
+    never weight a fit with it.
+    """
     used: Array
-    """The bins that enter the test."""
+    """True for the bins that enter the test."""
     chi2: float
+    """The χ² of the difference from zero, over the bins that are `used`."""
     p_value: float
     """The chance of a χ² this high if the two powers agree, or NaN if no bin can be used."""
     resampled: bool
-    """Whether the errors come from the quasars' scatter. If not, the two are taken as independent."""
+    """Whether the errors come from the scatter between quasars. If not, the two powers are taken as
+    independent.
+    """
     amplitude: Offset = Offset()
-    """The difference fitted as a fraction of the smooth power."""
+    """The `Offset` that fits the difference as a fraction of the smooth power."""
     noise: Offset = Offset()
-    """The difference fitted as a fraction of the noise power. Only splits have this fit."""
+    """The `Offset` that fits the difference as a fraction of the noise power. Only splits have this fit."""
 
     @property
     def bins(self) -> int:
@@ -81,25 +90,31 @@ class SplitGroup:
     """One group of a split. No side band is subtracted from its power, and no correction is added."""
 
     label: str
+    """The group's name in the summary and the plots, which says what its forests have in common."""
     forests: int
+    """The number of forests in the group."""
     power: Array
+    """The power of this group alone in each bin, in km/s."""
     error: Array
+    """The error of that power, in km/s."""
     difference: Difference
-    """Its power less that of all the split's other groups together."""
+    """The `Difference` of this group's power less that of all the split's other groups together."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class SplitResult:
-    """One split of the sample, with each of its groups compared to the rest."""
+    """One split of the sample, with each of its groups compared to the rest. See docs/how-to/splits.md."""
 
     name: str
+    """The split's `name` in the settings, or else its `by`."""
     groups: tuple[SplitGroup, ...]
+    """A `SplitGroup` for each group."""
     left_out: Mapping[str, int]
-    """The number of forests that are in no group, by reason."""
+    """A dictionary from each reason for which forests are in no group to their number."""
 
     @property
     def p_value(self) -> float:
-        """The chance that the worst of this many groups would be as far off, in χ² or in a fit."""
+        """The chance that the worst group would be this far off, in χ² or in a fit, if all groups agree."""
         tested = [group.difference.overall_p_value for group in self.groups if group.difference.bins]
         if len(self.groups) == 2:
             # Each is then compared with the other, which is one test and not two.
@@ -141,21 +156,26 @@ class Measurement:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Comparison:
-    """Two measurements on the same points, and the first less the second."""
+    """What `compare` returns: two measurements on the same bins, and the first less the second."""
 
     names: tuple[str, str]
     first: Measurement
+    """The first measurement on those bins. It has the attributes `power` and `error`, in km/s."""
     second: Measurement
+    """The second measurement on those bins, with the same two attributes."""
     difference: Difference
+    """The `Difference` of the first less the second, with its χ² and p-value."""
     notes: tuple[str, ...]
-    """How the bins were matched, and what the errors assume."""
+    """Sentences that say how the bins were matched, and what the errors assume."""
 
     @property
     def z(self) -> Array:
+        """The redshift of each bin that was compared."""
         return self.first.z
 
     @property
     def k(self) -> Array:
+        """The wavenumber of each bin that was compared, in s/km."""
         return self.first.k
 
     @property

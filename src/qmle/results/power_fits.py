@@ -47,9 +47,14 @@ _FISHER_UNIT = "s2 km-2"
 
 
 def write_result(result: Result, path: str | Path) -> None:
-    """Write a result to a file, or as `power.fits` in a folder. The file appears only once it is whole.
+    """Write a result as a FITS file, which `read_result` reads back. The file appears only once it is whole.
 
-    A name that ends in .gz is compressed.
+    See docs/reference/file-formats.md.
+
+    Args:
+        result: the result to write.
+        path: the file, which is compressed if its name ends in `.gz`. If this is a folder, the file is
+            `power.fits` in it. To name a folder that does not exist yet, give text that ends in `/`.
     """
     if Path(path).is_dir() or os.fspath(path).endswith(os.sep):
         path = Path(path) / "power.fits"
@@ -70,7 +75,11 @@ def write_result(result: Result, path: str | Path) -> None:
 
 
 def read_result(path: str | Path) -> Result:
-    """Read a `power.fits`, or the one in a folder."""
+    """Read a `Result` that a command, the workflow or `write_result` has written.
+
+    Args:
+        path: a `power.fits`, or the folder that holds it.
+    """
     path = Path(path) / "power.fits" if Path(path).is_dir() else Path(path)
     try:
         with warnings.catch_warnings(action="error"), fits.open(path, checksum=True, memmap=False) as file:

@@ -23,15 +23,21 @@ SAME_REDSHIFT = 1e-3
 
 
 class Absorbers(Section):
-    """A catalogue of strong absorbers, as columns with one entry per absorber."""
+    """qmle fills in these keys from the file or the rows that you give as `masks.absorbers`.
+
+    Each is a column with one entry per absorber.
+    """
 
     quasar: tuple[str, ...]
     """The ID or name of the quasar behind each absorber. It may be empty if the position is given."""
     z: tuple[Annotated[float, Field(gt=0, lt=HIGHEST_REDSHIFT)], ...]
+    """The redshift of each absorber."""
     log_nhi: tuple[Annotated[float, Field(ge=LOG_COLUMN_DENSITIES[0], le=LOG_COLUMN_DENSITIES[1])], ...]
+    """The log₁₀ of each absorber's column density N_HI in cm⁻²."""
     ra: tuple[Annotated[float, Field(ge=-360, le=360)] | None, ...] = ()
+    """The right ascension of each absorber's quasar in degrees, where it is known."""
     dec: tuple[Annotated[float, Field(ge=-90, le=90)] | None, ...] = ()
-    """`ra` and `dec` are the quasars' positions in degrees, where they are known."""
+    """The declination of each absorber's quasar in degrees, where it is known."""
 
     def rows_of(self, quasar: SoughtQuasar) -> Match:
         """The entries of the absorbers towards a quasar."""

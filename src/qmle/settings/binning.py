@@ -18,14 +18,25 @@ MAX_WINDOW_ENTRIES = MAX_BINS**2
 
 
 class KBins(Section):
-    """The k bands in s/km: linear ones followed by logarithmic ones, or a list of edges."""
+    """The bands of wavenumber k, in s/km, in which the power is measured.
+
+    Bands of equal width come first, and bands of equal width in log k follow them. If you describe only one
+    of the two kinds, you get none of the other. You may instead list all the `edges`. A band's centre is the
+    mean of its two edges. See docs/how-to/settings.md#bands-of-k.
+    """
 
     start: NonNegative = 0.0
+    """The lower edge of the first band, in s/km. It must be above 0 if there are no linear bands."""
     linear_count: Integer = Field(default=60, ge=0, le=MAX_BINS)
+    """The number of linear bands."""
     linear_width: Positive = 5e-4
+    """The width of each linear band, in s/km."""
     log_count: Integer = Field(default=25, ge=0, le=MAX_BINS)
+    """The number of logarithmic bands, which begin where the linear ones end."""
     log_width: Positive = 0.01
+    """The width of each logarithmic band in log₁₀ k. A width of 0.1 gives ten bands per decade."""
     edges: Annotated[tuple[NonNegative, ...], Listed] | None = None
+    """The edges of all bands in s/km, in increasing order. They take the place of the other five keys."""
 
     @classmethod
     def _expand(cls, value: Any) -> Any:
@@ -76,11 +87,19 @@ class KBins(Section):
 
 
 class ZBins(Section):
-    """The triangular z bins: the first one's centre, the distance between centres, and their number."""
+    """The redshift bins in which the power is measured.
+
+    The bins are triangular: a pixel between two centres counts towards both, and more towards the nearer one.
+    Pixels more than half a `width` below the first centre or above the last are cut. See
+    docs/how-to/settings.md#redshift-bins.
+    """
 
     first: NonNegative = 2.0
+    """The redshift at the centre of the first bin."""
     width: Positive = 0.2
+    """The distance in redshift from one centre to the next."""
     count: Integer = Field(default=14, ge=1)
+    """The number of bins, which may be up to 500."""
 
 
 def _asks_for_bands(given: Mapping[str, Any], kind: str) -> bool:

@@ -25,17 +25,30 @@ MEAN_FLUX_WORDS = ("measured", "fitted")
 
 
 class Columns(Section):
-    """Columns by name, or by number from 1, where their names do not say what they hold."""
+    """These keys say which column of a table of spectra holds what, where qmle does not know its name.
+
+    Give each column by its name, or by its number counted from 1. A table without a header needs the numbers,
+    as in `columns: {wavelength: 1, flux: 2, error: 3}`. See docs/reference/input-formats.md.
+    """
 
     wavelength: Column | None = None
+    """The column of the observed wavelength."""
     delta: Column | None = None
+    """The column of δ = F / F̄ − 1."""
     flux: Column | None = None
+    """The column of the flux, in place of `delta`. It needs `input.mean_flux` or `input.continuum`."""
     continuum: Column | None = None
+    """The column of a continuum, by which qmle divides the flux and its error."""
     error: Column | None = None
+    """The column of the noise's standard deviation."""
     ivar: Column | None = None
+    """The column of the noise's inverse variance, in place of `error`."""
     variance: Column | None = None
+    """The column of the noise's variance, in place of `error`."""
     mask: Column | None = None
+    """A column that is zero at good pixels, and not zero at those to mask."""
     ignore: Annotated[tuple[Column, ...], Listed] = ()
+    """Columns to disregard, such as a continuum or a mask that has been applied already."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -53,10 +66,15 @@ class Columns(Section):
 
 
 class MeanFluxTable(Section):
-    """The mean flux F̄ at some increasing redshifts."""
+    """The mean flux F̄ as a table, which you may type or which qmle reads from a file.
+
+    It is interpolated by a monotonic cubic, and must cover the redshifts of all pixels that are used.
+    """
 
     z: Annotated[tuple[Finite, ...], Listed]
+    """At least two redshifts, in increasing order."""
     flux: Annotated[tuple[Positive, ...], Listed]
+    """The mean flux at each of those redshifts, as a share of the continuum. It may be up to 1.5."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -68,17 +86,26 @@ class MeanFluxTable(Section):
 
 
 class MeanFluxCurve(Section):
-    """F̄ = exp(−τ), with τ = offset + tau0 ((1 + z) / 4.5)^beta (Becker et al. 2013).
+    """The mean flux as a curve of the form of Becker et al. (2013).
 
-    A curve that `mean_flux: fitted` made also holds the sample's mean flux in bins of z.
+    The curve is F̄ = exp(−τ), with the optical depth τ = offset + tau0 ((1 + z) / 4.5)^beta. You may give the
+    three parameters yourself. With `mean_flux: fitted`, qmle records its fit in this form in the result's
+    settings.
     """
 
     tau0: Finite
+    """The part of the optical depth τ that grows with redshift, at z = 3.5."""
     beta: Finite
+    """The exponent with which that part grows with 1 + z."""
     offset: Finite = 0.0
+    """The constant part of the optical depth."""
     z: Annotated[tuple[Finite, ...], Listed] = ()
+    """Only qmle fills this in, after a fit. It holds the redshifts at which the sample's flux was averaged.
+    """
     flux: Annotated[tuple[Finite, ...], Listed] = ()
+    """Only qmle fills this in, after a fit. It holds the sample's mean flux at each `z`."""
     error: Annotated[tuple[Positive, ...], Listed] = ()
+    """Only qmle fills this in, after a fit. It holds the error of each `flux`."""
 
     def __call__(self, z: Array) -> Array:
         """The mean flux at the redshifts `z`."""
@@ -96,26 +123,35 @@ BECKER_2013 = MeanFluxCurve(tau0=0.751, beta=2.9, offset=-0.132)
 
 
 class ExampleSpectrum(Section):
-    """One of the forests that a template was fitted to, which is kept for the plot."""
+    """Only qmle fills in these keys. They hold one of the fitted forests, which `continuum.png` shows."""
 
     id: int
+    """The quasar's ID."""
     z_qso: Finite
+    """The quasar's redshift."""
     flux: tuple[Finite | None, ...]
-    """The flux over F̄ and over its own mean, at the template's wavelengths. None marks a gap."""
+    """The flux, divided by F̄ and by its own mean, at the template's wavelengths. `null` marks a gap."""
     line: tuple[Finite, Finite]
-    """The quasar's a + b x at the first and the last of those wavelengths."""
+    """The quasar's line a + b x at the first and the last of the template's wavelengths."""
 
 
 class ContinuumTemplate(Section):
-    """The shape T that `continuum: fitted` found for a sample's quasars, at rest wavelengths in Å."""
+    """Only qmle fills in these keys. They record in a result's settings what `continuum: fitted` found.
+
+    Each quasar's continuum is its own straight line a + b x, times one template T that the whole sample
+    shares. See docs/explanation/continuum.md.
+    """
 
     rest_wavelength: tuple[Positive, ...]
+    """The wavelengths at which the template is given, in Å in the rest frame."""
     flux: tuple[Positive, ...]
+    """The template T at each of those wavelengths."""
     forests: int
-    """How many forests it was fitted to."""
+    """The number of forests that the template was fitted to."""
     stacked: tuple[Finite | None, ...]
-    """Their mean flux over (a + b x) F̄, which T follows. None marks a gap."""
+    """The mean of those forests' flux, each divided by its (a + b x) F̄. T follows it. `null` marks a gap."""
     examples: tuple[ExampleSpectrum, ...]
+    """A few of those forests, for the plot."""
 
     def __call__(self, rest_wavelength: Array) -> Array:
         """The template at rest wavelengths in Å. Beyond its ends it keeps its last values."""
@@ -131,18 +167,53 @@ class ContinuumTemplate(Section):
 
 
 class Input(Section):
-    """What the readers must be told about files that do not describe themselves."""
+    """These keys tell qmle what the files of spectra do not. Deltas from qsonic or picca need none of them.
+
+    Files of flux need either `mean_flux` or `continuum`. See docs/reference/input-formats.md.
+    """
 
     mean_flux: float | Literal["measured", "fitted"] | MeanFluxTable | MeanFluxCurve | None = None
+    """The mean flux F̄, which turns flux F that is divided by its continuum into δ = F / F̄ − 1. `fitted`
+    fits one smooth curve to the whole sample, and is the usual choice. `measured` takes each forest's own
+    mean, which distorts the trend with redshift. You may also give one number up to 1.5, a file of z and mean
+    flux, a table `{z: [...], flux: [...]}` or a curve. See docs/how-to/high-resolution.md.
+    """
     continuum: Literal["fitted"] | ContinuumTemplate | None = None
+    """Set this to `fitted` for files of flux, in any unit, that is not divided by its continuum. qmle then
+    fits the continua within `cuts.rest_frame`, which must be set. It takes the place of `mean_flux`. See
+    docs/how-to/continuum.md.
+    """
     flux_limits: Annotated[tuple[Finite, Finite], Listed] | None = None
+    """Mask spikes: pixels whose normalised flux lies more than four times its error outside `[low, high]`.
+    The limits must enclose 0 and 1, as `[-0.25, 1.25]` does. It needs `mean_flux`.
+    """
     catalogue: str | None = None
+    """A table of quasars that gives what their spectra lack: the redshift, the resolution, the position, or a
+    value to split by. See docs/reference/tables.md.
+    """
     catalogue_first: bool = False
+    """Where the catalogue and a spectrum's header both give a value, take the catalogue's. Either way, the
+    summary counts the disagreements.
+    """
     wavelength_unit: Annotated[Literal["angstrom", "nm", "micron", "m", "log10"], AnyCase] | None = None
+    """The unit of the wavelengths, which overrides any that the file states. `log10` is the logarithm of the
+    wavelength in Å. If neither gives a unit, it is Å.
+    """
     ivar_of: Annotated[Literal["auto", "delta", "flux"], AnyCase] = "auto"
+    """For a file that holds both δ and a continuum, whether its noise is that of the `delta` or of the
+    `flux`. `auto` decides from the file's layout, and refuses a layout that it does not know.
+    """
     columns: Columns = Columns()
+    """Which column of a table holds what."""
     meanreso: Annotated[Literal["auto", "with_pixel", "without_pixel"], AnyCase] = "auto"
+    """Whether the resolution `MEANRESO` in a header includes the width of the pixel. DESI's is `with_pixel`,
+    and BOSS's is `without_pixel`. `auto` finds out from the file. See docs/reference/input-formats.md.
+    """
     squad_chi2: Annotated[Literal["total", "reduced", "ignored"], AnyCase] = "total"
+    """qmle corrects the errors of UVES SQUAD's spectra with their column `CHACLIP`. This says whether that
+    column is the `total` χ² or the `reduced` χ² per degree of freedom. With `ignored`, the errors are not
+    corrected. See docs/how-to/high-resolution.md.
+    """
 
     @property
     def fits_mean_flux(self) -> bool:

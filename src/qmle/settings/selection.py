@@ -30,12 +30,25 @@ SHORTEST_ANGSTROM = 800.0
 
 
 class Cuts(Section):
-    """The cuts on whole forests, by S/N and by ID, and on pixels, by rest wavelength and as outliers."""
+    """Cuts leave out whole forests or single pixels. The summary counts what each cut has removed."""
 
     min_snr: Finite | None = None
+    """Leave out forests whose signal-to-noise ratio is below this. That ratio is the mean of (1 + δ) √ivar
+    over the forest's pixels, before any rebinning.
+    """
     rest_frame: Annotated[tuple[Positive, Positive], Listed] | None = None
+    """Keep only the wavelengths `[low, high]`, in Å in the quasar's rest frame, such as `[1050, 1180]` for
+    the forest. Every quasar then needs a redshift.
+    """
     exclude_ids: Ids = Field(default=(), validate_default=True)
+    """The IDs or names of quasars to leave out, or a file that lists them, such as a copy of a result's
+    `worst_forests.txt`. See docs/reference/tables.md.
+    """
     outlier_sigma: Positive | None = None
+    """Mask pixels whose |δ| is above this many times the expected scatter, which is √(noise variance +
+    fiducial signal variance). A usual value is 7. It also masks fill values, such as a run of equal numbers.
+    See docs/reference/warnings.md.
+    """
 
     def in_rest_frame(self, wavelength: Array, z_qso: float | None) -> Array:
         """Which observed wavelengths in Å `rest_frame` keeps. Without it or a redshift, all are kept."""
@@ -72,13 +85,29 @@ _Intervals = Annotated[
 
 
 class Masks(Section):
-    """The stretches of the spectra to leave out: intervals in Å, and absorbers."""
+    """Masks leave out stretches of the spectra, such as sky lines and damped Lyα absorbers (DLAs).
+
+    See docs/how-to/masks.md.
+    """
 
     observed: _Intervals = ()
+    """Intervals `[low, high]` of observed wavelength to mask, in Å in vacuum, or a file of them. One interval
+    may stand alone, without the outer list.
+    """
     rest_frame: _Intervals = ()
+    """Intervals `[low, high]` to mask in each quasar's rest frame, in Å, or a file of them. Every quasar then
+    needs a redshift.
+    """
     absorbers: Absorbers | None = None
+    """The strong absorbers to mask: a file that lists them, or a list of rows `[quasar, z, log10 N_HI]`. See
+    docs/reference/tables.md.
+    """
     absorber_width: Positive = 1.0
+    """The full width of an absorber's mask, in units of the absorber's equivalent width."""
     correct_wings: bool = True
+    """Divide the flux by each absorber's damping wings outside its mask. Set it to `false` for deltas in
+    which qsonic or picca has corrected the wings already.
+    """
 
     @property
     def are_set(self) -> bool:

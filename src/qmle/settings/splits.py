@@ -30,13 +30,29 @@ _DEFAULT_EDGES = {"snr": (1.0, 2.0), "z_qso": (2.7,)}
 
 
 class Split(Section):
-    """One way to divide the sample: by a quantity, by a header card or catalogue column, or at random."""
+    """A split divides the sample into groups, and tests whether each has the same power as the rest.
+
+    `splits` is a list, and each of its entries has these keys. See docs/how-to/splits.md.
+    """
 
     by: str = Field(min_length=1)
+    """What to divide by. `snr` is the mean of √ivar over the forest, and `z_qso` the quasar's redshift.
+    `petal`, `night`, `fiber` and `exposure` say how the spectrum was taken. `random` deals the quasars into
+    groups by chance. Any other word names a header card or a column of `input.catalogue`.
+    """
     edges: Annotated[tuple[Finite, ...], Listed] = ()
+    """The values at which one group ends and the next begins, in increasing order. A value on an edge goes to
+    the group above it. Without edges, `snr` is divided at 1 and 2, `z_qso` at 2.7, and anything else gets one
+    group for each value.
+    """
     groups: Integer = Field(default=2, ge=2, le=_MAX_GROUPS)
+    """The number of groups, for `by: random`."""
     seed: Integer = Field(default=0, ge=0)
+    """The seed that deals the quasars into groups, for `by: random`."""
     name: str | None = Field(default=None, min_length=1)
+    """The split's name in the results, which is otherwise its `by`. Two splits by the same quantity need
+    different names.
+    """
 
     @classmethod
     def _expand(cls, value: Any) -> Any:

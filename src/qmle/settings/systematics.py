@@ -36,14 +36,18 @@ _Share = Annotated[float, Field(ge=0, lt=1), Numeric]
 
 
 class TermTable(Section):
-    """A user's table, with one entry for each of its rows. `load_settings` reads it from a file."""
+    """qmle fills in these keys from the file that you give as a term's `table`."""
 
     k: Annotated[tuple[Positive, ...], Listed] = Field(min_length=1)
+    """The wavenumber of each row, in s/km."""
     values: Annotated[tuple[Finite, ...], Listed]
+    """The term's value in each row, in km/s unless `relative` is set."""
     z: Annotated[tuple[NonNegative, ...], Listed] | None = None
+    """The redshift of each row. Without it, the table holds at every redshift."""
     relative: bool = False
-    """Whether the values are shares of the power, and not km/s."""
+    """Whether the values are fractions of the smoothed power, and not km/s."""
     source: str = ""
+    """The name of the file, for the result's record."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -56,13 +60,29 @@ class TermTable(Section):
 
 
 class Term(Section):
-    """A power in each bin: `share` times a fraction of P, the change in a variant, or a table."""
+    """A term gives a power in each bin, which serves as a systematic error or as a correction.
+
+    Give exactly one of `fraction`, `variant` and `table`. A number alone stands for `fraction`. Below, TERM
+    stands for any key of `systematics` that takes a term, such as `continuum`.
+    """
 
     fraction: Annotated[float, Field(gt=-1, lt=1), Numeric] | None = None
+    """The term is this fraction of the smoothed power, such as 0.01 for 1%."""
     variant: str | None = None
+    """The name of another result, made with other settings or data. The term is that result's power less this
+    one's, smoothed over k and z. The name is one of the workflow's `survey.variants`, or one that you give to
+    `qmle budget --variant`.
+    """
     baseline: str | None = None
+    """The name of a third result, which is subtracted from `variant` in place of this one. The relative
+    change between those two, which may be mocks, is then applied to this result's smoothed power.
+    """
     table: TermTable | None = None
+    """A file with the columns `z`, `k` in s/km, and either `value` in km/s or `fraction` of the smoothed
+    power. It is interpolated in ln k and z. Without `z`, it holds at every redshift.
+    """
     share: Finite = 1.0
+    """A factor that multiplies the term, such as 0.15 to take 15% of a variant's change."""
 
     @classmethod
     def _expand(cls, value: Any) -> Any:
@@ -100,25 +120,48 @@ class Term(Section):
 
 
 class ExtraTerm(Term):
-    """A term for which DESI has no column."""
+    """`extra` is a list of further systematic errors. Each entry is a term with a name of its own."""
 
     name: str = Field(pattern=r"^[A-Za-z][A-Za-z0-9_]{0,39}$")
+    """The term's name, which gives it the column `E_NAME`. It starts with a letter, and has up to 40 letters,
+    digits and underscores.
+    """
     correlated: bool = True
+    """Whether the term is fully correlated within a z bin. With `false`, it is uncorrelated between bins."""
 
 
 class Systematics(Section):
-    """The terms of the systematic error, and a correction that is added to the power."""
+    """The systematic errors of the power, under the names that DESI gives them, and a correction to it.
+
+    An error that you do not set is reported as not estimated. No error is correlated between two z bins. See
+    docs/how-to/error-budget.md.
+    """
 
     noise_scale: _Share | None = None
+    """The relative uncertainty of the noise power, such as 0.02 for 2%. The error is this times the noise
+    power, and is fully correlated within a z bin.
+    """
     resolution: _Share | None = None
+    """The relative uncertainty of the resolution, such as 0.015. The error is this times 2 (k Δv)² times the
+    smoothed power, and is fully correlated within a z bin. Δv is the spectrograph's Gaussian σ, or on DESI's
+    grid the width of a pixel.
+    """
     pixel_angstrom: Positive | None = None
+    """A width in Å to take as Δv in the error `resolution`, in place of the spectra's own."""
     dla_completeness: Term | None = None
+    """The error from damped Lyα absorbers that were not masked. It is fully correlated within a z bin."""
     bal_completeness: Term | None = None
+    """The error from broad absorption lines that were not masked. It is fully correlated within a z bin."""
     continuum: Term | None = None
+    """The error from the fit of the continua, in the part that is fully correlated within a z bin."""
     continuum_add: Term | None = None
+    """The error from the fit of the continua, in the part that is uncorrelated between bins."""
     noise_add: Term | None = None
+    """An additive error of the noise power, which is uncorrelated between bins."""
     extra: Annotated[tuple[ExtraTerm, ...], Listed] = ()
+    """Further errors, for which DESI has no column."""
     correction: Term | None = None
+    """A term that is added to the power itself, and is not an error."""
 
     @property
     def asked(self) -> bool:
