@@ -111,7 +111,7 @@ _CARD_OF_KEY = {"DifferentNight": "night", "DifferentFiber": "fiber", "Different
 # A MinimumSnrCut this far below zero is how a config turns that cut off.
 _NO_SNR_CUT = -100
 
-# Notices for the user. For the figures, see "How near the answer is" in docs/how-to/other-tools.md.
+# Notices for the user. For the figures, see docs/validation/lyspeq-configs.md.
 _WHAT_REMAINS_WITH_A_MATRIX = (
     "outliers are masked and chunks are cut as in lyspeq 6.1.0. What remains: on 26 real DESI forests with "
     "DESI's config, band powers differ from lyspeq's by 0.006 of their errors (rms), and by 0.09 at most"
