@@ -1,4 +1,4 @@
-"""Real spectra without continua, against the published power. docs/how-to/continuum.md gives the outcome.
+"""Real spectra without continua, against the published power. docs/validation/continuum.md has the outcome.
 
     python -m benchmarks.against_published sdss DATA OUTPUT
     python -m benchmarks.against_published high_redshift DATA OUTPUT

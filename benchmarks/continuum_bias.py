@@ -1,6 +1,6 @@
 """P with `input.continuum: fitted` over P from the true continua, on the same mocks.
 
-See docs/how-to/continuum.md.
+See docs/validation/continuum.md.
 
 python -m benchmarks.continuum_bias [SAMPLE ...]
 

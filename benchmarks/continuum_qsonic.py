@@ -1,6 +1,6 @@
 """P with `input.continuum: fitted` over P with qsonic's continua, on raw DESI mocks.
 
-See docs/how-to/continuum.md.
+See docs/validation/continuum.md.
 
 python -m benchmarks.continuum_qsonic FOLDER
 

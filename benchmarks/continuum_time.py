@@ -1,6 +1,6 @@
 """The time that `input.continuum: fitted` adds to an estimate from SDSS's files.
 
-See docs/how-to/continuum.md.
+See docs/validation/continuum.md.
 
 python -m benchmarks.continuum_time FOLDER
 

@@ -1,4 +1,6 @@
-"""The bias and the errors of the chain from high-resolution flux to P. See docs/how-to/high-resolution.md.
+"""The bias and the errors of the chain from high-resolution flux to P.
+
+See docs/validation/high-resolution.md.
 
 python -m benchmarks.high_resolution_bias surveys|photon_noise
 

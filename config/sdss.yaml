@@ -1,5 +1,5 @@
 # yaml-language-server: $schema=../workflow/schemas/config.schema.json
-# SDSS's spec files, with continua that qmle fits. See docs/how-to/continuum.md.
+# SDSS's spec files, with continua that qmle fits. See docs/tutorials/sdss.md.
 # Copy this file, edit it, and run
 #   qmle workflow --cores 8 --configfile my_spectra.yaml
 # Paths start from the folder in which you run it. The result goes to results/<name>/power.fits.

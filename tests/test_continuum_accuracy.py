@@ -1,4 +1,4 @@
-"""What docs/how-to/continuum.md promises of `input.continuum: fitted`, on mocks and on real spectra."""
+"""What docs/validation/continuum.md promises of `input.continuum: fitted`, on mocks and on real spectra."""
 
 from dataclasses import replace
 from importlib import import_module

@@ -1,4 +1,4 @@
-"""The commands of the first run in docs/how-to/continuum.md, as they stand there."""
+"""The commands of docs/tutorials/sdss.md, as they stand there."""
 
 import os
 import re
@@ -17,10 +17,10 @@ from qmle.theory.lognormal import flux_power
 
 @pytest.mark.slow
 def test_the_tutorial(tmp_path):
-    page = (ROOT / "docs/how-to/continuum.md").read_text(encoding="utf-8")
-    script = re.findall(r"```sh\n(.*?)```", page, re.S)[0]
+    page = (ROOT / "docs/tutorials/sdss.md").read_text(encoding="utf-8")
+    script = "".join(re.findall(r"```sh\n(.*?)```", page, re.S))
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    environment = os.environ | {"PATH": path, "SLURM_CONF": os.devnull, "QMLE": str(ROOT)}
+    environment = os.environ | {"PATH": path, "SLURM_CONF": os.devnull}
     done = subprocess.run(
         ["bash", "-e", "-c", script], cwd=tmp_path, env=environment, capture_output=True, text=True
     )
@@ -33,6 +33,11 @@ def test_the_tutorial(tmp_path):
     ):
         assert counted in done.stdout
     assert (tmp_path / "results/sdss/continuum.png").exists()
+
+    (snippet,) = re.findall(r"```python\n(.*?)```", page, re.S)
+    printed = subprocess.check_output([sys.executable, "-c", snippet], cwd=tmp_path, encoding="utf-8")
+    assert "true:" in printed
+    assert "nan" not in printed
 
     result = qmle.read_result(tmp_path / "results/sdss")
     truth = flux_power(result.bins.k_centres, result.bins.z_centres).ravel()

@@ -1,4 +1,4 @@
-"""Each quasar's own continuum under `input.continuum: fitted`. See docs/how-to/continuum.md.
+"""Each quasar's own continuum under `input.continuum: fitted`. See docs/explanation/continuum.md.
 
     flux = T(λ_rest) (a + b x) F̄(z) (1 + δ)
 

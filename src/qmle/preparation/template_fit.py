@@ -1,6 +1,6 @@
 """The template T that all quasars of a sample share under `input.continuum: fitted`.
 
-See docs/how-to/continuum.md.
+See docs/explanation/continuum.md.
 
 A first pass over the sample averages each forest in narrow cells of rest wavelength (`binned_forests`).
 Then `fit_template` alternates two linear fits: each quasar's line a + b x, and the cubic spline T.

@@ -1,7 +1,7 @@
 """SDSS's files spec-PLATE-MJD-FIBER.fits, each of which holds one object's spectrum from one plate.
 
 HDU 1 is the coadded spectrum, and the one row of HDU 2 describes the object. HDU 3 lists emission lines, and
-any further HDUs hold single exposures. See docs/how-to/continuum.md.
+any further HDUs hold single exposures. See docs/reference/input-formats.md.
 """
 
 from collections.abc import Mapping
