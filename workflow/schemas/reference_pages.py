@@ -225,7 +225,7 @@ class Reference:
         yield (
             "This page lists the public functions and classes, which you reach with `import qmle`. Whatever "
             "is not listed here is private and may change, as is every submodule of `qmle`. For examples, "
-            "see docs/how-to/python.md."
+            "see docs/how-to/python.md. `qmle.__version__` holds the version."
         )
         public = [getattr(qmle, name) for name in qmle.__all__]
         yield "## Functions"
