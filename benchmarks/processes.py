@@ -3,14 +3,14 @@
 import os
 import subprocess
 import sys
-import tempfile
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import yaml
+
+_LAUNCHER = Path(__file__).with_name("launcher.py")
 
 
 @dataclass(frozen=True)
@@ -25,21 +25,17 @@ class Cost:
 def measure(command: Sequence[str | Path]) -> Cost:
     """Run a command, with one thread to a process."""
     threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
-    with tempfile.TemporaryFile("w+") as log:
-        start = time.perf_counter()
-        process = subprocess.Popen(
-            command,
-            stdout=log,
-            stderr=log,
-            env=os.environ | threads,
-        )
-        _, status, usage = os.wait4(process.pid, 0)
-        seconds = time.perf_counter() - start
-        process.returncode = os.waitstatus_to_exitcode(status)
-        if status:
-            log.seek(0)
-            sys.exit(f"{command[0]} failed:\n{log.read()[-3000:]}")
-    return Cost(seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e6)
+    finished = subprocess.run(
+        [sys.executable, _LAUNCHER, *command],
+        env=os.environ | threads,
+        capture_output=True,
+        text=True,
+        errors="replace",
+        check=False,
+    )
+    if finished.returncode:
+        sys.exit(f"{command[0]} failed:\n{finished.stderr[-3000:]}")
+    return Cost(*map(float, finished.stdout.split()))
 
 
 def measure_qmle(files: Sequence[Path], keys: dict[str, Any], folder: Path, cores: int = 1) -> Cost:
