@@ -8,6 +8,8 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from benchmarks.agreement import largest_gaps
 from benchmarks.lyspeq import TABLE_PROGRAM, Lyspeq, lyspeq_sums
 from benchmarks.processes import Cost, measure_qmle
@@ -29,7 +31,7 @@ _AS_LYSPEQ = {
     "noise_smoothing_pixels": 20,
     "as_lyspeq": {"noise": "smoothed", "outliers": True, "max_forest_length": 36000},
 }
-# Limits on F and on θ in σ. lyspeq applies the z kernel after the resolution matrix, which moves F by 0.4%.
+# Limits on the differences in F, and in θ in units of its error.
 _LIMITS = (1e-2, 0.1)
 _MOST_FOR_TWICE_THE_EXPOSURES = 2.5
 # Enough for both codes to make a chunk, and too few to take time.
@@ -59,7 +61,8 @@ def main() -> None:
             f"qmle, s a quasar: {four:.3g} with four exposures, {eight:.3g} with eight ({eight / four:.2f}×)"
         )
         if args.peer is not None:
-            _beside_lyspeq(args, _typical(quasars, args.peer_quasars), stub, four)
+            few = [with_common_ends(quasar) for quasar in _typical(quasars, args.peer_quasars)]
+            _beside_lyspeq(args, few, stub, four)
     if eight > _MOST_FOR_TWICE_THE_EXPOSURES * four:
         sys.exit(f"Eight exposures cost over {_MOST_FOR_TWICE_THE_EXPOSURES} times as much as four.")
 
@@ -117,6 +120,18 @@ def _typical(quasars: list[Quasar], count: int) -> list[Quasar]:
     """Those at even quantiles of the number of pixels, so that they cost the same as all on average."""
     by_size = sorted(quasars, key=lambda quasar: len(quasar[0].wavelength))
     return [by_size[int((n + 0.5) * len(quasars) / count)] for n in range(count)]
+
+
+def with_common_ends(quasar: Quasar) -> Quasar:
+    """The exposures, which share a grid, masked outside the first and last pixel that is good in them all.
+
+    lyspeq cuts each exposure into chunks between its own first and last good pixel, and qmle cuts them all
+    at the same wavelengths. Either is unbiased, but only with common ends do the chunks hold the same pixels.
+    """
+    good_in_all = np.flatnonzero(np.all([forest.ivar > 0 for forest in quasar], axis=0))
+    pixels = np.arange(len(quasar[0].ivar))
+    inside = (pixels >= good_in_all[0]) & (pixels <= good_in_all[-1])
+    return [replace(forest, ivar=forest.ivar * inside) for forest in quasar]
 
 
 def _stub_of(quasar: Quasar) -> Quasar:

@@ -1,105 +1,128 @@
-"""How time and memory grow with cores, forests and pixels."""
+"""Time and memory at a usual size and at ten times it: in forests, in a survey's solve, and in pixels."""
 
 import argparse
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.processes import measure, measure_qmle, median
+from benchmarks.processes import Cost, measure, measure_qmle, median
 from benchmarks.workloads import WORKLOADS, echelle_forests
 from qmle.mocks.delta_files import write_picca
+from qmle.records.sums import ForestTerms
+from qmle.records.tally import Tally
+from qmle.results.accumulation import Origin, write_accumulation
+from qmle.run.accumulate import accumulate
+from qmle.run.iteration import bootstrap_files, solve_files
 
 _PRODUCTION = WORKLOADS["production"]
+_TIMES_LARGER = 10
+# In `million_forests`, the terms of a few forests are repeated to fill each accumulation file.
+_DISTINCT_FORESTS = 100
+_FORESTS_PER_BATCH = 5000
 
 
-def start_up(folder: Path) -> str:
-    cost = median([measure([sys.executable, "-m", "qmle", "--help"]) for _ in range(5)])
-    return f"`qmle --help`: {cost.seconds:.2f} s"
+def start_up(args: argparse.Namespace, folder: Path) -> Iterator[str]:
+    yield _row("`qmle --help`", median([measure([sys.executable, "-m", "qmle", "--help"]) for _ in range(5)]))
 
 
-def forests_and_cores(folder: Path) -> str:
-    forests, files = _PRODUCTION.forests(1502), [folder / f"{n}.fits" for n in range(11)]
-    write_picca(files[0], forests[:2])
-    for n, file in enumerate(files[1:]):
-        write_picca(file, forests[2 + n :: 10])
+def forests_and_cores(args: argparse.Namespace, folder: Path) -> Iterator[str]:
+    """The whole of `qmle estimate`. The row of two forests shows what starting and solving cost."""
+    forests = _PRODUCTION.forests(_TIMES_LARGER * args.forests)
+    files = [folder / f"{number}.fits" for number in range(_TIMES_LARGER)]
+    for number, file in enumerate(files):
+        write_picca(file, forests[number::_TIMES_LARGER])
+    write_picca(folder / "two.fits", forests[:2])
 
-    def run(count: int, cores: int) -> tuple[float, float]:
-        cost = measure_qmle(files[: count + 1], _PRODUCTION.keys, folder / "out", cores)
-        return cost.seconds, cost.megabytes
+    def estimate(spectra: list[Path], cores: int = 1) -> Cost:
+        return measure_qmle(spectra, _PRODUCTION.keys, folder / "out", cores)
 
-    setup = min(run(0, 1)[0] for _ in range(2))
-    (few, few_mb), (many, many_mb), (both, _) = run(1, 1), run(10, 1), run(10, 2)
-    return (
-        f"150 forests: {few - setup:.1f} s after {setup:.1f} s of set-up, {few_mb:.0f} MB\n"
-        f"1500 forests: {many - setup:.1f} s, {many_mb:.0f} MB\n"
-        f"the same on two cores: {both - setup:.1f} s, {(many - setup) / (both - setup):.2f} times as fast "
-        f"({many / both:.2f} with the set-up)"
-    )
+    estimate([folder / "two.fits"])  # The first run may compile.
+    yield _row("2 production forests", estimate([folder / "two.fits"]))
+    yield _row(f"{args.forests:,} production forests", estimate(files[:1]))
+    yield _row(f"{len(forests):,} production forests", estimate(files))
+    yield _row("the same on two cores", estimate(files, cores=2))
 
 
-def million_forests(folder: Path) -> str:
-    """The terms of 100 forests stand for all, under new IDs. The cost does not depend on their values."""
-    from qmle.records.sums import ForestTerms
-    from qmle.results.accumulation import Origin, write_accumulation
-    from qmle.run.accumulate import accumulate
-
-    settings, batches, each = _PRODUCTION.settings, 200, 5000
-    sums = accumulate(_PRODUCTION.forests(100), settings)
+def million_forests(args: argparse.Namespace, folder: Path) -> Iterator[str]:
+    """The solve and the bootstrap, of repeated terms under new IDs. Their values do not change the cost."""
+    settings = _PRODUCTION.settings
+    sums = accumulate(_PRODUCTION.forests(_DISTINCT_FORESTS), settings)
     assert sums.terms is not None
-    terms = ForestTerms.joined([sums.terms] * (each // 100), settings.bins.shape[1])
-
-    def write(batch: int, kept: ForestTerms | None) -> int:
-        path, origin = folder / f"{batch:03d}.npz", Origin(batch=batch, spectra=str(batch), weights="")
-        write_accumulation(path, replace(sums, terms=kept, forests=each), settings, origin)
-        return path.stat().st_size
-
-    fixed = write(0, None)
-    sizes = [write(n, replace(terms, ids=n * each + np.arange(each))) for n in range(batches)]
-    cost = measure([sys.executable, "-m", "benchmarks.scaling", "--solve", folder])
-    return (
-        f"accumulation file: {fixed / 1e6:.1f} MB, plus {(sizes[0] - fixed) / each / 1e3:.1f} kB a forest\n"
-        f"solve and bootstrap of {batches * each:,} forests: {cost.seconds:.0f} s, {cost.megabytes:.0f} MB"
-    )
+    repeats = _FORESTS_PER_BATCH // _DISTINCT_FORESTS
+    terms = ForestTerms.joined([sums.terms] * repeats, settings.bins.shape[1])
+    for batches in (args.batches, _TIMES_LARGER * args.batches):
+        survey = folder / str(batches)
+        survey.mkdir()
+        for batch in range(batches):
+            ids = batch * _FORESTS_PER_BATCH + np.arange(_FORESTS_PER_BATCH)
+            batch_sums = replace(sums, terms=replace(terms, ids=ids), forests=_FORESTS_PER_BATCH)
+            origin = Origin(batch=batch, spectra=str(batch), weights="")
+            write_accumulation(survey / f"{batch:06d}.npz", batch_sums, settings, origin)
+        count = batches * _FORESTS_PER_BATCH
+        megabytes = sum(path.stat().st_size for path in survey.iterdir()) / 1e6
+        yield _row(
+            f"solve and bootstrap of {count:,} forests ({megabytes:,.0f} MB of files)",
+            measure([sys.executable, "-m", "benchmarks.scaling", "--solve", survey]),
+        )
 
 
 def _solve_and_resample(folder: Path) -> None:
-    from qmle.inference.covariance.bootstrap import with_bootstrap
-    from qmle.inference.covariance.quasar_terms import LazyBatches
-    from qmle.records.tally import Tally
-    from qmle.results.accumulation import read_terms
-    from qmle.run.iteration import solve_files
-
     paths = sorted(folder.glob("*.npz"))
-    with_bootstrap(solve_files(paths, _PRODUCTION.settings, None, Tally()), LazyBatches(read_terms, paths))
+    bootstrap_files(solve_files(paths, _PRODUCTION.settings, None, Tally()), paths)
 
 
-def long_forest(folder: Path) -> str:
-    pixels = 10_000
-    write_picca(folder / "long.fits", echelle_forests(1, pixels))
-    cost = measure_qmle([folder / "long.fits"], WORKLOADS["high_resolution_chunk"].keys, folder / "out")
-    return f"{pixels:,} pixels, 21 bands to 0.4 s/km: {cost.cpu_seconds:.0f} s, {cost.megabytes:.0f} MB"
+def long_forest(args: argparse.Namespace, folder: Path) -> Iterator[str]:
+    """The whole of `qmle estimate` on one echelle forest in one piece, with 21 bands up to 0.4 s/km."""
+
+    def estimate(pixels: int) -> Cost:
+        path = folder / f"{pixels}.fits"
+        write_picca(path, echelle_forests(1, pixels))
+        return measure_qmle([path], WORKLOADS["high_resolution_chunk"].keys, folder / "out")
+
+    estimate(args.pixels)  # The first run may compile.
+    for pixels in (args.pixels, _TIMES_LARGER * args.pixels):
+        yield _row(f"one forest of {pixels:,} pixels in one piece", estimate(pixels))
 
 
-_MEASUREMENTS: dict[str, Callable[[Path], str]] = {
+def _row(work: str, cost: Cost) -> str:
+    return f"| {work} | {cost.seconds:.1f} | {cost.cpu_seconds:.1f} | {cost.megabytes:.0f} |"
+
+
+_MEASUREMENTS: dict[str, Callable[[argparse.Namespace, Path], Iterator[str]]] = {
     function.__name__: function for function in (start_up, forests_and_cores, million_forests, long_forest)
 }
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=_MEASUREMENTS)
-    parser.add_argument("--solve", type=Path, help=argparse.SUPPRESS)
-    args = parser.parse_args()
+    args = _arguments()
     if args.solve:
         _solve_and_resample(args.solve)
         return
+    print("| work | s on the clock | CPU s | MB of the largest process |\n|---|---|---|---|")
     for name in [args.only] if args.only else _MEASUREMENTS:
         with tempfile.TemporaryDirectory() as folder:
-            print(_MEASUREMENTS[name](Path(folder)), flush=True)
+            for row in _MEASUREMENTS[name](args, Path(folder)):
+                print(row, flush=True)
+
+
+def _arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=_MEASUREMENTS)
+    parser.add_argument("--solve", type=Path, help=argparse.SUPPRESS)
+    usual = parser.add_argument_group("the usual sizes")
+    usual.add_argument("--forests", type=int, default=200, help="in one estimate (default: 200)")
+    usual.add_argument(
+        "--batches", type=int, default=20, help=f"of {_FORESTS_PER_BATCH} forests in one solve (default: 20)"
+    )
+    usual.add_argument("--pixels", type=int, default=1000, help="in one forest (default: 1000)")
+    args = parser.parse_args()
+    if min(args.forests, args.batches, args.pixels) < 1:
+        parser.error("--forests, --batches and --pixels must be at least 1")
+    return args
 
 
 if __name__ == "__main__":
