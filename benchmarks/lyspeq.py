@@ -1,5 +1,6 @@
 """Running lyspeq's LyaPowerEstimate with our settings, and reading its sums."""
 
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -28,6 +29,10 @@ _TABLE_KEYS = (
     "Velocity",
 )
 _HIGH_RESOLUTION_K = 0.2
+_OLD_TABLES = (
+    "These tables are from lyspeq's tag v6.1.0 or earlier, which can lose the signal at long lags, and so "
+    "raise F in the first band by 0.5%. Build its commit d2b29a4, and give --tables a new folder."
+)
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,8 @@ class Lyspeq:
             config = peer._write_config(files, settings, peer.tables)
             cost = measure([peer.program.with_name(TABLE_PROGRAM), config])
             (peer.tables / "seconds.txt").write_text(str(cost.cpu_seconds))
+        if any(peer.tables.glob("signal*.dat")):
+            print(f"{peer.tables}: {_OLD_TABLES}", file=sys.stderr)
         return peer
 
     @property

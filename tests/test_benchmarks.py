@@ -9,6 +9,7 @@ import pytest
 from workflow_runner import ROOT
 
 from qmle import Forest
+from qmle.mocks.delta_files import write_picca
 from qmle.preparation.as_lyspeq import split_by_length
 from qmle.preparation.chunks import common_cuts
 from qmle.settings import parse_settings
@@ -50,3 +51,15 @@ def test_with_common_ends_lyspeq_cuts_every_exposure_where_qmle_does(masked):
     common = import_module("benchmarks.cross_exposure").with_common_ends([whole, shorter])
     assert cuts_agree(common)
     assert all(np.array_equal(forest.ivar, shorter.ivar) for forest in common)
+
+
+@pytest.mark.parametrize(("suffix", "warns"), [("dat", True), ("fits", False)])
+def test_tables_of_the_lyspeq_that_loses_long_lags_are_pointed_out(tmp_path, capsys, suffix, warns):
+    lyspeq = import_module("benchmarks.lyspeq")
+    work = import_module("benchmarks.workloads").WORKLOADS["high_resolution_chunk"]
+    write_picca(tmp_path / "delta.fits", work.forests(1))
+    table_program = tmp_path / lyspeq.TABLE_PROGRAM
+    table_program.write_text(f'#!/bin/sh\ntouch "$(dirname "$1")/signal_R42000_dv3.0.{suffix}"\n')
+    table_program.chmod(0o755)
+    lyspeq.Lyspeq.with_tables(tmp_path / "peer", [tmp_path / "delta.fits"], work.settings, tmp_path)
+    assert ("v6.1.0" in capsys.readouterr().err) == warns
