@@ -37,17 +37,19 @@ def write_samples(work: Workload, count: int, few_count: int, folder: Path) -> t
     by_size = sorted(forests, key=lambda forest: len(forest.wavelength))
     few = [by_size[int((n + 0.5) * len(forests) / few_count)] for n in range(few_count)]
     stub = folder / "stub.fits"
-    write_picca(stub, [_start_of(few[0])])
+    write_picca(stub, [_start_of(few[0], work.settings.chunks)])
     write_picca(folder / "all.fits", forests)
     write_picca(folder / "few.fits", few)
     # The solve costs more as more bins fill, which would show beside a fast code's forests. These fill them.
-    write_picca(folder / "base.fits", base or [_start_of(few[0])])
+    write_picca(folder / "base.fits", base or [_start_of(few[0], work.settings.chunks)])
     many = Sample(folder / "base.fits", folder / "all.fits", len(forests))
     return many, Sample(stub, folder / "few.fits", len(few))
 
 
-def _start_of(forest: Forest) -> Forest:
-    kept = slice(_STUB_PIXELS)
+def _start_of(forest: Forest, chunks: int) -> Forest:
+    # Where it cuts forests into chunks, lyspeq leaves out those of under 45% of the usual length.
+    half_a_chunk = len(forest.ivar) // (2 * chunks) if chunks > 1 else 0
+    kept = slice(max(_STUB_PIXELS, half_a_chunk))
     matrix = None if forest.resolution_matrix is None else forest.resolution_matrix[kept]
     return replace(
         forest,
