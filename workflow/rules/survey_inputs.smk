@@ -29,7 +29,7 @@ def sample_fit(wildcards):
 
 
 def index_memory(wildcards, threads, attempt):
-    return megabytes(READER_MEGABYTES, threads, attempt)
+    return within_node(megabytes(READER_MEGABYTES, threads, attempt))
 
 
 def index_minutes(wildcards, threads, attempt):
