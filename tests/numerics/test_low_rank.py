@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from qmle.numerics import cholesky, low_rank
+from qmle.numerics.block_diagonal import Diagonal
 
 SIZE = 601
 
@@ -44,7 +45,7 @@ def test_inverse_whitener_and_square(noise_level, rough, kind):
     whitener.apply_transposed(rows)
     np.testing.assert_allclose(rows @ factor, np.eye(SIZE), atol=1e-6)
 
-    error = np.triu(low_rank.around_diagonal(inverse, noise) - inverse * noise @ inverse)
+    error = np.triu(low_rank.around_noise(inverse, Diagonal(noise)) - inverse * noise @ inverse)
     assert abs(factor.T @ (error + np.triu(error, 1).T) @ factor).max() < 1e-6
 
 

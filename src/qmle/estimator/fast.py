@@ -14,7 +14,13 @@ from qmle.estimator.bands import Bands
 from qmle.estimator.frame import Cores, Group, band_groups, frame_cores, frame_rows
 from qmle.estimator.inverse_covariance import Covariance, Weights
 from qmle.estimator.stopwatch import Stopwatch
-from qmle.estimator.weighted import weighted_covariance, weighted_data, weighted_noise, weighted_signal
+from qmle.estimator.weighted import (
+    expanded_spectra,
+    weighted_covariance,
+    weighted_data,
+    weighted_noise,
+    weighted_signal,
+)
 from qmle.numerics.block_traces import quadratic_forms
 from qmle.settings import Settings
 from qmle.units import Array
@@ -49,8 +55,8 @@ def fast_sums(
     d, b, t = d_b_and_t(bands, deltas, covariance, settings, watch)
     with watch.step("frame and cores"):
         groups = band_groups(bands, settings.accuracy)
-        rows = frame_rows(bands.geometry, groups)
-        cores = frame_cores(bands.geometry, groups, bands.bins, bands.z_bins)
+        rows = frame_rows(bands.kept, groups)
+        cores = frame_cores(bands.kept, groups, bands.bins, bands.z_bins)
     each_d = None
     if _needs_each_d(deltas, settings):
         with watch.step("d of each forest"):
@@ -65,24 +71,25 @@ def d_b_and_t(
     bands: Bands, deltas: Array, covariance: Covariance, settings: Settings, watch: Stopwatch
 ) -> Array:
     """d, b and t (paper, equations 4 to 6) as sums over pixel pairs, shape (3, z, k)."""
-    geometry = bands.geometry
     has_signal = settings.fiducial.model != "none"
     # Where C is just S + N, b + t = Tr(Q C⁻¹). That takes no matrix product, and t follows by subtracting b.
-    t_by_difference = covariance.signal is None and geometry.weight_noise is geometry.noise
+    t_by_difference = covariance.signal is None and bands.weight_noise is bands.noise
     traces: list[Array] = []
     with watch.step("weighted data"):
-        matrices = [weighted_data(covariance.weights, deltas, geometry, settings.accuracy)]
-    if len(geometry.v) > _MOST_PIXELS_IN_ONE_PASS:
+        matrices = [weighted_data(covariance.weights, deltas, bands, settings.accuracy)]
+        spectra = expanded_spectra(covariance.weights, deltas)
+    if len(bands.kept.v) > _MOST_PIXELS_IN_ONE_PASS:
         with watch.step("sums over pairs"):
-            traces.extend(bands.traces([matrices.pop()]))
+            traces.extend(bands.traces([matrices.pop()], spectra))
+            spectra = None
     with watch.step("weighted noise and signal"):
-        matrices.append(weighted_noise(covariance, geometry))
+        matrices.append(weighted_noise(covariance, bands))
         if has_signal and t_by_difference:
-            matrices.append(weighted_covariance(covariance, geometry))
+            matrices.append(weighted_covariance(covariance, bands))
         elif has_signal:
-            matrices.append(weighted_signal(covariance, geometry))
+            matrices.append(weighted_signal(covariance, bands))
     with watch.step("sums over pairs"):
-        traces.extend(bands.traces(matrices))
+        traces.extend(bands.traces(matrices, spectra))
     if not has_signal:
         traces.append(np.zeros(bands.shape))
     elif t_by_difference:
@@ -109,9 +116,9 @@ def fine_fisher(bands: Bands, weights: Weights, parts: int, accuracy: int) -> tu
 
     Returns that matrix, shape (z, k, fine z, fine k), and the indices of its fine z bins.
     """
-    geometry = bands.geometry
+    geometry = bands.kept
     fine_bins = bands.bins.subdivided(parts)
-    fine_z = fine_bins.z_bins_touched(*geometry.z[[0, -1]])
+    fine_z = fine_bins.z_bins_touched(*bands.geometry.z[[0, -1]])
     groups = band_groups(bands, accuracy)
     cores = frame_cores(geometry, groups, bands.bins, bands.z_bins)
     fine = frame_cores(geometry, groups, fine_bins, fine_z, parts)
@@ -124,13 +131,13 @@ def data_sums(
     bands: Bands, deltas: Array, weights: Weights, settings: Settings
 ) -> tuple[Array, Array | None]:
     """The sums that depend on δ: `PieceSums.d` and `PieceSums.each_d`."""
-    data = weighted_data(weights, deltas, bands.geometry, settings.accuracy)
-    d = bands.traces((data,))[0]
+    data = weighted_data(weights, deltas, bands, settings.accuracy)
+    d = bands.traces((data,), expanded_spectra(weights, deltas))[0]
     if not _needs_each_d(deltas, settings):
         return d, None
     groups = band_groups(bands, settings.accuracy)
-    rows = frame_rows(bands.geometry, groups)
-    cores = frame_cores(bands.geometry, groups, bands.bins, bands.z_bins)
+    rows = frame_rows(bands.kept, groups)
+    cores = frame_cores(bands.kept, groups, bands.bins, bands.z_bins)
     return d, _d_of_each_forest(bands, deltas, weights, rows, cores)
 
 
@@ -145,7 +152,8 @@ def _needs_each_d(deltas: Array, settings: Settings) -> bool:
 
 def _d_of_each_forest(bands: Bands, deltas: Array, weights: Weights, rows: Array, cores: Cores) -> Array:
     """d = aᵀ G a of each forest, with the amplitudes a = Eᵀ C⁻¹ δ. The shape is (forests, z, k)."""
-    forms = [quadratic_forms(batch, cores.in_compact_form) for batch in _amplitudes(rows, weights, deltas)]
+    batches = _amplitudes(rows, weights, bands.kept_data(deltas))
+    forms = [quadratic_forms(batch, cores.in_compact_form) for batch in batches]
     return (np.concatenate(forms) * cores.scale).reshape(-1, *bands.shape)
 
 

@@ -13,9 +13,11 @@ from numpy.polynomial.polynomial import polyvander
 from scipy.linalg import blas
 
 from qmle.estimator.bands import Bands
-from qmle.estimator.signal import signal_matrix
+from qmle.estimator.signal import FiducialSignal, signal_matrix
 from qmle.estimator.stopwatch import Stopwatch
 from qmle.numerics import cholesky, low_rank
+from qmle.numerics.block_diagonal import BlockDiagonal
+from qmle.numerics.condensation import Condensation, ExpandedInverse
 from qmle.preparation.geometry import Geometry
 from qmle.settings import Settings
 from qmle.settings.estimation import Marginalize
@@ -55,18 +57,21 @@ class Weights:
     """Uᵀ M, shape (templates, pixels): the same modes, as they act on δ that is not whitened."""
     inverse: Array
     """C⁻¹ with both triangles filled, shape (pixels, pixels)."""
+    condensation: Condensation | None
+    """How the piece is condensed, if it is. The pixels of all arrays above are then the kept ones."""
 
     @classmethod
-    def of(cls, covariance: Array, geometry: Geometry, marginalize: Marginalize, precision: type) -> Self:
+    def of(cls, covariance: Array, bands: Bands, marginalize: Marginalize, precision: type) -> Self:
         """Invert signal plus noise, given as the upper triangle of `covariance`, and marginalise.
 
         `covariance` is overwritten. Raises LinAlgError unless it is positive definite.
         """
+        geometry = bands.kept
         whitener = cholesky.invert(covariance, geometry.weight_noise, precision)
         inverse = covariance  # `invert` has overwritten C with its inverse.
         if marginalize.log_wavelength_order is None:
             no_modes = np.zeros((0, len(inverse)))
-            return cls(whitener, no_modes, np.zeros(0), no_modes, inverse)
+            return cls(whitener, no_modes, np.zeros(0), no_modes, inverse, bands.condensation)
 
         # Woodbury's identity for C + 𝒩 T Tᵀ, in the basis of the whitened templates' singular vectors.
         # With a finite variance 𝒩 the templates are plain powers, which are too alike for single precision.
@@ -78,8 +83,13 @@ class Weights:
         removed = strength**2 / (strength**2 + prior)
         pixel_modes = modes.copy()
         whitener.apply_transposed(pixel_modes)
-        inverse = _minus_product(inverse, pixel_modes.T * removed, pixel_modes)
-        return cls(whitener, modes, removed, pixel_modes, inverse)
+        low_rank.add_product(inverse, -pixel_modes.T * removed, pixel_modes)
+        return cls(whitener, modes, removed, pixel_modes, inverse, bands.condensation)
+
+    @property
+    def of_all_pixels(self) -> Array | ExpandedInverse:
+        """C⁻¹ as it acts on δ that is not condensed."""
+        return self.inverse if self.condensation is None else ExpandedInverse(self.condensation, self.inverse)
 
     def whiten(self, rows: Array) -> Array:
         """The whitened rows Y, with Y Yᵀ = X C⁻¹ Xᵀ. It overwrites the single-precision rows X."""
@@ -88,25 +98,12 @@ class Weights:
             return rows
         modes = self.modes.astype(np.float32)
         shrinkage = (1 - np.sqrt(1 - self.removed)).astype(np.float32)
-        return _minus_product(rows, rows @ modes.T * shrinkage, modes)
-
-    def around_diagonal(self, variance: Array, precision: type = np.float64) -> Array:
-        """The upper triangle of C⁻¹ diag(variance) C⁻¹."""
-        return low_rank.around_diagonal(self.inverse, variance, precision)
+        low_rank.add_product(rows, rows @ modes.T * -shrinkage, modes)
+        return rows
 
     def around(self, upper: Array) -> Array:
         """C⁻¹ A C⁻¹ in full, from the upper triangle of a symmetric A."""
         return self.inverse @ blas.dsymm(1.0, upper.T, self.inverse.T, lower=1)
-
-    def upper_around(self, upper: Array) -> Array:
-        """The upper triangle of C⁻¹ A C⁻¹, in the precision of A. It takes 3/4 of the time of `around`."""
-        inverse = self.inverse.astype(upper.dtype, copy=False)
-        triangular_product, symmetric_product = blas.get_blas_funcs(("trmm", "syr2k"), (upper,))
-        # A = T + Tᵀ, where T is its upper triangle with half the diagonal.
-        triangle = upper.copy()
-        np.fill_diagonal(triangle, upper.diagonal() / 2)
-        half = triangular_product(1.0, triangle.T, inverse.T, side=1, lower=1)
-        return symmetric_product(1.0, half, inverse.T, lower=1).T
 
     def without_templates(self) -> Array:
         """C⁻¹ (S + N) C⁻¹ for the S and N inside C. It is C⁻¹ itself under exact projection."""
@@ -137,20 +134,21 @@ def invert_covariance(
     `theta`, shape (Nz, Nk), is the last iteration's smoothed estimate, or None in the first iteration.
     `keep_signal` keeps S_fid in the result even then.
     """
-    geometry = bands.geometry
+    geometry = bands.kept
 
     def add_noise_and_invert(signal: Array, kept_signal: Array | None, *, eased: bool = False) -> Covariance:
         with watch.step("inverse"):
-            variance = signal.diagonal() + geometry.weight_noise
-            np.fill_diagonal(signal, variance)
-            precision = least_precision(variance, geometry, settings.accuracy)
+            bands.weight_noise.add_to(signal)
+            precision = least_precision(signal.diagonal(), geometry, settings.accuracy)
+            if bands.condensation is not None:  # The limit for single precision holds for independent noise.
+                precision = np.float64
             # The sharp edges of the bands in Σ θQ spoil C's low rank.
             stored = _storage_precision(precision, geometry, compresses=theta is None)
-            weights = Weights.of(signal.astype(stored, copy=False), geometry, settings.marginalize, precision)
+            weights = Weights.of(signal.astype(stored, copy=False), bands, settings.marginalize, precision)
             return Covariance(weights, kept_signal, precision, eased)
 
     with watch.step("signal matrix"):
-        fiducial = signal_matrix(geometry, bands.grid, settings)
+        fiducial = _kept_signal(bands, settings)
     if theta is None:
         return add_noise_and_invert(fiducial, kept_signal=fiducial.copy() if keep_signal else None)
 
@@ -191,6 +189,18 @@ def least_precision(variance: Array, geometry: Geometry, accuracy: int) -> type:
     return np.float32 if noisy and accuracy == 1 else np.float64
 
 
+def _kept_signal(bands: Bands, settings: Settings) -> Array:
+    """The upper triangle of S_fid between the kept pixels."""
+    if bands.condensation is None:
+        return signal_matrix(bands.geometry, bands.grid, settings)
+    matrix = FiducialSignal.of(bands.geometry, bands.grid, settings).between(bands.condensation.kept)
+    # Within a segment, S also has power above the bands, which condensing treats as it does the noise.
+    assert isinstance(bands.weight_noise, BlockDiagonal)
+    for (own, noise), segment in zip(bands.weight_noise.placed(), bands.condensation.segments, strict=True):
+        matrix[own, own] = segment.covariance - noise
+    return matrix
+
+
 def _storage_precision(precision: type, geometry: Geometry, *, compresses: bool) -> type:
     """The precision in which C and C⁻¹ are kept, given the lowest that is enough.
 
@@ -202,9 +212,3 @@ def _storage_precision(precision: type, geometry: Geometry, *, compresses: bool)
 def _onto_unit_interval(rising: Array) -> Array:
     """Map increasing values linearly onto [−1, 1]."""
     return 2 * (rising - rising[0]) / (rising[-1] - rising[0]) - 1
-
-
-def _minus_product(matrix: Array, left: Array, right: Array) -> Array:
-    """matrix − left @ right, computed in the matrix's own memory."""
-    multiply = blas.get_blas_funcs("gemm", (matrix,))
-    return multiply(-1.0, right.T, left.T, 1.0, matrix.T, overwrite_c=1).T

@@ -8,6 +8,7 @@ b, t and F depend on. Forests with the same geometry come as one piece, with one
 from dataclasses import dataclass, replace
 
 from qmle.estimator.bands import Bands
+from qmle.estimator.condensing import condensed
 from qmle.estimator.fast import PieceSums, data_sums, fast_sums, fine_fisher
 from qmle.estimator.inverse_covariance import Weights, invert_covariance
 from qmle.estimator.stopwatch import Stopwatch
@@ -53,6 +54,9 @@ def contribution_of(
     bands = Bands.of(piece.geometry, settings.bins, settings.accuracy)
     if exact:
         check_memory(bands)
+    else:
+        with watch.step("condensing"):
+            bands = condensed(bands, settings)
     covariance = invert_covariance(bands, settings, theta, watch, keep_signal=exact)
     if exact:
         sums = textbook_sums(bands, piece.deltas, covariance, watch)

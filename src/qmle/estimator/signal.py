@@ -16,7 +16,7 @@ from scipy.special import erfc
 from qmle.estimator.bands import pair_coordinates
 from qmle.numerics.banded import sandwich
 from qmle.numerics.lag_grid import LagGrid
-from qmle.numerics.pixel_pairs import fill_polynomial
+from qmle.numerics.pixel_pairs import Coordinates, fill_polynomial
 from qmle.preparation.geometry import Geometry
 from qmle.settings import Settings
 from qmle.settings.estimation import Fiducial
@@ -41,24 +41,41 @@ _BEYOND_GRID, _BEYOND_GRID_STEP = np.linspace(-2, 9, 111, retstep=True)
 
 def signal_matrix(geometry: Geometry, grid: LagGrid, settings: Settings) -> Array:
     """The upper triangle of S. With a resolution matrix R that is R s Rᵀ, where s is S with W = 1."""
-    z = geometry.z
-    matrix = np.zeros((len(z), len(z)))
-    if settings.fiducial.model == "none":
-        return matrix
-    power = _PowerSeries.across(z[0], z[-1], settings)
-    if geometry.matrix is None:
-        highest_k = _WINDOW_REACH / geometry.sigma if geometry.sigma else np.inf
-        correlation = _correlation(power, grid, geometry.window_squared, highest_k)
-    elif settings.resolution.fold_above_nyquist:
-        correlation = _unwindowed_correlation(power, grid)
-    else:
-        correlation = _correlation_below(geometry.nyquist, power, grid)
-
-    coordinates = pair_coordinates(geometry, grid, power.middle, power.half_width)
-    fill_polynomial(correlation.table, *coordinates, matrix)
-    x = (z - power.middle) / power.half_width
-    np.fill_diagonal(matrix, np.polynomial.polynomial.polyval(x, correlation.variance))
+    matrix = FiducialSignal.of(geometry, grid, settings).between(np.arange(len(geometry.v)))
     return matrix if geometry.matrix is None else sandwich(geometry.matrix, matrix)
+
+
+@dataclass(frozen=True, eq=False)
+class FiducialSignal:
+    """The elements of S for one geometry, or those of s where it has a resolution matrix."""
+
+    coordinates: Coordinates
+    correlation: "_Correlation | None"
+    """None without a fiducial."""
+
+    @classmethod
+    def of(cls, geometry: Geometry, grid: LagGrid, settings: Settings) -> Self:
+        power = _PowerSeries.across(geometry.z[0], geometry.z[-1], settings)
+        coordinates = pair_coordinates(geometry, grid, power.middle, power.half_width)
+        if settings.fiducial.model == "none":
+            return cls(coordinates, None)
+        if geometry.matrix is None:
+            highest_k = _WINDOW_REACH / geometry.sigma if geometry.sigma else np.inf
+            return cls(coordinates, _correlation(power, grid, geometry.window_squared, highest_k))
+        if settings.resolution.fold_above_nyquist:
+            return cls(coordinates, _unwindowed_correlation(power, grid))
+        return cls(coordinates, _correlation_below(geometry.nyquist, power, grid))
+
+    def between(self, pixels: Array, rows: int | None = None) -> Array:
+        """The upper triangle of the matrix between the rising indices `pixels`, or only its first `rows`."""
+        matrix = np.zeros((rows or len(pixels), len(pixels)))
+        if self.correlation is None:
+            return matrix
+        own = self.coordinates.of_pixels(pixels)
+        fill_polynomial(self.correlation.table, *own, matrix)
+        x = own.root[:rows] ** 2 * own.scale + own.offset
+        np.fill_diagonal(matrix, np.polynomial.polynomial.polyval(x, self.correlation.variance))
+        return matrix
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,10 @@ returned as its upper triangle, in an array of shape (pixels, pixels).
 import numpy as np
 from numpy.typing import DTypeLike
 
+from qmle.estimator.bands import Bands
 from qmle.estimator.inverse_covariance import Covariance, Weights, least_precision
 from qmle.numerics.banded import apply_to_rows, sandwich
-from qmle.numerics.low_rank import gram
+from qmle.numerics.low_rank import around_noise, around_symmetric, gram
 from qmle.preparation.geometry import Geometry
 from qmle.units import Array
 
@@ -21,39 +22,43 @@ _FORESTS_AT_ONCE = 2048
 _FORESTS_FOR_VARIANCE = 256
 
 
-def weighted_data(weights: Weights, deltas: Array, geometry: Geometry, accuracy: int) -> Array:
+def weighted_data(weights: Weights, deltas: Array, bands: Bands, accuracy: int) -> Array:
     """The matrix for d: Σ y yᵀ over the forests, with y = C⁻¹ δ.
 
     C⁻¹ is always applied in double precision. Rounding there would not average out, and would make d depend
     on how the forests were batched.
     """
+    deltas, geometry = bands.kept_data(deltas), bands.kept
     if not is_many(deltas):
         return gram(weighted_spectra(weights, deltas, geometry))
     total = summed_squares(deltas, precision_of_squares(deltas, geometry, accuracy))
-    return _through_resolution(weights.upper_around(total), geometry)
+    return _through_resolution(around_symmetric(weights.inverse.astype(float, copy=False), total), geometry)
 
 
-def weighted_noise(covariance: Covariance, geometry: Geometry) -> Array:
+def weighted_noise(covariance: Covariance, bands: Bands) -> Array:
     """The matrix for b: C⁻¹ N C⁻¹."""
-    weighted = covariance.weights.around_diagonal(geometry.noise, covariance.precision)
-    return _through_resolution(weighted, geometry)
+    weighted = around_noise(covariance.weights.inverse, bands.noise, covariance.precision)
+    return _through_resolution(weighted, bands.kept)
 
 
-def weighted_signal(covariance: Covariance, geometry: Geometry) -> Array:
+def weighted_signal(covariance: Covariance, bands: Bands) -> Array:
     """The matrix for t: C⁻¹ S C⁻¹."""
     weights, precision = covariance.weights, covariance.precision
     if covariance.signal is not None:
-        weighted = weights.upper_around(covariance.signal.astype(precision, copy=False))
-        return _through_resolution(weighted, geometry)
+        inverse, signal = (
+            array.astype(precision, copy=False) for array in (weights.inverse, covariance.signal)
+        )
+        weighted = around_symmetric(inverse, signal, 1 / np.sqrt(bands.kept.weight_noise))
+        return _through_resolution(weighted, bands.kept)
     # C holds no θ, so S is C less the noise in it. That way takes fewer matrix products.
-    noise_part = weights.around_diagonal(geometry.weight_noise, precision)
+    noise_part = around_noise(weights.inverse, bands.weight_noise, precision)
     whole = weights.without_templates().astype(noise_part.dtype, copy=False)
-    return _through_resolution(np.subtract(whole, noise_part, out=noise_part), geometry)
+    return _through_resolution(np.subtract(whole, noise_part, out=noise_part), bands.kept)
 
 
-def weighted_covariance(covariance: Covariance, geometry: Geometry) -> Array:
+def weighted_covariance(covariance: Covariance, bands: Bands) -> Array:
     """The matrix for b + t: C⁻¹ (S + N) C⁻¹, for the S and N inside C. It needs no N³ product."""
-    return _through_resolution(covariance.weights.without_templates(), geometry)
+    return _through_resolution(covariance.weights.without_templates(), bands.kept)
 
 
 def weighted_spectra(weights: Weights, deltas: Array, geometry: Geometry) -> Array:
@@ -62,6 +67,11 @@ def weighted_spectra(weights: Weights, deltas: Array, geometry: Geometry) -> Arr
     if geometry.matrix is not None:
         apply_to_rows(geometry.transposed_matrix, weighted)
     return weighted
+
+
+def expanded_spectra(weights: Weights, deltas: Array) -> Array | None:
+    """C⁻¹ δ at all pixels of a condensed piece, as `Bands.traces` needs it. None for any other piece."""
+    return None if weights.condensation is None else deltas @ weights.of_all_pixels
 
 
 def is_many(deltas: Array) -> bool:

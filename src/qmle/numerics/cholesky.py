@@ -85,7 +85,7 @@ def invert(matrix: Array, floor: Array, precision: type = np.float64) -> Whitene
     `floor` is a diagonal that C does not fall far below, such as the noise. It sets the scale of errors.
     `precision` is the lowest that is enough. Raises LinAlgError unless C is positive definite.
     """
-    corner = corner_factors(matrix, 1 / np.sqrt(floor))
+    corner = corner_factors(matrix, 1 / np.sqrt(floor), len(matrix) // 2)
     if corner is None:
         return _invert_dense(matrix, precision)
     # C = [[A, U Vᵀ], [V Uᵀ, B]]. The bottom half is factored through its Schur complement.

@@ -11,6 +11,8 @@ from functools import lru_cache
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from qmle.numerics.block_diagonal import Diagonal, Noise
+from qmle.numerics.pixel_pairs import mirror
 from qmle.numerics.small_matrices import STRIP, weighted_square
 from qmle.units import Array
 
@@ -24,10 +26,12 @@ _MOST_PROBES = 256
 _SPARE_PROBES = 5
 # With fewer rows per probe than this, dense products are faster.
 _ROWS_PER_PROBE = 4
-# `around_diagonal` takes a matrix with fewer rows than this whole.
+# `around_noise` takes a matrix with fewer rows than this whole.
 _SMALLEST_SQUARED_BY_HALVES = 400
 # `add_to_upper` updates this many rows at a time, which keeps them in cache.
 _ROWS_PER_UPDATE = 96
+# `around_symmetric` computes the upper triangle in about this many strips, of at least so many rows.
+_STRIPS, _FEWEST_ROWS_PER_STRIP = 10, 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,14 +44,13 @@ class Factors:
     """The right factor, shape (columns, rank)."""
 
 
-def corner_factors(matrix: Array, scale: Array) -> Factors | None:
-    """The factors of the block between the matrix's two halves, or None where low rank would not pay.
+def corner_factors(matrix: Array, scale: Array, half: int) -> Factors | None:
+    """The factors of the block between the first `half` rows and the rest, or None if low rank would not pay.
 
     Their error is judged on the matrix with its rows and columns multiplied by `scale`.
     """
     if matrix.dtype == np.float32:  # Its rounding is above the tolerance.
         return None
-    half = len(matrix) // 2
     block = matrix[:half, half:]
     row_scale, column_scale = scale[:half, None], scale[half:, None]
     count = _FIRST_PROBES
@@ -60,24 +63,45 @@ def corner_factors(matrix: Array, scale: Array) -> Factors | None:
     return None
 
 
-def around_diagonal(matrix: Array, diagonal: Array, precision: type = np.float64) -> Array:
-    """The upper triangle of M diag(d) M, for a positive d and a positive semi-definite M.
+def around_noise(matrix: Array, noise: Noise, precision: type = np.float64) -> Array:
+    """The upper triangle of M N M, for a positive semi-definite M.
 
     `precision` is the lowest that is enough.
     """
-    if matrix.dtype == np.float32 and len(matrix) >= STRIP:
-        return weighted_square(matrix, diagonal)
+    if matrix.dtype == np.float32 and isinstance(noise, Diagonal) and len(matrix) >= STRIP:
+        return weighted_square(matrix, noise.values)
     if len(matrix) < _SMALLEST_SQUARED_BY_HALVES:
-        return gram(matrix.astype(precision, copy=False) * np.sqrt(diagonal).astype(precision)[:, None])
+        return gram(noise.root_times(matrix.astype(precision, copy=False)))
     out = np.zeros(matrix.shape)
     scale = 1 / np.sqrt(np.maximum(matrix.diagonal(), np.finfo(float).tiny))
-    _write_around_diagonal(matrix, diagonal, scale, out)
+    _write_around_noise(matrix, noise, scale, out)
+    return out
+
+
+def around_symmetric(matrix: Array, upper: Array, scale: Array | None = None) -> Array:
+    """The upper triangle of M A M, from a symmetric M and the upper triangle of a symmetric A.
+
+    With a `scale`, as `corner_factors` takes it, A is applied by halves as far as it compresses.
+    """
+    product = np.empty_like(matrix)
+    _write_product(upper, matrix, scale, product)
+    out = np.zeros_like(matrix)
+    rows = max(len(matrix) // _STRIPS, _FEWEST_ROWS_PER_STRIP)
+    for first in range(0, len(matrix), rows):
+        strip = slice(first, first + rows)
+        np.matmul(matrix[strip], product[:, first:], out=out[strip, first:])
     return out
 
 
 def gram(rows: Array) -> Array:
     """The upper triangle of Xᵀ X, in the precision of X."""
     return blas.get_blas_funcs("syrk", (rows,))(1.0, rows.T, lower=1).T
+
+
+def add_product(matrix: Array, left: Array, right: Array) -> None:
+    """Add `left @ right` to a contiguous matrix, in its own memory."""
+    assert matrix.flags.c_contiguous
+    blas.get_blas_funcs("gemm", (matrix,))(1.0, right.T, left.T, 1.0, matrix.T, overwrite_c=1)
 
 
 def add_to_upper(matrix: Array, left: Array, right: Array) -> None:
@@ -87,19 +111,35 @@ def add_to_upper(matrix: Array, left: Array, right: Array) -> None:
         matrix[strip, first:] += left[strip] @ right[first:].T
 
 
-def _write_around_diagonal(matrix: Array, diagonal: Array, scale: Array, out: Array) -> None:
-    """Write the upper triangle of M diag(d) M to `out`, by halves as far as M compresses."""
-    corner = corner_factors(matrix, scale)
+def _write_product(upper: Array, columns: Array, scale: Array | None, out: Array) -> None:
+    """Write A X to `out`, from the upper triangle of a symmetric A."""
+    half = len(upper) // 2
+    corner = None if scale is None else corner_factors(upper, scale, half)
+    if scale is None or corner is None:
+        np.matmul(mirror(upper.copy()), columns, out=out)
+        return
+    u, v = corner.left, corner.right
+    top, bottom = slice(half), slice(half, None)
+    _write_product(upper[top, top], columns[top], scale[top], out[top])
+    _write_product(upper[bottom, bottom], columns[bottom], scale[bottom], out[bottom])
+    add_product(out[top], u, v.T @ columns[bottom])
+    add_product(out[bottom], v, u.T @ columns[top])
+
+
+def _write_around_noise(matrix: Array, noise: Noise, scale: Array, out: Array) -> None:
+    """Write the upper triangle of M N M to `out`, by halves as far as M compresses."""
+    top_noise, bottom_noise = noise.halves()
+    corner = corner_factors(matrix, scale, len(top_noise))
     if corner is None:
-        out[:] = gram(matrix * np.sqrt(diagonal)[:, None])
+        out[:] = gram(noise.root_times(matrix))
         return
     # With M = [[A, U Vᵀ], [V Uᵀ, B]], multiply the blocks out.
     u, v = corner.left, corner.right
     top, bottom = slice(len(u)), slice(len(u), None)
-    weighted_u = diagonal[top, None] * u
-    weighted_v = diagonal[bottom, None] * v
-    _write_around_diagonal(matrix[top, top], diagonal[top], scale[top], out[top, top])
-    _write_around_diagonal(matrix[bottom, bottom], diagonal[bottom], scale[bottom], out[bottom, bottom])
+    weighted_u = top_noise.times(u)
+    weighted_v = bottom_noise.times(v)
+    _write_around_noise(matrix[top, top], top_noise, scale[top], out[top, top])
+    _write_around_noise(matrix[bottom, bottom], bottom_noise, scale[bottom], out[bottom, bottom])
     add_to_upper(out[top, top], u @ (v.T @ weighted_v), u)
     add_to_upper(out[bottom, bottom], v @ (u.T @ weighted_u), v)
     left = np.hstack([matrix[top, top] @ weighted_u, u])

@@ -30,11 +30,16 @@ class Coordinates(NamedTuple):
     offset: float
     """root[i]·root[j]·scale + offset is the pair's redshift, in whatever unit the kernel needs."""
 
+    def of_pixels(self, pixels: Array) -> "Coordinates":
+        """The coordinates of the pixels with the given indices."""
+        return self._replace(position=self.position[pixels], root=self.root[pixels])
+
 
 def bin_pairs(matrices: Sequence[Array], coordinates: Coordinates, out: Array) -> None:
     """Spread M_ij I_m(z_ij) of every pair over the table out[m, matrix, :], for up to three matrices M.
 
     The last m of `out` is padding, and stays zero.
+    Matrices with fewer rows and columns than there are pixels are the top right corners of the whole ones.
     """
     # The kernel always takes three matrices. The last one given fills the empty places, which it skips.
     first, second, third = [*matrices, *[matrices[-1]] * (3 - len(matrices))]
@@ -55,17 +60,18 @@ def _bin_pairs(
     out: Array,
 ) -> None:
     size = len(position)
+    skipped = size - first.shape[1]
     z_bins = len(out) - 1
     _, count, lags = out.shape
     next_m = count * lags
     for stripe in range(0, size, _STRIPE):
-        for i in range(size - stripe):
-            for j in range(np.uintp(i + stripe), np.uintp(min(i + stripe + _STRIPE, size))):
+        for i in range(min(size - stripe, len(first))):
+            for j in range(np.uintp(max(i + stripe, skipped)), np.uintp(min(i + stripe + _STRIPE, size))):
                 lag, fraction = _table_place(position[j] - position[np.uintp(i)])
                 m, above = _triangle(root[np.uintp(i)] * root[j] * scale + offset, z_bins)
                 copies = 1.0 if i == j else 2.0  # An element off the diagonal also stands for M_ji.
                 place = m * next_m + lag
-                pair = np.uintp(i), j
+                pair = np.uintp(i), j - np.uintp(skipped)
                 for n, element in enumerate(
                     (first[pair], np.float64(rest[0][pair]), np.float64(rest[1][pair]))
                 ):
@@ -80,11 +86,14 @@ def _bin_pairs(
 def fill_polynomial(
     table: Array, position: Array, root: Array, scale: float, offset: float, out: Array
 ) -> None:
-    """Fill the upper triangle with out_ij = Σ_p table[p, lag] x_ij^p, where x is the scaled redshift."""
+    """Fill the upper triangle with out_ij = Σ_p table[p, lag] x_ij^p, where x is the scaled redshift.
+
+    `out` may have fewer rows than there are pixels.
+    """
     size = len(position)
     terms, lags = table.shape
     for stripe in range(0, size, _STRIPE):
-        for i in range(size - stripe):
+        for i in range(min(size - stripe, len(out))):
             for j in range(np.uintp(i + stripe), np.uintp(min(i + stripe + _STRIPE, size))):
                 lag, fraction = _table_place(position[j] - position[i])
                 x = root[i] * root[j] * scale + offset

@@ -103,7 +103,7 @@ def with_stand_ins(piece: Piece, settings: Settings, known: _StandIns) -> Piece:
     Otherwise the piece is returned unchanged. Stand-ins from a file were made for whole stacks, so a piece
     that has lost pixels finds none there.
     """
-    if not _can_condense(piece, settings):
+    if not _can_stand_in(piece, settings):
         return piece
     key = _stack_key(piece.ids, piece.deltas)
     return replace(piece, deltas=known.get(key, piece.deltas))
@@ -111,7 +111,7 @@ def with_stand_ins(piece: Piece, settings: Settings, known: _StandIns) -> Piece:
 
 def remember_stand_ins(piece: Piece, settings: Settings, known: dict[str, Array]) -> None:
     """Compute a piece's stand-ins and add them to `known`, unless they are there or would not be used."""
-    if not _can_condense(piece, settings):
+    if not _can_stand_in(piece, settings):
         return
     key = _stack_key(piece.ids, piece.deltas)
     if key in known:
@@ -135,7 +135,7 @@ def _write_stand_ins(path: Path, stacks: Iterable[ForestStack]) -> None:
                     np.save(file, stand_ins)
 
 
-def _can_condense(piece: Piece, settings: Settings) -> bool:
+def _can_stand_in(piece: Piece, settings: Settings) -> bool:
     """Whether the piece has enough forests for stand-ins to pay, and only the sum of their d is needed."""
     return is_many(piece.deltas) and not settings.needs_each_d
 

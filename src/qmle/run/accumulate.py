@@ -92,7 +92,7 @@ class Accumulator:
             for piece in pieces:
                 chunk, weights = self.contribution_of(piece, self.settings, self.theta, self.watch)
                 chunks.append(chunk)
-                inverses.append(weights.inverse)
+                inverses.append(weights.of_all_pixels)
         except np.linalg.LinAlgError:
             self.tally.add(findings.NOT_POSITIVE, len(ids))
             return
