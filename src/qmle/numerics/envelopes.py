@@ -45,16 +45,18 @@ class Envelopes:
 
 
 @lru_cache(maxsize=192)
-def envelopes(rank: int, accuracy: int, z_kernels: int = MOST_Z_KERNELS) -> Envelopes:
+def envelopes(
+    rank: int, accuracy: int, z_kernels: int = MOST_Z_KERNELS, spare: int = SPARE_ENVELOPES
+) -> Envelopes:
     """A set of `rank` envelopes, with a grid for fits that is fine enough for so many `z_kernels`.
 
-    They span the first `rank` prolate functions of the widest band that so many still span well.
+    They span the first `rank` prolate functions of the widest band that so many still span well. They are
+    ordered for a band of `rank` − `spare` modes.
     """
     slack = _SLACK_PER_LOG_RANK * np.log(rank) + _SLACK_PER_ACCURACY_STEP * (accuracy - 1)
     wide = _prolate_functions(rank, modes=rank - slack)
     # Rotate the set towards the functions of the band itself, so that the leading ones alone nearly span it.
     # One mode fewer makes them follow the interval's ends, where C⁻¹ couples distant bands.
-    spare = SPARE_ENVELOPES + SPARE_PER_ACCURACY_STEP * (accuracy - 1)
     narrow = _prolate_functions(rank, modes=rank - spare - 1)
     rotation, _ = np.linalg.qr(wide @ narrow.T)
     degrees = wide.shape[1]
@@ -63,8 +65,9 @@ def envelopes(rank: int, accuracy: int, z_kernels: int = MOST_Z_KERNELS) -> Enve
     points = (1 + accuracy) * rank + _POINTS_PER_Z_KERNEL * max(z_kernels, _FEWEST_Z_KERNELS)
     grid = np.linspace(-1, 1, points)
     on_grid = coefficients @ legendre_table(grid, degrees)
-    trapezoid = np.r_[0.5, np.ones(len(grid) - 2), 0.5]
-    weighted = on_grid * trapezoid
+    # A piece ends abruptly, so C⁻¹ sees its ends at every k. They get more than the trapezoid rule's half.
+    end_weight = (1 + accuracy) / 2
+    weighted = on_grid * np.r_[end_weight, np.ones(len(grid) - 2), end_weight]
     analysis = np.linalg.solve(weighted @ on_grid.T, weighted)
     return Envelopes(coefficients.astype(np.float32), np.ascontiguousarray(analysis, np.float32))
 
