@@ -12,15 +12,18 @@ from qmle.inference.solve import solve
 from qmle.run.accumulate import accumulate
 from qmle.settings import parse_settings
 
+_ROWS = ("desi_lite", "production", "one_piece")
+
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--forests", type=int, default=6)
     parser.add_argument("--exact", action="store_true", help="compare with `exact`, not with `accuracy: 4`")
+    parser.add_argument("--only", choices=WORKLOADS, nargs="+", default=_ROWS)
     args = parser.parse_args()
     best = {"fisher": "exact"} if args.exact else {"accuracy": 4}
     print("| work | `accuracy` | F | d, b, t over b + t | θ over its error |\n|---|---|---|---|---|")
-    for name in ("desi_lite", "production", "one_piece"):
+    for name in args.only:
         work = WORKLOADS[name]
         forests = work.forests(args.forests)
         reference = _estimate(forests, work.keys | best)

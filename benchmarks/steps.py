@@ -7,10 +7,14 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.workloads import WORKLOADS
+from qmle import Forest
 from qmle.estimator.stopwatch import Stopwatch
+from qmle.inference.smoothing import smooth_theta
+from qmle.inference.solve import solve
 from qmle.run.accumulate import accumulate
+from qmle.settings import Settings
 
-_ROWS = ("desi_lite", "production", "one_piece", "high_resolution")
+_ROWS = ("desi_lite", "production", "one_piece", "high_resolution", "high_resolution_iterated")
 
 
 def matrix_product_rate() -> float:
@@ -27,11 +31,18 @@ def matrix_product_rate() -> float:
 def milliseconds_by_step(name: str, count: int) -> dict[str, float]:
     work = WORKLOADS[name]
     forests = work.sample(count)
-    accumulate(forests[::4], work.settings)  # Loads kernels and fills caches.
+    _iterate(forests[::4], work.settings, Stopwatch())  # Loads kernels and fills caches.
     watch = Stopwatch()
-    accumulate(forests, work.settings, watch=watch)
+    _iterate(forests, work.settings, watch)
     steps = {step: 1e3 * seconds / len(forests) for step, seconds in watch.seconds.items()}
     return steps | {"all": sum(steps.values())}
+
+
+def _iterate(forests: list[Forest], settings: Settings, watch: Stopwatch) -> None:
+    """Pass over the forests once for each iteration, even if the estimate has converged before."""
+    sums = accumulate(forests, settings, watch=watch)
+    for _ in range(settings.iterations - 1):
+        sums = accumulate(forests, settings, smooth_theta(solve(sums, settings)), watch=watch)
 
 
 def main() -> None:

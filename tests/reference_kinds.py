@@ -28,7 +28,7 @@ KEYS = {
     "boss": _FEW_BINS | {"fiducial": _PAPER, "marginalize": {"log_wavelength_order": 1}},
     "desi_sv": _FEW_BINS | _MATRIX | {"marginalize": {"log_wavelength_order": 2}},
 }
-# The number of forests, their highest z, their highest median ivar, and the scatter of ln ivar between pixels.
+# The number of forests, their highest z and highest median ivar, and the scatter of ln ivar between pixels.
 _SURVEYS = {
     "desilite": (12, 4.4, 12, 0.3),
     "desi_matrix": (16, 3.4, 6, 0.3),
@@ -38,7 +38,7 @@ _SURVEYS = {
 
 
 def survey(kind, seed):
-    """Forests whose quasars lie at random in even steps of z. Their δ is zero, since F does not depend on it."""
+    """Forests whose quasars lie at random in even steps of z. δ is zero, since F does not need it."""
     rng = np.random.default_rng([seed, list(KEYS).index(kind)])
     count, highest_z, best_ivar, scatter = _SURVEYS[kind]
     forests = []

@@ -47,6 +47,14 @@ def test_bin_pairs(count):
     assert not out[3].any()
 
 
+def test_bin_pairs_of_a_corner():
+    matrix, out = symmetric(0), np.zeros((4, 1, LAGS))
+    corner = np.s_[:40, 40:]
+    pixel_pairs.bin_pairs([matrix[corner].copy()], pixel_pairs.Coordinates(POSITION, ROOT, 1.0, -1.5), out)
+    expected = 2 * np.einsum("ij,mij,ijl->ml", matrix[corner], TRIANGLES[:, :40, 40:], SPLINES[corner])
+    np.testing.assert_allclose(out[:3, 0], expected, atol=1e-11)
+
+
 def test_fills():
     table = np.random.default_rng(1).normal(size=(3, LAGS))
     looked_up = np.einsum("pl,ijl->pij", table, SPLINES)
@@ -54,6 +62,9 @@ def test_fills():
     pixel_pairs.fill_polynomial(table, POSITION, ROOT, 1.0, -1.5, polynomial)
     expected = looked_up[0] + PAIR_Z * looked_up[1] + PAIR_Z**2 * looked_up[2]
     np.testing.assert_allclose(pixel_pairs.mirror(polynomial), expected, atol=1e-12)
+    first_rows = np.zeros((9, SIZE))
+    pixel_pairs.fill_polynomial(table, POSITION, ROOT, 1.0, -1.5, first_rows)
+    np.testing.assert_allclose(first_rows, np.triu(expected)[:9], atol=1e-12)
     pixel_pairs.fill_triangles(table, POSITION, ROOT, 1.0, -1.5, triangles)
     np.testing.assert_allclose(triangles, np.triu((looked_up * TRIANGLES).sum(axis=0)), atol=1e-12)
 

@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
+from scipy.linalg import block_diag
 
 from qmle.numerics import cholesky, low_rank
-from qmle.numerics.block_diagonal import Diagonal
+from qmle.numerics.block_diagonal import BlockDiagonal, Diagonal
 
 SIZE = 601
 
@@ -47,6 +48,20 @@ def test_inverse_whitener_and_square(noise_level, rough, kind):
 
     error = np.triu(low_rank.around_noise(inverse, Diagonal(noise)) - inverse * noise @ inverse)
     assert abs(factor.T @ (error + np.triu(error, 1).T) @ factor).max() < 1e-6
+
+
+@pytest.mark.parametrize("rough", [False, True])
+@pytest.mark.parametrize("sizes", [[SIZE], [300, 1, 120, 180]])
+def test_products_around_blocks_and_around_a_symmetric_matrix(sizes, rough):
+    matrix, noise = covariance(1.0, rough)
+    inverse, signal = np.linalg.inv(matrix), matrix - np.diag(matrix.diagonal())
+    rng = np.random.default_rng(1)
+    blocks = [np.atleast_2d(np.cov(rng.normal(size=(size, 2 * SIZE)))) for size in sizes]
+    found = low_rank.around_noise(inverse, BlockDiagonal(blocks))
+    np.testing.assert_allclose(np.triu(found), np.triu(inverse @ block_diag(*blocks) @ inverse), atol=1e-6)
+    for scale in (None, 1 / np.sqrt(noise)):
+        found = low_rank.around_symmetric(inverse, np.triu(signal), scale)
+        np.testing.assert_allclose(np.triu(found), np.triu(inverse @ signal @ inverse), atol=1e-6)
 
 
 @pytest.mark.parametrize("place", [0, SIZE - 1])

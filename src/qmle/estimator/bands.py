@@ -71,7 +71,7 @@ class Bands:
 
     @cached_property
     def kept(self) -> Geometry:
-        """The geometry of the pixels between which the matrices are formed: all, unless they are condensed."""
+        """The geometry of the pixels that the matrices have: all, unless the piece is condensed."""
         if self.condensation is None:
             return self.geometry
         fields = ("v", "good", "noise", "weight_noise")

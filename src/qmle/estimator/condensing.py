@@ -45,7 +45,8 @@ def condensed(bands: Bands, settings: Settings) -> Bands:
     """
     geometry = bands.geometry
     is_fine = bands.k_edges[-1] < _MOST_SHARE_OF_NYQUIST * geometry.nyquist
-    if geometry.matrix is not None or len(geometry.v) < _FEWEST_PIXELS or not is_fine:
+    pays = is_fine and len(geometry.v) >= _FEWEST_PIXELS
+    if not pays or geometry.matrix is not None or settings.accuracy > 1:
         return bands
     signal = FiducialSignal.of(geometry, bands.grid, settings)
     segments = [_segment(bands, signal, start, stop) for start, stop in pairwise(_segment_edges(bands))]
@@ -64,11 +65,12 @@ def _segment(bands: Bands, signal: FiducialSignal, start: int, stop: int) -> Seg
     pixels = np.r_[before, start:stop, after]
     matrix = mirror(signal.between(pixels))
     own = slice(len(before), len(pixels) - len(after))
-    outside = np.delete(matrix[:, own], own, axis=0) / np.sqrt(np.median(noise))
+    typical_sigma = np.sqrt(np.median(noise))
+    outside = np.delete(matrix[:, own], own, axis=0) / typical_sigma
     if bands.has_corner(geometry.v[start], geometry.v[stop - 1]):
         waves = np.diag(np.sqrt(noise[start:stop]))  # No pixel can stand in for another.
     else:
-        waves = _waves(geometry.v[start:stop], bands.k_edges[-1]) * np.sqrt(np.median(noise))
+        waves = _waves(geometry.v[start:stop], bands.k_edges[-1]) * typical_sigma
     shapes = np.vstack([waves / _WAVE_TOLERANCE, outside / _SIGNAL_TOLERANCE])
     return Segment.of(shapes, matrix[own, own] + np.diag(noise[start:stop]), noise[start:stop])
 

@@ -32,14 +32,10 @@ class Diagonal:
         """D X."""
         return self.values[:, None] * columns
 
-    def root_times(self, columns: Array) -> Array:
-        """Y with Yᵀ Y = Xᵀ D X, in the precision of X."""
-        return np.sqrt(self.values).astype(columns.dtype)[:, None] * columns
-
 
 @dataclass(frozen=True, eq=False)
 class BlockDiagonal:
-    """A matrix D of positive definite blocks. Its methods are those of `Diagonal`."""
+    """A matrix D of square blocks. Its methods are those of `Diagonal`."""
 
     blocks: Sequence[Array]
 
@@ -56,12 +52,9 @@ class BlockDiagonal:
             matrix[own, own] += block
 
     def times(self, columns: Array) -> Array:
-        return np.vstack([block @ columns[own] for own, block in self.placed()])
-
-    def root_times(self, columns: Array) -> Array:
-        out = np.empty(columns.shape, columns.dtype)
+        out = np.empty(columns.shape)
         for own, block in self.placed():
-            np.matmul(np.linalg.cholesky(block).T, columns[own], out=out[own])
+            np.matmul(block, columns[own], out=out[own])
         return out
 
     def placed(self) -> Iterator[tuple[slice, Array]]:

@@ -30,7 +30,7 @@ _ROWS_PER_PROBE = 4
 _SMALLEST_SQUARED_BY_HALVES = 400
 # `add_to_upper` updates this many rows at a time, which keeps them in cache.
 _ROWS_PER_UPDATE = 96
-# `around_symmetric` computes the upper triangle in about this many strips, of at least so many rows.
+# The upper triangle of a product is computed in about this many strips, of at least so many rows.
 _STRIPS, _FEWEST_ROWS_PER_STRIP = 10, 48
 
 
@@ -68,10 +68,13 @@ def around_noise(matrix: Array, noise: Noise, precision: type = np.float64) -> A
 
     `precision` is the lowest that is enough.
     """
-    if matrix.dtype == np.float32 and isinstance(noise, Diagonal) and len(matrix) >= STRIP:
-        return weighted_square(matrix, noise.values)
-    if len(matrix) < _SMALLEST_SQUARED_BY_HALVES:
-        return gram(noise.root_times(matrix.astype(precision, copy=False)))
+    if isinstance(noise, Diagonal):
+        if matrix.dtype == np.float32 and len(matrix) >= STRIP:
+            return weighted_square(matrix, noise.values)
+        if len(matrix) < _SMALLEST_SQUARED_BY_HALVES:
+            return gram(
+                matrix.astype(precision, copy=False) * np.sqrt(noise.values).astype(precision)[:, None]
+            )
     out = np.zeros(matrix.shape)
     scale = 1 / np.sqrt(np.maximum(matrix.diagonal(), np.finfo(float).tiny))
     _write_around_noise(matrix, noise, scale, out)
@@ -86,10 +89,7 @@ def around_symmetric(matrix: Array, upper: Array, scale: Array | None = None) ->
     product = np.empty_like(matrix)
     _write_product(upper, matrix, scale, product)
     out = np.zeros_like(matrix)
-    rows = max(len(matrix) // _STRIPS, _FEWEST_ROWS_PER_STRIP)
-    for first in range(0, len(matrix), rows):
-        strip = slice(first, first + rows)
-        np.matmul(matrix[strip], product[:, first:], out=out[strip, first:])
+    _write_upper_product(matrix, product, out)
     return out
 
 
@@ -109,6 +109,14 @@ def add_to_upper(matrix: Array, left: Array, right: Array) -> None:
     for first in range(0, len(matrix), _ROWS_PER_UPDATE):
         strip = slice(first, first + _ROWS_PER_UPDATE)
         matrix[strip, first:] += left[strip] @ right[first:].T
+
+
+def _write_upper_product(left: Array, right: Array, out: Array) -> None:
+    """Write the upper triangle of `left @ right` to `out`. Parts of the lower triangle change too."""
+    rows = max(len(left) // _STRIPS, _FEWEST_ROWS_PER_STRIP)
+    for first in range(0, len(left), rows):
+        strip = slice(first, first + rows)
+        np.matmul(left[strip], right[:, first:], out=out[strip, first:])
 
 
 def _write_product(upper: Array, columns: Array, scale: Array | None, out: Array) -> None:
@@ -131,7 +139,7 @@ def _write_around_noise(matrix: Array, noise: Noise, scale: Array, out: Array) -
     top_noise, bottom_noise = noise.halves()
     corner = corner_factors(matrix, scale, len(top_noise))
     if corner is None:
-        out[:] = gram(noise.root_times(matrix))
+        _write_upper_product(matrix, noise.times(matrix), out)
         return
     # With M = [[A, U Vᵀ], [V Uᵀ, B]], multiply the blocks out.
     u, v = corner.left, corner.right
