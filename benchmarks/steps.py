@@ -2,6 +2,7 @@
 
 import argparse
 import time
+from dataclasses import replace
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -14,7 +15,12 @@ from qmle.inference.solve import solve
 from qmle.run.accumulate import accumulate
 from qmle.settings import Settings
 
-_ROWS = ("desi_lite", "production", "one_piece", "high_resolution", "high_resolution_iterated")
+# Only this benchmark iterates. The others compare answers, and each code smooths θ in its own way.
+_HIGH_RESOLUTION = WORKLOADS["high_resolution"]
+_WORKLOADS = WORKLOADS | {
+    "three_iterations": replace(_HIGH_RESOLUTION, keys=_HIGH_RESOLUTION.keys | {"iterations": 3})
+}
+_ROWS = ("desi_lite", "production", "one_piece", "high_resolution", "three_iterations")
 
 
 def matrix_product_rate() -> float:
@@ -29,7 +35,7 @@ def matrix_product_rate() -> float:
 
 
 def milliseconds_by_step(name: str, count: int) -> dict[str, float]:
-    work = WORKLOADS[name]
+    work = _WORKLOADS[name]
     forests = work.sample(count)
     _iterate(forests[::4], work.settings, Stopwatch())  # Loads kernels and fills caches.
     watch = Stopwatch()
@@ -48,7 +54,7 @@ def _iterate(forests: list[Forest], settings: Settings, watch: Stopwatch) -> Non
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--forests", type=int, default=60)
-    parser.add_argument("--only", choices=WORKLOADS, nargs="+", default=_ROWS)
+    parser.add_argument("--only", choices=_WORKLOADS, nargs="+", default=_ROWS)
     args = parser.parse_args()
     columns = {name: milliseconds_by_step(name, args.forests) for name in args.only}
 

@@ -110,9 +110,6 @@ WORKLOADS = {
         _ECHELLE | {"chunks": 3},
         weight=50,
     ),
-    "high_resolution_iterated": Workload(
-        "the same in three iterations", echelle_forests, _ECHELLE | {"chunks": 3, "iterations": 3}, weight=50
-    ),
     "high_resolution_chunk": Workload(
         "one such chunk, of 3889 pixels", partial(echelle_forests, pixels=3889), _ECHELLE, weight=20
     ),

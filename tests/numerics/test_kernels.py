@@ -192,9 +192,11 @@ def test_traces_of_blocks(cuts):
 
 def test_squares_of_blocks():
     gram = symmetric(8, COLUMNS[-1]).astype(np.float32)
-    used = np.repeat(np.eye(4), WIDTHS, axis=1) * kept_columns(24)
+    spare = np.array([24, 32, 24, 28])
+    kept = np.concatenate([np.arange(width) < width - own for width, own in zip(WIDTHS, spare, strict=True)])
+    used = np.repeat(np.eye(4), WIDTHS, axis=1) * kept
     expected = [used @ part**2 @ used.T for part in direct_and_mirror(gram)]
-    np.testing.assert_allclose(block_squares(np.triu(gram), STACKS, 24), expected, rtol=1e-5)
+    np.testing.assert_allclose(block_squares(np.triu(gram), STACKS, spare), expected, rtol=1e-5)
 
 
 @pytest.mark.parametrize(("cut", "pixels"), [(0, 3), (8, 50), (16, 301)])

@@ -16,7 +16,6 @@ from scipy.linalg import blas
 
 from qmle.estimator.frame import Cores, Group
 from qmle.numerics.block_traces import BLOCK, block_squares, block_traces, fill_gram
-from qmle.numerics.envelopes import SPARE_ENVELOPES
 from qmle.numerics.simd import LANES
 from qmle.units import Array
 
@@ -62,7 +61,7 @@ def banded_fisher(whitened: Array, groups: list[Group], cores: Cores, threshold:
 
 def mixed_fisher(gram: Array, other_gram: Array, groups: list[Group], cores: Cores) -> Array:
     """½ Tr(G_a K G_b K̄) for two grams K and K̄, as a pair of exposures has. It is symmetric in a and b."""
-    blocks = _blocks_of(upper_pairs(cores), _couplings(gram, other_gram, cores), groups)
+    blocks = _blocks_of(upper_pairs(cores), _couplings(gram, other_gram, groups, cores), groups)
     return _traces(blocks, gram, other_gram, cores, cores)
 
 
@@ -75,7 +74,7 @@ def cross_fisher(
     """
     other_gram = gram if other_gram is None else other_gram
     every_pair = np.argwhere(np.ones((len(groups), len(groups))))
-    blocks = _blocks_of(every_pair, _couplings(gram, other_gram, cores), groups)
+    blocks = _blocks_of(every_pair, _couplings(gram, other_gram, groups, cores), groups)
     return _traces(blocks, gram, other_gram, cores, fine)
 
 
@@ -92,7 +91,7 @@ def filled_blocks(pairs: Array, whitened: Array, gram: Array, groups: list[Group
     # The shortest form of each block is enough to measure its coupling, which tells how much more it needs.
     shortest = _blocks_of(pairs, np.zeros((2, len(groups), len(groups))), groups)
     fill_gram(whitened, shortest, cores.stacks, gram)
-    blocks = _blocks_of(pairs, _couplings(gram, gram, cores), groups)
+    blocks = _blocks_of(pairs, _couplings(gram, gram, groups, cores), groups)
     fill_gram(whitened, blocks, cores.stacks, gram, done=shortest)
     return blocks
 
@@ -138,14 +137,16 @@ def _in_cheaper_order(pairs: Array, cores: Cores) -> Array:
     return np.where(is_in_order, pairs, pairs[:, ::-1])
 
 
-def _couplings(gram: Array, other_gram: Array, cores: Cores) -> Array:
+def _couplings(gram: Array, other_gram: Array, groups: list[Group], cores: Cores) -> Array:
     """The coupling of every block, and twice that of its mirror part alone, shape (2, groups, groups).
 
     Of two different grams, the larger coupling counts. It is NaN where K is zero, which lies below no limit.
     """
     if other_gram is not gram:
-        return np.maximum(_couplings(gram, gram, cores), _couplings(other_gram, other_gram, cores))
-    direct, mirror = block_squares(gram, cores.stacks, spare=2 * SPARE_ENVELOPES)
+        return np.maximum(
+            _couplings(gram, gram, groups, cores), _couplings(other_gram, other_gram, groups, cores)
+        )
+    direct, mirror = block_squares(gram, cores.stacks, np.array([2 * group.spare for group in groups]))
     whole = direct + mirror
     norms = np.sqrt(whole.diagonal())
     with np.errstate(invalid="ignore", divide="ignore"):

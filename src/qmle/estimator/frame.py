@@ -40,15 +40,14 @@ from qmle.units import C_KMS, Array
 
 # A long forest gets this many spare envelopes per z bin that it crosses. They keep F within about 1e-3.
 _SPARE_PER_Z_WIDTH = 2.75
-# In a piece that touches this many z bins, the corners of their kernels weigh most on groups of few modes.
-# Those get more spare envelopes.
-_MANY_Z_BINS = 4
+# In a piece that is longer than this many z bins, the corners of their kernels weigh most on groups of few
+# modes. Those get more spare envelopes.
+_LONG_IN_Z_WIDTHS = 1.5
 _FEW_MODES = 16
 _SPARE_WITH_FEW_MODES = 16
 # Above this share of the Nyquist frequency, a resolution matrix leaves so little of a band that the piece's
-# two ends carry much of its F. Groups of few modes get yet more spare envelopes there.
-_DAMPED_SHARE_OF_NYQUIST = 0.7
-_SPARE_WHERE_DAMPED = 20
+# two ends carry much of its F. In a long piece, groups of few modes get one more step of accuracy there.
+_DAMPED_SHARE_OF_NYQUIST = 0.5
 # Larger groups need fewer spare envelopes in all, but have larger cores. The cost is least for a group of
 # about this many Fourier modes.
 _GROUP_MODES = 12
@@ -76,6 +75,8 @@ class Group:
     k_centre: float
     """The wavenumber k₀ of its carrier, in s/km."""
     envelopes: Envelopes
+    spare: int
+    """How many of its last envelopes do not count when its coupling with another group is measured."""
     clearance: float
     """Its distance from the nearer of k = 0 and the Nyquist frequency, in units of `_GROUP_MODES` modes."""
 
@@ -142,7 +143,8 @@ def band_groups(bands: Bands, accuracy: int) -> list[Group]:
     first = column = 0  # The next group's first band, and its first column in E.
     while first < len(k_edges) - 1:
         modes = max(modes_below[first + 1] - modes_below[first], _GROUP_MODES)
-        spare = _spare_envelopes(bands, k_edges[first], modes) + SPARE_PER_ACCURACY_STEP * (accuracy - 1)
+        least_spare, own_accuracy = _spare_and_accuracy(bands, k_edges[first], modes, accuracy)
+        spare = least_spare + SPARE_PER_ACCURACY_STEP * (own_accuracy - 1)
         rank = _RANK_STEP * math.ceil((modes + spare) / _RANK_STEP)
         last_edge_that_fits = bisect_left(modes_below, modes_below[first] + rank - spare) - 1
         most_bands = _MOST_GROUP_BANDS if groups else _MOST_BANDS_IN_FIRST_GROUP
@@ -151,8 +153,8 @@ def band_groups(bands: Bands, accuracy: int) -> list[Group]:
         centre = (k_edges[first] + k_edges[stop]) / 2
         modes_to_nearer_end = min(modes_below[first], modes_to_nyquist - modes_below[stop])
         clearance = max(modes_to_nearer_end, 0) / _GROUP_MODES
-        shapes = envelopes(rank, accuracy, z_kernels, spare)
-        groups.append(Group(slice(first, stop), columns, centre, shapes, clearance))
+        shapes = envelopes(rank, own_accuracy, z_kernels, spare)
+        groups.append(Group(slice(first, stop), columns, centre, shapes, least_spare, clearance))
         first = stop
         column = columns.stop
     return groups
@@ -219,14 +221,15 @@ def frame_cores(geometry: Geometry, groups: list[Group], bins: Bins, z_bins: ran
     return Cores(values, compact, stacks, places, np.tile(scale, len(z_bins)))
 
 
-def _spare_envelopes(bands: Bands, k: float, modes: float) -> int:
-    """The fewest spare envelopes of a group that begins at `k` and holds so many `modes`."""
-    z_bins, geometry = len(bands.z_bins), bands.geometry
-    spare = max(SPARE_ENVELOPES, math.ceil(_SPARE_PER_Z_WIDTH * (z_bins - 1)))
-    if z_bins < _MANY_Z_BINS or modes >= _FEW_MODES:
-        return spare
+def _spare_and_accuracy(bands: Bands, k: float, modes: float, accuracy: int) -> tuple[int, int]:
+    """The spare envelopes at accuracy 1, and the own accuracy, of a group of `modes` that begins at `k`."""
+    geometry = bands.geometry
+    spare = max(SPARE_ENVELOPES, math.ceil(_SPARE_PER_Z_WIDTH * (len(bands.z_bins) - 1)))
+    is_long = geometry.z[-1] - geometry.z[0] > _LONG_IN_Z_WIDTHS * bands.bins.z_width
+    if not is_long or modes >= _FEW_MODES:
+        return spare, accuracy
     is_damped = geometry.matrix is not None and k > _DAMPED_SHARE_OF_NYQUIST * geometry.nyquist
-    return max(spare, _SPARE_WHERE_DAMPED if is_damped else _SPARE_WITH_FEW_MODES)
+    return max(spare, _SPARE_WITH_FEW_MODES), accuracy + 1 if is_damped else accuracy
 
 
 def _alike_neighbours(groups: list[Group]) -> list[slice]:

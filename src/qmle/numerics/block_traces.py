@@ -68,8 +68,8 @@ def block_traces(
     return out
 
 
-def block_squares(gram: Array, stacks: Array, spare: int) -> Array:
-    """The sum of squares of each block of K, without its last `spare` rows and columns.
+def block_squares(gram: Array, stacks: Array, spare: Array) -> Array:
+    """The sum of squares of each block of K, without the last `spare[g]` columns of each group g.
 
     The shape is (2, groups, groups): first the direct parts, and then the mirror parts.
     """
@@ -231,14 +231,14 @@ def _dot_products(
 
 
 @kernel
-def _fill_squares(gram: Array, stacks: Array, spare: int, out: Array) -> None:
+def _fill_squares(gram: Array, stacks: Array, spare: Array, out: Array) -> None:
     for g in range(len(stacks)):
         for other in range(g, len(stacks)):
             for part in range(2):
                 sign = np.float32(1 - 2 * part)
                 total = np.float32(0)
-                for i in range(0, stacks[g].width - spare, 2):
-                    for j in range(0, stacks[other].width - spare, 2):
+                for i in range(0, stacks[g].width - spare[g], 2):
+                    for j in range(0, stacks[other].width - spare[other], 2):
                         x, y = _part_of_cell(gram, stacks[g].column + i, stacks[other].column + j, sign)
                         total += x * x + y * y
                 out[part, g, other] = out[part, other, g] = total / 2
