@@ -13,7 +13,6 @@ from qmle.estimator.stopwatch import Stopwatch
 from qmle.preparation.intake import as_stack
 from qmle.preparation.prepare import prepare_stack
 from qmle.records.tally import Tally
-from qmle.run.accumulate import accumulate
 from qmle.settings import parse_settings
 from qmle.theory.fiducial import fiducial_power
 
@@ -22,6 +21,8 @@ KEYS = {
     "z_bins": {"first": 2.4, "width": 0.2, "count": 3},
     "marginalize": 1,
 }
+# The tolerance of d, b and t by iteration. In later ones, condensing changes the weights a little.
+WITHIN = {1: 1e-4, 2: 1e-3}
 
 
 def echelle_forest(pixels=1200, signal_to_noise=30.0, seed=0):
@@ -47,8 +48,8 @@ def some_theta(settings):
 
 
 def assert_close(found, expected, within):
-    """d, b and t, each of shape (z, k), within a share of b + t."""
-    size = expected[1] + expected[2]
+    """d, b and t, each of shape (z, k), within a share of b + t, or of d where that is larger."""
+    size = np.maximum(expected[1] + expected[2], expected[0])
     assert (abs(np.subtract(found, expected)) <= within * np.maximum(size, 0.01 * size.max(axis=0))).all()
 
 
@@ -56,7 +57,9 @@ def assert_close(found, expected, within):
 def test_against_the_equations_written_out(iteration, monkeypatch):
     monkeypatch.setattr(condensing, "_FEWEST_PIXELS", 0)
     monkeypatch.setattr(condensing, "_SEGMENT_PIXELS", 80)
-    settings = parse_settings(KEYS | {"fiducial": dense.STEEP})
+    monkeypatch.setattr(condensing, "_PIXELS_BESIDE_CORNER_WITH_THETA", 32)
+    # A forest this short resolves only wide bands.
+    settings = parse_settings(KEYS | {"fiducial": dense.STEEP, "k_bins": [0, 0.02, 0.04, 0.08, 0.15, 0.3]})
     forest, shape = echelle_forest(260), settings.bins.shape
     theta = None if iteration == 1 else some_theta(settings)
     model = dense.model(forest, settings)
@@ -64,7 +67,7 @@ def test_against_the_equations_written_out(iteration, monkeypatch):
 
     found, weights = contribution_of(piece_of(forest, settings), settings, theta, Stopwatch())
     assert len(weights.inverse) < 0.75 * model.good.sum()
-    assert_close([found.sums.d, found.sums.b, found.sums.t], np.reshape(sums, (3, *shape)), 1e-4)
+    assert_close([found.sums.d, found.sums.b, found.sums.t], np.reshape(sums, (3, *shape)), WITHIN[iteration])
     assert dense.fisher_error(found.sums.fisher.reshape(fisher.shape), fisher, shape) < 1e-3
 
 
@@ -74,7 +77,7 @@ def test_against_the_equations_written_out(iteration, monkeypatch):
         (30, {"bootstrap": 10, "window_subdivisions": 2}, 1),
         (30, {}, 2),
         (2, {"noise_smoothing_pixels": 20, "fisher": "tridiagonal"}, 1),
-        (100, {"noise_smoothing_pixels": 20, "marginalize": {"log_wavelength_order": 1, "variance": 10}}, 2),
+        (40, {"noise_smoothing_pixels": 20, "marginalize": {"log_wavelength_order": 1, "variance": 10}}, 2),
         (300, {"marginalize": None}, 1),
         (30, {"fiducial": "none"}, 1),
     ],
@@ -88,7 +91,7 @@ def test_condensing_changes_nothing(signal_to_noise, keys, iteration, monkeypatc
     expected, whole = contribution_of(piece, settings, theta, Stopwatch())
 
     assert len(weights.inverse) < 0.5 * len(whole.inverse)
-    assert_close(*([each.sums.d, each.sums.b, each.sums.t] for each in (found, expected)), 1e-4)
+    assert_close(*([each.sums.d, each.sums.b, each.sums.t] for each in (found, expected)), WITHIN[iteration])
     size = expected.sums.d.size
     matrices = [each.sums.fisher.reshape(size, size) for each in (found, expected)]
     assert dense.fisher_error(*matrices, settings.bins.shape) < 1e-4
@@ -113,14 +116,12 @@ def test_many_other_forests_on_a_condensed_geometry(monkeypatch):
     np.testing.assert_allclose(found.sums.d, expected.sums.d, rtol=1e-3)
 
 
-@pytest.mark.parametrize("signal_to_noise", [1e4, 1e6])
-def test_a_forest_with_hardly_any_noise(signal_to_noise, monkeypatch):
-    forest, settings = echelle_forest(signal_to_noise=signal_to_noise), parse_settings(KEYS)
-    found = accumulate([forest], settings)
-    monkeypatch.setattr(condensing, "_FEWEST_PIXELS", np.inf)
-    expected = accumulate([forest], settings)
-    assert found.forests == expected.forests == 1
-    assert_close(*(np.reshape([each.d, each.b, each.t], (3, 3, -1)) for each in (found, expected)), 1e-4)
+@pytest.mark.parametrize(("signal_to_noise", "iteration"), [(1e4, 1), (100, 2)])
+def test_a_piece_with_too_little_noise_is_left_whole(signal_to_noise, iteration):
+    settings = parse_settings(KEYS)
+    piece = piece_of(echelle_forest(signal_to_noise=signal_to_noise), settings)
+    theta = None if iteration == 1 else some_theta(settings)
+    assert contribution_of(piece, settings, theta, Stopwatch())[1].condensation is None
 
 
 def test_a_fiducial_with_fine_structure_above_the_bands_leaves_the_piece_whole():

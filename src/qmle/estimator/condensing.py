@@ -17,6 +17,7 @@ from qmle.numerics.condensation import Condensation, Segment
 from qmle.numerics.lag_grid import gauss_legendre
 from qmle.numerics.pixel_pairs import mirror
 from qmle.settings import Settings
+from qmle.theory.fiducial import fiducial_power
 from qmle.units import Array
 
 # Condensing pays from this many pixels on, if the bands end below this share of the Nyquist frequency.
@@ -25,35 +26,57 @@ _MOST_SHARE_OF_NYQUIST = 0.55
 # Longer segments keep a smaller share of their pixels, but cost more to condense.
 _SEGMENT_PIXELS = 256
 # A wave of unit amplitude within the bands is interpolated to this error, at a pixel of typical noise.
-_WAVE_TOLERANCE = 1e-5
+_WAVE_TOLERANCE = 1e-6
 # The waves lie on Gauss-Legendre nodes in k, of which they need this many more than their phase does.
 _SPARE_WAVES = 10
 # S between a segment and a pixel outside is interpolated to this share of the two pixels' noise.
-_SIGNAL_TOLERANCE = 1e-4
+_SIGNAL_TOLERANCE = 1e-5
 # The pixels outside that stand for all others lie at distances that grow by this factor.
 _DISTANCE_RATIO = 1.4
 # A z kernel's corner is not smooth, so this many pixels on either side of it are all kept.
 _PIXELS_BESIDE_CORNER = 16
+# A piece is left whole if a band's power is over this many times that of the noise.
+_MOST_POWER_OVER_NOISE = 1e7
+# Σ θQ brings the corners into C, where kept pixels cannot follow them. The change that this makes to the
+# weights grows as the square of the power over the noise, so later iterations have stricter limits.
+_PIXELS_BESIDE_CORNER_WITH_THETA = 64
+_MOST_POWER_OVER_NOISE_WITH_THETA = 1e5
 # A piece is left whole if a pixel outside a segment has this much correlation with its residual.
 _MOST_CORRELATION = 1e-3
 
 
-def condensed(bands: Bands, settings: Settings) -> Bands:
+def condensed(bands: Bands, settings: Settings, theta: Array | None) -> Bands:
     """The same matrices Q on fewer pixels, or `bands` itself where that would not pay or would not hold.
 
-    Raises LinAlgError unless the C of each segment is positive definite.
+    `theta` is the estimate that will enter C, if any. Raises LinAlgError unless the C of each segment is
+    positive definite.
     """
     geometry = bands.geometry
     is_fine = bands.k_edges[-1] < _MOST_SHARE_OF_NYQUIST * geometry.nyquist
     pays = is_fine and len(geometry.v) >= _FEWEST_PIXELS
     if not pays or geometry.matrix is not None or settings.accuracy > 1:
         return bands
+    if _is_too_strong(bands, settings, theta):
+        return bands
     signal = FiducialSignal.of(geometry, bands.grid, settings)
-    segments = [_segment(bands, signal, start, stop) for start, stop in pairwise(_segment_edges(bands))]
+    edges = _segment_edges(
+        bands, _PIXELS_BESIDE_CORNER if theta is None else _PIXELS_BESIDE_CORNER_WITH_THETA
+    )
+    segments = [_segment(bands, signal, start, stop) for start, stop in pairwise(edges)]
     condensation = Condensation(segments)
     if not _holds_for_signal(condensation, signal, geometry.weight_noise):
         return bands
     return replace(bands, condensation=condensation)
+
+
+def _is_too_strong(bands: Bands, settings: Settings, theta: Array | None) -> bool:
+    """Whether the power lies so far above the noise that the small errors of condensing would show."""
+    bins, geometry = bands.bins, bands.geometry
+    power = fiducial_power(settings.fiducial, bins.k_centres, bins.z_centres)[bands.region]
+    noise_power = np.median(geometry.weight_noise) * geometry.pixel_width
+    if theta is None:
+        return bool(power.max() > _MOST_POWER_OVER_NOISE * noise_power)
+    return bool((power + abs(theta[bands.region])).max() > _MOST_POWER_OVER_NOISE_WITH_THETA * noise_power)
 
 
 def _segment(bands: Bands, signal: FiducialSignal, start: int, stop: int) -> Segment:
@@ -89,13 +112,13 @@ def _holds_for_signal(condensation: Condensation, signal: FiducialSignal, noise:
     return bool(abs(correlations).max(initial=0) < _MOST_CORRELATION)
 
 
-def _segment_edges(bands: Bands) -> list[int]:
+def _segment_edges(bands: Bands, pixels_beside_corner: int) -> list[int]:
     """The first pixel of each segment, and then the number of pixels.
 
     A short segment lies around each corner of the z kernels, and those between are of equal length.
     """
     v, width = bands.geometry.v, bands.geometry.pixel_width
-    beside = _PIXELS_BESIDE_CORNER * width
+    beside = pixels_beside_corner * width
     corners = bands.corners
     breaks = np.unique(np.clip([v[0], *(corners - beside), *(corners + beside), v[-1]], v[0], v[-1]))
     starts = [

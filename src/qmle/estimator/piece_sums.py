@@ -56,7 +56,7 @@ def contribution_of(
         check_memory(bands)
     else:
         with watch.step("condensing"):
-            bands = condensed(bands, settings)
+            bands = condensed(bands, settings, theta)
     covariance = invert_covariance(bands, settings, theta, watch, keep_signal=exact)
     if exact:
         sums = textbook_sums(bands, piece.deltas, covariance, watch)
