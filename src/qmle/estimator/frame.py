@@ -144,7 +144,7 @@ def band_groups(bands: Bands, accuracy: int) -> list[Group]:
     while first < len(k_edges) - 1:
         modes = max(modes_below[first + 1] - modes_below[first], _GROUP_MODES)
         least_spare, own_accuracy = _spare_and_accuracy(bands, k_edges[first], modes, accuracy)
-        spare = least_spare + SPARE_PER_ACCURACY_STEP * (own_accuracy - 1)
+        spare = least_spare + SPARE_PER_ACCURACY_STEP * (accuracy - 1)
         rank = _RANK_STEP * math.ceil((modes + spare) / _RANK_STEP)
         last_edge_that_fits = bisect_left(modes_below, modes_below[first] + rank - spare) - 1
         most_bands = _MOST_GROUP_BANDS if groups else _MOST_BANDS_IN_FIRST_GROUP
@@ -222,14 +222,16 @@ def frame_cores(geometry: Geometry, groups: list[Group], bins: Bins, z_bins: ran
 
 
 def _spare_and_accuracy(bands: Bands, k: float, modes: float, accuracy: int) -> tuple[int, int]:
-    """The spare envelopes at accuracy 1, and the own accuracy, of a group of `modes` that begins at `k`."""
+    """For a group of `modes` from `k` on: its spare envelopes by default, and the accuracy of their fit."""
     geometry = bands.geometry
     spare = max(SPARE_ENVELOPES, math.ceil(_SPARE_PER_Z_WIDTH * (len(bands.z_bins) - 1)))
     is_long = geometry.z[-1] - geometry.z[0] > _LONG_IN_Z_WIDTHS * bands.bins.z_width
     if not is_long or modes >= _FEW_MODES:
         return spare, accuracy
-    is_damped = geometry.matrix is not None and k > _DAMPED_SHARE_OF_NYQUIST * geometry.nyquist
-    return max(spare, _SPARE_WITH_FEW_MODES), accuracy + 1 if is_damped else accuracy
+    spare = max(spare, _SPARE_WITH_FEW_MODES)
+    if geometry.matrix is not None and k > _DAMPED_SHARE_OF_NYQUIST * geometry.nyquist:
+        return spare + SPARE_PER_ACCURACY_STEP, accuracy + 1
+    return spare, accuracy
 
 
 def _alike_neighbours(groups: list[Group]) -> list[slice]:

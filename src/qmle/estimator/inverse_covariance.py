@@ -17,7 +17,7 @@ from qmle.estimator.signal import FiducialSignal, signal_matrix
 from qmle.estimator.stopwatch import Stopwatch
 from qmle.numerics import cholesky, low_rank
 from qmle.numerics.block_diagonal import BlockDiagonal
-from qmle.numerics.condensation import Condensation, ExpandedInverse
+from qmle.numerics.condensation import Condensation, ExpandedInverse, Inverse
 from qmle.preparation.geometry import Geometry
 from qmle.settings import Settings
 from qmle.settings.estimation import Marginalize
@@ -87,7 +87,7 @@ class Weights:
         return cls(whitener, modes, removed, pixel_modes, inverse, bands.condensation)
 
     @property
-    def of_all_pixels(self) -> Array | ExpandedInverse:
+    def of_all_pixels(self) -> Inverse:
         """C⁻¹ as it acts on δ that is not condensed."""
         return self.inverse if self.condensation is None else ExpandedInverse(self.condensation, self.inverse)
 

@@ -1,7 +1,8 @@
 """The three matrices M whose traces Tr(q M) are d, b and t (paper, equations 4 to 6).
 
 With a resolution matrix, Q = R q Rᵀ, so the functions here return Rᵀ M R. Without one, q is Q. Each matrix is
-returned as its upper triangle, in an array of shape (pixels, pixels).
+returned as its upper triangle, in an array of shape (pixels, pixels). In a condensed piece, those are the kept
+pixels.
 """
 
 import numpy as np

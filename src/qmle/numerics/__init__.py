@@ -4,6 +4,7 @@ Read the section of docs/method.md first, and then its modules:
 
 - "Sums over pixel pairs", for d, b, t and S: `lag_grid.py` and `pixel_pairs.py`.
 - "The inverse by halves", for C⁻¹: `cholesky.py` and `low_rank.py`.
+- "Condensing", for very fine pixels: `condensation.py` and `block_diagonal.py`.
 - "The Fisher matrix": `envelopes.py` and `block_traces.py`.
 
 `banded.py` multiplies by a resolution matrix. The rest are tools for writing kernels; begin with `jit.py`.

@@ -129,6 +129,10 @@ class ExpandedInverse:
         return np.concatenate(parts)
 
 
+Inverse = Array | ExpandedInverse
+"""C⁻¹ of all pixels of a piece, whether that is condensed or not."""
+
+
 def _interpolation(shapes: Array, sigma: Array) -> tuple[Array, Array, Array]:
     """The kept columns of `shapes`, the others, and the matrix that takes the first to the second.
 

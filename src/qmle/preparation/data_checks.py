@@ -14,6 +14,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from qmle.forest import ForestStack
+from qmle.numerics.condensation import Inverse
 from qmle.preparation.geometry import Geometry, Piece
 from qmle.preparation.pixel_faults import PixelFaults, expected_variance, find_pixel_faults, in_cache_blocks
 from qmle.records import findings
@@ -109,7 +110,12 @@ class DataChecks:
         self._ratings: list[Rating] = []
 
     def add(
-        self, stack: ForestStack, pieces: Sequence[Piece], inverses: Sequence[Array] = (), *, repeats: int = 1
+        self,
+        stack: ForestStack,
+        pieces: Sequence[Piece],
+        inverses: Sequence[Inverse] = (),
+        *,
+        repeats: int = 1,
     ) -> None:
         """Check some forests of `stack`, whose chunks are `pieces`.
 
@@ -189,7 +195,7 @@ class DataChecks:
         self._moments[:, self._columns["noise"].start] += moments
 
     def _rate(
-        self, source: str, pieces: Sequence[Piece], inverses: Sequence[Array], faults: PixelFaults
+        self, source: str, pieces: Sequence[Piece], inverses: Sequence[Inverse], faults: PixelFaults
     ) -> None:
         """Add the forests' χ² to its histogram, count those that are far off, and keep the worst."""
         rated, weights = _choose_rated(faults)
@@ -266,7 +272,7 @@ def _choose_rated(faults: PixelFaults) -> tuple[Array, Array]:
 
 
 def _chi_squared(
-    pieces: Sequence[Piece], inverses: Sequence[Array], rows: Array, settings: Settings
+    pieces: Sequence[Piece], inverses: Sequence[Inverse], rows: Array, settings: Settings
 ) -> _ChiSquared:
     """The χ² of the forests `rows`, summed over their pieces."""
     marginalize = settings.marginalize
