@@ -1,8 +1,8 @@
 """The three matrices M whose traces Tr(q M) are d, b and t (paper, equations 4 to 6).
 
 With a resolution matrix, Q = R q Rᵀ, so the functions here return Rᵀ M R. Without one, q is Q. Each matrix is
-returned as its upper triangle, in an array of shape (pixels, pixels). In a condensed piece, those are the kept
-pixels.
+returned as its upper triangle, in an array of shape (pixels, pixels). In a condensed piece, those are the
+kept pixels.
 """
 
 import numpy as np
@@ -46,9 +46,8 @@ def weighted_signal(covariance: Covariance, bands: Bands) -> Array:
     """The matrix for t: C⁻¹ S C⁻¹."""
     weights, precision = covariance.weights, covariance.precision
     if covariance.signal is not None:
-        inverse, signal = (
-            array.astype(precision, copy=False) for array in (weights.inverse, covariance.signal)
-        )
+        inverse: Array = weights.inverse.astype(precision, copy=False)
+        signal: Array = covariance.signal.astype(precision, copy=False)
         weighted = around_symmetric(inverse, signal, 1 / np.sqrt(bands.kept.weight_noise))
         return _through_resolution(weighted, bands.kept)
     # C holds no θ, so S is C less the noise in it. That way takes fewer matrix products.

@@ -141,7 +141,7 @@ def _interpolation(shapes: Array, sigma: Array) -> tuple[Array, Array, Array]:
     packed, order, *_ = lapack.dgeqp3(
         shapes / sigma, lwork=_WORK_PER_COLUMN * (len(sigma) + 1), overwrite_a=1
     )
-    rank = max(np.count_nonzero(abs(packed.diagonal()) > 1), 1)
+    rank = max(int(np.count_nonzero(abs(packed.diagonal()) > 1)), 1)
     kept, others = order[:rank] - 1, order[rank:] - 1
     if not len(others):
         return np.sort(kept), others, np.zeros((0, rank))
