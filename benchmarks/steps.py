@@ -37,7 +37,7 @@ def matrix_product_rate() -> float:
 def milliseconds_by_step(name: str, count: int) -> dict[str, float]:
     work = _WORKLOADS[name]
     forests = work.sample(count)
-    _iterate(forests[::4], work.settings, Stopwatch())  # Loads kernels and fills caches.
+    accumulate(forests[::4], work.settings)  # Loads kernels and fills caches.
     watch = Stopwatch()
     _iterate(forests, work.settings, watch)
     steps = {step: 1e3 * seconds / len(forests) for step, seconds in watch.seconds.items()}
@@ -45,10 +45,13 @@ def milliseconds_by_step(name: str, count: int) -> dict[str, float]:
 
 
 def _iterate(forests: list[Forest], settings: Settings, watch: Stopwatch) -> None:
-    """Pass over the forests once for each iteration, even if the estimate has converged before."""
+    """Pass over the forests once for each iteration, with the first estimate in the C of all later ones.
+
+    The estimate from so few forests would run wild if it were iterated, as that of a survey does not.
+    """
     sums = accumulate(forests, settings, watch=watch)
     for _ in range(settings.iterations - 1):
-        sums = accumulate(forests, settings, smooth_theta(solve(sums, settings)), watch=watch)
+        accumulate(forests, settings, smooth_theta(solve(sums, settings)), watch=watch)
 
 
 def main() -> None:
