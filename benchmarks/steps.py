@@ -2,15 +2,25 @@
 
 import argparse
 import time
+from dataclasses import replace
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.workloads import WORKLOADS
+from qmle import Forest
 from qmle.estimator.stopwatch import Stopwatch
+from qmle.inference.smoothing import smooth_theta
+from qmle.inference.solve import solve
 from qmle.run.accumulate import accumulate
+from qmle.settings import Settings
 
-_ROWS = ("desi_lite", "production", "one_piece", "high_resolution")
+# Only this benchmark iterates. The others compare answers, and each code smooths θ in its own way.
+_HIGH_RESOLUTION = WORKLOADS["high_resolution"]
+_WORKLOADS = WORKLOADS | {
+    "three_iterations": replace(_HIGH_RESOLUTION, keys=_HIGH_RESOLUTION.keys | {"iterations": 3})
+}
+_ROWS = ("desi_lite", "production", "one_piece", "high_resolution", "three_iterations")
 
 
 def matrix_product_rate() -> float:
@@ -25,19 +35,29 @@ def matrix_product_rate() -> float:
 
 
 def milliseconds_by_step(name: str, count: int) -> dict[str, float]:
-    work = WORKLOADS[name]
+    work = _WORKLOADS[name]
     forests = work.sample(count)
     accumulate(forests[::4], work.settings)  # Loads kernels and fills caches.
     watch = Stopwatch()
-    accumulate(forests, work.settings, watch=watch)
+    _iterate(forests, work.settings, watch)
     steps = {step: 1e3 * seconds / len(forests) for step, seconds in watch.seconds.items()}
     return steps | {"all": sum(steps.values())}
+
+
+def _iterate(forests: list[Forest], settings: Settings, watch: Stopwatch) -> None:
+    """Pass over the forests once for each iteration, with the first estimate in the C of all later ones.
+
+    The estimate from so few forests would run wild if it were iterated, as that of a survey does not.
+    """
+    sums = accumulate(forests, settings, watch=watch)
+    for _ in range(settings.iterations - 1):
+        accumulate(forests, settings, smooth_theta(solve(sums, settings)), watch=watch)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--forests", type=int, default=60)
-    parser.add_argument("--only", choices=WORKLOADS, nargs="+", default=_ROWS)
+    parser.add_argument("--only", choices=_WORKLOADS, nargs="+", default=_ROWS)
     args = parser.parse_args()
     columns = {name: milliseconds_by_step(name, args.forests) for name in args.only}
 

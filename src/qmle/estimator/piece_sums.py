@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qmle.estimator.bands import Bands
+from qmle.estimator.condensing import condensed
 from qmle.estimator.fast import PieceSums, d_b_and_t, data_sums, fast_sums, fine_fisher
 from qmle.estimator.inverse_covariance import Weights, invert_covariance
 from qmle.estimator.stopwatch import Stopwatch
@@ -55,6 +56,9 @@ def contribution_of(
     bands = Bands.of(piece.geometry, settings.bins, settings.accuracy)
     if exact:
         check_memory(bands)
+    else:
+        with watch.step("condensing"):
+            bands = condensed(bands, settings, theta)
     covariance = invert_covariance(bands, settings, theta, watch, keep_signal=exact)
     if exact:
         sums = textbook_sums(bands, piece.deltas, covariance, watch)
@@ -73,6 +77,8 @@ def contribution_without_fisher(
 ) -> tuple[Contribution, Weights]:
     """As `contribution_of`, for a single forest that `fisher_sample` has not drawn. Its F is left at zero."""
     bands = Bands.of(piece.geometry, settings.bins, settings.accuracy)
+    with watch.step("condensing"):
+        bands = condensed(bands, settings, theta)
     covariance = invert_covariance(bands, settings, theta, watch)
     d, b, t = d_b_and_t(bands, piece.deltas, covariance, settings, watch)
     sums = PieceSums(d, b, t, fisher=np.broadcast_to(0.0, bands.shape * 2), each_d=d[None])
