@@ -40,6 +40,14 @@ from qmle.units import C_KMS, Array
 
 # A long forest gets this many spare envelopes per z bin that it crosses. They keep F within about 1e-3.
 _SPARE_PER_Z_WIDTH = 2.75
+# In a piece that is longer than this many z bins, the corners of their kernels weigh most on groups of few
+# modes. Those get more spare envelopes.
+_LONG_IN_Z_WIDTHS = 1.5
+_FEW_MODES = 16
+_SPARE_WITH_FEW_MODES = 16
+# Above this share of the Nyquist frequency, a resolution matrix leaves so little of a band that the piece's
+# two ends carry much of its F. In a long piece, groups of few modes get one more step of accuracy there.
+_DAMPED_SHARE_OF_NYQUIST = 0.5
 # Larger groups need fewer spare envelopes in all, but have larger cores. The cost is least for a group of
 # about this many Fourier modes.
 _GROUP_MODES = 12
@@ -67,6 +75,8 @@ class Group:
     k_centre: float
     """The wavenumber k₀ of its carrier, in s/km."""
     envelopes: Envelopes
+    spare: int
+    """How many of its last envelopes do not count when its coupling with another group is measured."""
     clearance: float
     """Its distance from the nearer of k = 0 and the Nyquist frequency, in units of `_GROUP_MODES` modes."""
 
@@ -128,13 +138,13 @@ def band_groups(bands: Bands, accuracy: int) -> list[Group]:
     modes_per_k = bands.geometry.length / (2 * np.pi)
     modes_below = [k * modes_per_k for k in k_edges]
     modes_to_nyquist = bands.geometry.nyquist * modes_per_k
-    spare = max(SPARE_ENVELOPES, _SPARE_PER_Z_WIDTH * (len(bands.z_bins) - 1))
-    spare += SPARE_PER_ACCURACY_STEP * (accuracy - 1)
     z_kernels = min(len(bands.z_bins), MOST_Z_KERNELS)
     groups: list[Group] = []
     first = column = 0  # The next group's first band, and its first column in E.
     while first < len(k_edges) - 1:
         modes = max(modes_below[first + 1] - modes_below[first], _GROUP_MODES)
+        least_spare, own_accuracy = _spare_and_accuracy(bands, k_edges[first], modes, accuracy)
+        spare = least_spare + SPARE_PER_ACCURACY_STEP * (accuracy - 1)
         rank = _RANK_STEP * math.ceil((modes + spare) / _RANK_STEP)
         last_edge_that_fits = bisect_left(modes_below, modes_below[first] + rank - spare) - 1
         most_bands = _MOST_GROUP_BANDS if groups else _MOST_BANDS_IN_FIRST_GROUP
@@ -143,8 +153,8 @@ def band_groups(bands: Bands, accuracy: int) -> list[Group]:
         centre = (k_edges[first] + k_edges[stop]) / 2
         modes_to_nearer_end = min(modes_below[first], modes_to_nyquist - modes_below[stop])
         clearance = max(modes_to_nearer_end, 0) / _GROUP_MODES
-        shapes = envelopes(rank, accuracy, z_kernels)
-        groups.append(Group(slice(first, stop), columns, centre, shapes, clearance))
+        shapes = envelopes(rank, own_accuracy, z_kernels, spare)
+        groups.append(Group(slice(first, stop), columns, centre, shapes, least_spare, clearance))
         first = stop
         column = columns.stop
     return groups
@@ -209,6 +219,19 @@ def frame_cores(geometry: Geometry, groups: list[Group], bins: Bins, z_bins: ran
         start += forms[0].size
     places = np.arange(len(z_bins) * len(scale)).reshape(len(z_bins), -1).T.ravel()
     return Cores(values, compact, stacks, places, np.tile(scale, len(z_bins)))
+
+
+def _spare_and_accuracy(bands: Bands, k: float, modes: float, accuracy: int) -> tuple[int, int]:
+    """For a group of `modes` from `k` on: its spare envelopes by default, and the accuracy of their fit."""
+    geometry = bands.geometry
+    spare = max(SPARE_ENVELOPES, math.ceil(_SPARE_PER_Z_WIDTH * (len(bands.z_bins) - 1)))
+    is_long = geometry.z[-1] - geometry.z[0] > _LONG_IN_Z_WIDTHS * bands.bins.z_width
+    if not is_long or modes >= _FEW_MODES:
+        return spare, accuracy
+    spare = max(spare, _SPARE_WITH_FEW_MODES)
+    if geometry.matrix is not None and k > _DAMPED_SHARE_OF_NYQUIST * geometry.nyquist:
+        return spare + SPARE_PER_ACCURACY_STEP, accuracy + 1
+    return spare, accuracy
 
 
 def _alike_neighbours(groups: list[Group]) -> list[slice]:
