@@ -154,7 +154,7 @@ def _write_raw(given: dict[str, Any], args: argparse.Namespace) -> None:
     _report(
         f"{mocks.count} raw DESI spectra",
         folder,
-        ["snakemake", "--cores", "all", "--configfile", str(config)],
+        ["qmle", "workflow", "--cores", "all", "--configfile", str(config)],
     )
 
 

@@ -81,8 +81,9 @@ def _check_catalogue(tally: Tally) -> Iterator[WarningRecord]:
     if counts[findings.CATALOGUE_ROWS_MET]:
         yield WarningRecord(
             "catalogue_unused",
-            "input.catalogue lists the quasars, but changed nothing. It needs a column Z_QSO or "
-            "RESOLVING_POWER, and `input.catalogue_first` to overrule the spectra's own values. Its "
+            "input.catalogue lists the quasars, but changed nothing. That is harmless if it only repeats the "
+            "spectra's values. Otherwise it needs a column Z_QSO or RESOLVING_POWER, and "
+            "`input.catalogue_first` to overrule the spectra's own values. Its "
             "resolution does not replace a resolution matrix unless `resolution: header` is set.",
         )
     elif counts[findings.NOT_IN_CATALOGUE]:

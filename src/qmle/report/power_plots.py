@@ -29,6 +29,8 @@ from qmle.wording import counted
 _MOST_Z_BINS_IN_NOISE_PANEL = 5
 _MOST_Z_BINS_IN_LEGEND = 28
 _LEGEND_WIDTH = 0.95
+# A shade is named only if it takes this share of the axis, which is the height of its text.
+_NARROWEST_NAMED_SHADE = 0.035
 # The correlation matrix is drawn on a square of this side in inches, which has a few more pixels than this.
 _MATRIX_SIDE = 4.1
 _MOST_MATRIX_CELLS = 600
@@ -221,7 +223,8 @@ def _shade_untrusted_bands(axes: Axes, result: Result, rows: Array, *, is_named:
         if low >= high:
             continue
         axes.axvspan(low, high, color=grey, lw=0, zorder=0)
-        if is_named and reason:
+        has_room = np.log(high / low) > _NARROWEST_NAMED_SHADE * np.log(right / left)
+        if is_named and reason and has_room:
             place = (0.012, 0.98, "left", "top") if low == left else (0.988, 0.02, "right", "bottom")
             x, y, across, along = place
             words = f"not trusted: {reason}"
