@@ -19,6 +19,11 @@ from qmle.run.accumulate import accumulate
 from qmle.run.iteration import bootstrap_files, solve_files
 
 _PRODUCTION = WORKLOADS["production"]
+_SPLITS_AND_BUDGET = {
+    "bootstrap": {"realizations": 200_000},
+    "splits": ["snr", "z_qso", "random"],
+    "systematics": {"noise_scale": 0.02, "resolution": 0.015},
+}
 _TIMES_LARGER = 10
 # In `million_forests`, the terms of a few forests are repeated to fill each accumulation file.
 _DISTINCT_FORESTS = 100
@@ -27,6 +32,11 @@ _FORESTS_PER_BATCH = 5000
 
 def start_up(args: argparse.Namespace, folder: Path) -> Iterator[str]:
     yield _row("`qmle --help`", median([measure([sys.executable, "-m", "qmle", "--help"]) for _ in range(5)]))
+    write_picca(folder / "few.fits", _PRODUCTION.forests(20))
+    keys = _PRODUCTION.keys | _SPLITS_AND_BUDGET
+    for cores, words in ((1, "one core"), (2, "two cores")):
+        costs = [measure_qmle([folder / "few.fits"], keys, folder / "out", cores) for _ in range(3)]
+        yield _row(f"20 production forests with three splits and a budget, on {words}", median(costs))
 
 
 def forests_and_cores(args: argparse.Namespace, folder: Path) -> Iterator[str]:
