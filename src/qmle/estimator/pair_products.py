@@ -1,6 +1,6 @@
 """A sum over pairs of exposures, rewritten as a few products of sums.
 
-See docs/how-to/cross-exposure.md, "Method".
+See docs/explanation/cross-exposure.md.
 
 d, t and F are bilinear in the two exposures of a pair. So the sum of f(A, B) over A < B is the sum over B of
 f(Σ of B's earlier partners, B). That takes one *product* per exposure, not one per pair.

@@ -6,7 +6,7 @@ u_A = R_Aᵀ C_A⁻¹ δ_A and W_A = R_Aᵀ C_A⁻¹ R_A. With q and s for Q and
     d_a = 2 Σ u_Aᵀ q_a u_B,     t_a = 2 Σ Tr(q_a W_A s W_B),     F_ab = Σ Tr(q_a W_A q_b W_B).
 
 b is zero, because two exposures share no noise. `pair_products.py` sorts the pairs into families and
-products. See docs/how-to/cross-exposure.md, "Method".
+products. See docs/explanation/cross-exposure.md.
 """
 
 from collections.abc import Iterator, Sequence

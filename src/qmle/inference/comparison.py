@@ -1,6 +1,6 @@
 """Comparing two results, or a result and a published table, on the same bins.
 
-See docs/how-to/error-budget.md.
+See docs/how-to/splits.md.
 """
 
 from collections.abc import Iterator

@@ -1,6 +1,6 @@
 """Whether a difference of two powers is zero.
 
-See docs/how-to/error-budget.md, "The error of a difference".
+See docs/explanation/differences.md.
 """
 
 from dataclasses import dataclass

@@ -1,6 +1,6 @@
 """What the sums by group give: the quasars' shifts, and for each split its groups' powers and their tests.
 
-See docs/how-to/error-budget.md.
+See docs/how-to/splits.md.
 """
 
 from collections.abc import Iterator, Mapping

@@ -1,4 +1,4 @@
-"""Measurements to compare, and what a comparison or a split finds. See docs/how-to/error-budget.md."""
+"""Measurements to compare, and what a comparison or a split finds. See docs/how-to/splits.md."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
