@@ -6,5 +6,6 @@ same sums without forming any Q: d, b and t through `weighted.py` and `bands.py`
 `fisher.py`. Before that, `condensing.py` takes a piece with very fine pixels down to fewer. The
 cross-exposure estimator begins in `pair_sums.py`.
 
-docs/explanation/method.md derives the fast way, and names the function for each equation of the paper.
+docs/explanation/fast-algorithm.md derives the fast way.
+docs/explanation/method.md names the function for each equation of the paper.
 """

@@ -7,7 +7,7 @@ band power θ and one matrix
 
 I_m is the z bin's triangular kernel, and W the spectrograph's window. With a resolution matrix R,
 Q = R q Rᵀ, where q is the same integral with W = 1. Without one, q is Q.
-See docs/explanation/method.md, "Sums over pixel pairs".
+See docs/explanation/fast-algorithm.md, "Sums over pixel pairs".
 """
 
 from collections.abc import Sequence

@@ -2,7 +2,7 @@
 
 Every Q is then fixed by its values at a part of the pixels, and so is S between different segments. All
 sums follow from the smaller matrices on those kept pixels. `numerics/condensation.py` defines the terms.
-See docs/explanation/method.md, "Condensing".
+See docs/explanation/fast-algorithm.md, "Condensing".
 """
 
 import math

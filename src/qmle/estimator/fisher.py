@@ -6,7 +6,7 @@ matrix of the whitened frame. Only its upper triangle is read. Bins run in the o
 A *block* is the part of K between two groups g and g′, which is all that F needs for their bins. Its
 *coupling* is |K_gg′|² / (|K_gg| |K_g′g′|), without the spare envelopes. Where the coupling is weak, F is
 small and needs few digits, so the block's last rows and columns are cut off.
-See docs/explanation/method.md, "The Fisher matrix".
+See docs/explanation/fast-algorithm.md, "The Fisher matrix".
 """
 
 from functools import lru_cache

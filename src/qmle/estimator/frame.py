@@ -9,7 +9,7 @@ along the forest, the *envelopes* of `numerics/envelopes.py`, span that function
 - The *core* G of a bin is the small matrix with which Q ≈ E G Eᵀ, on the columns of the bin's group.
 
 A range Δk holds Δk L / 2π Fourier *modes* of a forest of length L. A group has one envelope per mode, and
-some *spare* ones. See docs/explanation/method.md, "The Fisher matrix".
+some *spare* ones. See docs/explanation/fast-algorithm.md, "The Fisher matrix".
 """
 
 import math

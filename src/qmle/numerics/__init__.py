@@ -1,6 +1,6 @@
 """The linear algebra and the compiled kernels that make the estimator fast. They take only plain arrays.
 
-Read the section of docs/explanation/method.md first, and then its modules:
+Read the section of docs/explanation/fast-algorithm.md first, and then its modules:
 
 - "Sums over pixel pairs", for d, b, t and S: `lag_grid.py` and `pixel_pairs.py`.
 - "The inverse by halves", for C⁻¹: `cholesky.py` and `low_rank.py`.

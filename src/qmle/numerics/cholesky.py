@@ -1,7 +1,7 @@
 """The inverse of a positive definite matrix C = L Lᵀ, and its *whitener* M = L⁻¹, with which C⁻¹ = Mᵀ M.
 
 Where the block between the two halves of C has low rank, each half is inverted in turn, and the two are
-joined. See docs/explanation/method.md, "The inverse by halves".
+joined. See docs/explanation/fast-algorithm.md, "The inverse by halves".
 """
 
 from dataclasses import dataclass

@@ -1,6 +1,6 @@
 """Fewer numbers that tell all that some data do about a smooth signal.
 
-See docs/explanation/method.md, "Condensing".
+See docs/explanation/fast-algorithm.md, "Condensing".
 
 The data are cut into *segments*. In each, the signal at all pixels follows by interpolation from its values
 at some *kept* pixels. What interpolation misses in the data is the *residual*, which holds none of that

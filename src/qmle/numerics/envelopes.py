@@ -2,7 +2,8 @@
 
 A function whose wavenumbers lie within Δk has Δk L / 2π Fourier *modes* on an interval of length L. That many
 prolate spheroidal functions, and a few *spare* ones, span all such functions. The *envelopes* are
-combinations of those, and their number is the *rank*. See docs/explanation/method.md, "The Fisher matrix".
+combinations of those, and their number is the *rank*.
+See docs/explanation/fast-algorithm.md, "The Fisher matrix".
 """
 
 from dataclasses import dataclass

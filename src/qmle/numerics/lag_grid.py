@@ -1,6 +1,6 @@
 """The lag grid, on which integrals over k become sums.
 
-See docs/explanation/method.md, "Sums over pixel pairs".
+See docs/explanation/fast-algorithm.md, "Sums over pixel pairs".
 
 The *lag* of two pixels is their separation in km/s. The *lag grid* is an even grid of lags, much finer than
 the pixels. A *table* holds a function of lag on that grid, as the coefficients of cubic B-splines.

@@ -1,6 +1,6 @@
 """Which quasars give the Fisher matrix under `fisher_sample`.
 
-See docs/explanation/method.md, "F from a sample".
+See docs/explanation/fast-algorithm.md, "F from a sample".
 
 Each quasar gets a chance p that grows with its weight in the estimate, and is drawn by a hash of its ID.
 The F of a drawn quasar counts 1/p times, so that the sum is that of the whole survey on average.

@@ -1,4 +1,6 @@
-"""A Poisson bootstrap over quasars, from their saved terms. See docs/explanation/method.md, "The bootstrap".
+"""A Poisson bootstrap over quasars, from their saved terms.
+
+See docs/explanation/covariance.md, "The bootstrap".
 
 A realisation gives each quasar a weight w of mean 1 and variance 1, and moves the band powers by
 

@@ -1,4 +1,4 @@
-"""Taking the noise out of a bootstrap covariance. See docs/explanation/method.md, "The bootstrap".
+"""Taking the noise out of a bootstrap covariance. See docs/explanation/covariance.md, "Regularisation".
 
 A variance that follows its own noise is small where the power came out low, and so biases a fit low.
 So the covariance is rebuilt from three parts, in the basis where F⁻¹ is the identity:
