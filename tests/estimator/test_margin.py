@@ -9,14 +9,11 @@ from qmle.settings import parse_settings
 
 TOLERANCE = 1e-3
 # Of the first seeds of each kind, these were the hardest for a frame with twelve spare envelopes throughout.
-SURVEYS = [("desi_matrix", 9), ("desilite", 4), ("boss", 5), ("desi_sv", 1)]
-KNOWN_MISS = pytest.mark.xfail(
-    strict=True,
-    reason="it uses 0.9: one forest fills the top bands, and ends 15 pixels beyond a z bin's centre",
-)
+# In ("desi_matrix", 8), one forest fills the top bands, and ends 15 pixels beyond a z bin's centre.
+SURVEYS = [("desi_matrix", 8), ("desi_matrix", 9), ("desilite", 4), ("boss", 5), ("desi_sv", 1)]
 
 
-@pytest.mark.parametrize(("kind", "seed"), [*SURVEYS, pytest.param("desi_matrix", 8, marks=KNOWN_MISS)])
+@pytest.mark.parametrize(("kind", "seed"), SURVEYS)
 def test_the_default_fisher_matrix_uses_under_seven_tenths_of_its_tolerance(kind, seed):
     forests, keys = reference_kinds.survey(kind, seed), reference_kinds.KEYS[kind]
     settings = parse_settings(keys)

@@ -94,6 +94,13 @@ class Bands:
         """The velocities of the z bins' centres, at which the z kernels have their corners."""
         return C_KMS * np.log1p(self.bins.z_centres)
 
+    @cached_property
+    def corner_clearance(self) -> float:
+        """The least distance in km/s from a corner within the piece to an end. Infinite if there is none."""
+        first, last = self.geometry.v[[0, -1]]
+        distances = np.minimum(self.corners - first, last - self.corners)
+        return float(distances[distances > 0].min(initial=np.inf))
+
     def has_corner(self, lowest: float, highest: float) -> bool:
         """Whether a corner lies between two velocities."""
         return bool(((lowest < self.corners) & (self.corners < highest)).any())

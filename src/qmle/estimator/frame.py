@@ -45,9 +45,11 @@ _SPARE_PER_Z_WIDTH = 2.75
 _LONG_IN_Z_WIDTHS = 1.5
 _FEW_MODES = 16
 _SPARE_WITH_FEW_MODES = 16
-# Above this share of the Nyquist frequency, a resolution matrix leaves so little of a band that the piece's
-# two ends carry much of its F. In a long piece, groups of few modes get one more step of accuracy there.
-_DAMPED_SHARE_OF_NYQUIST = 0.5
+# A resolution matrix leaves so little of the highest bands that a piece's two ends carry much of their F.
+# That is hard to follow where an end lies just beyond a corner of the z kernels. In a long piece, groups of
+# few modes then get more steps of accuracy. Each row has the share of the Nyquist frequency above which it
+# holds, the z widths between corner and end below which it holds, and its steps. The last that holds counts.
+_STEPS_WHERE_DAMPED = ((0.5, 0.2, 1), (0.7, 0.1, 3))
 # Larger groups need fewer spare envelopes in all, but have larger cores. The cost is least for a group of
 # about this many Fourier modes.
 _GROUP_MODES = 12
@@ -229,9 +231,14 @@ def _spare_and_accuracy(bands: Bands, k: float, modes: float, accuracy: int) -> 
     if not is_long or modes >= _FEW_MODES:
         return spare, accuracy
     spare = max(spare, _SPARE_WITH_FEW_MODES)
-    if geometry.matrix is not None and k > _DAMPED_SHARE_OF_NYQUIST * geometry.nyquist:
-        return spare + SPARE_PER_ACCURACY_STEP, accuracy + 1
-    return spare, accuracy
+    if geometry.matrix is None:
+        return spare, accuracy
+    z_width_in_kms = C_KMS * bands.bins.z_width / (1 + geometry.z[0])
+    steps = 0
+    for share_of_nyquist, z_widths, more_steps in _STEPS_WHERE_DAMPED:
+        if k > share_of_nyquist * geometry.nyquist and bands.corner_clearance < z_widths * z_width_in_kms:
+            steps = more_steps
+    return spare + SPARE_PER_ACCURACY_STEP * steps, accuracy + steps
 
 
 def _alike_neighbours(groups: list[Group]) -> list[slice]:
@@ -244,7 +251,9 @@ def _repeats(groups: list[Group], offsets: Array, parts: int) -> list[bool]:
     """For each group, whether it has the same envelopes and band offsets as the group before it."""
     # Edges are compared to ten digits, so that rounding errors do not make equal bands differ.
     rounded = np.rint(offsets[1] / offsets[1].max() * 1e10).tolist()
-    shapes = [(group.rank, rounded[group.bands.start * parts : group.bands.stop * parts]) for group in groups]
+    shapes = [
+        (group.envelopes, rounded[group.bands.start * parts : group.bands.stop * parts]) for group in groups
+    ]
     return [False, *(shape == last for last, shape in pairwise(shapes))]
 
 
