@@ -10,16 +10,16 @@ from threadpoolctl import threadpool_limits
 from benchmarks.workloads import WORKLOADS
 from qmle import Forest
 from qmle.estimator.stopwatch import Stopwatch
-from qmle.inference.smoothing import smooth_theta
-from qmle.inference.solve import solve
 from qmle.run.accumulate import accumulate
 from qmle.settings import Settings
+from qmle.theory.fiducial import fiducial_power
 
 # Only this benchmark iterates. The others compare answers, and each code smooths θ in its own way.
 _HIGH_RESOLUTION = WORKLOADS["high_resolution"]
 _WORKLOADS = WORKLOADS | {
     "three_iterations": replace(_HIGH_RESOLUTION, keys=_HIGH_RESOLUTION.keys | {"iterations": 3})
 }
+_THETA_OVER_FIDUCIAL = 0.2
 _ROWS = ("desi_lite", "production", "one_piece", "high_resolution", "three_iterations")
 
 
@@ -45,13 +45,15 @@ def milliseconds_by_step(name: str, count: int) -> dict[str, float]:
 
 
 def _iterate(forests: list[Forest], settings: Settings, watch: Stopwatch) -> None:
-    """Pass over the forests once for each iteration, with the first estimate in the C of all later ones.
+    """Pass over the forests once for each iteration. In the later ones, C holds a θ of fixed size.
 
-    The estimate from so few forests would run wild if it were iterated, as that of a survey does not.
+    That θ stands for a survey's estimate. The estimate from so few forests would be several times the
+    fiducial in the lowest bands, and would grow with each iteration. Such a θ takes longer.
     """
-    sums = accumulate(forests, settings, watch=watch)
+    accumulate(forests, settings, watch=watch)
+    power = fiducial_power(settings.fiducial, settings.bins.k_centres, settings.bins.z_centres)
     for _ in range(settings.iterations - 1):
-        accumulate(forests, settings, smooth_theta(solve(sums, settings)), watch=watch)
+        accumulate(forests, settings, _THETA_OVER_FIDUCIAL * power, watch=watch)
 
 
 def main() -> None:

@@ -1,18 +1,21 @@
 """Condensed pieces beside the equations written out, and beside the same pieces left whole."""
 
 from dataclasses import replace
+from functools import partial
 
 import dense
 import numpy as np
 import pytest
 
 from qmle import Forest
-from qmle.estimator import condensing
-from qmle.estimator.piece_sums import contribution_of, with_other_deltas
+from qmle.estimator import condensing, weighted, worth_condensing
+from qmle.estimator.piece_sums import contribution_of, contribution_without_fisher, with_other_deltas
 from qmle.estimator.stopwatch import Stopwatch
+from qmle.numerics.low_rank import around_symmetric
 from qmle.preparation.intake import as_stack
 from qmle.preparation.prepare import prepare_stack
 from qmle.records.tally import Tally
+from qmle.run.costs import _PieceSize
 from qmle.settings import parse_settings
 from qmle.theory.fiducial import fiducial_power
 
@@ -55,7 +58,7 @@ def assert_close(found, expected, within):
 
 @pytest.mark.parametrize("iteration", [1, 2])
 def test_against_the_equations_written_out(iteration, monkeypatch):
-    monkeypatch.setattr(condensing, "_FEWEST_PIXELS", 0)
+    monkeypatch.setattr(worth_condensing, "_FEWEST_PIXELS", 0)
     monkeypatch.setattr(condensing, "_SEGMENT_PIXELS", 80)
     monkeypatch.setattr(condensing, "_PIXELS_BESIDE_CORNER_WITH_THETA", 32)
     # A forest this short resolves only wide bands.
@@ -89,7 +92,7 @@ def test_condensing_changes_nothing(signal_to_noise, keys, iteration, monkeypatc
     piece = piece_of(echelle_forest(signal_to_noise=signal_to_noise), settings)
     theta = None if iteration == 1 else some_theta(settings)
     found, weights = contribution_of(piece, settings, theta, Stopwatch())
-    monkeypatch.setattr(condensing, "_FEWEST_PIXELS", np.inf)
+    monkeypatch.setattr(worth_condensing, "_FEWEST_PIXELS", np.inf)
     expected, whole = contribution_of(piece, settings, theta, Stopwatch())
 
     assert len(weights.inverse) < 0.5 * len(whole.inverse)
@@ -108,12 +111,63 @@ def test_condensing_changes_nothing(signal_to_noise, keys, iteration, monkeypatc
     np.testing.assert_allclose(weights.of_all_pixels.diagonal(), whole.inverse.diagonal(), rtol=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("keys", "share", "pixels_beyond_corner", "takes_fisher"),
+    [
+        ({}, 0.4, -50, True),
+        ({}, 0.4, 1510, True),
+        (
+            {"noise_smoothing_pixels": 20, "marginalize": {"log_wavelength_order": 1, "variance": 10}},
+            0.4,
+            -50,
+            True,
+        ),
+        ({}, 0.4, 100, False),
+        ({}, 5, -50, False),
+        ({"fisher": "tridiagonal"}, 0.4, -50, False),
+    ],
+)
+def test_t_takes_the_part_of_theta_from_fisher_only_where_that_holds(
+    keys, share, pixels_beyond_corner, takes_fisher, monkeypatch
+):
+    settings = parse_settings(KEYS | keys)
+    pixels = max(1200, 2 * pixels_beyond_corner)
+    wavelength = dense.LYA * 3.6 * np.exp(3 * (np.arange(pixels) - pixels_beyond_corner) / dense.C)
+    piece = piece_of(replace(echelle_forest(pixels), wavelength=wavelength), settings)
+    theta = share * some_theta(settings)
+    products = []
+    monkeypatch.setattr(weighted, "around_symmetric", partial(_recorded, products))
+    found, weights = contribution_of(piece, settings, theta, Stopwatch())
+    assert weights.condensation is not None
+    assert bool(products) != takes_fisher
+
+    # Without F, t comes from C⁻¹ S C⁻¹, here in double precision throughout.
+    monkeypatch.setattr(weighted, "_is_mixed", lambda _: False)
+    expected = contribution_without_fisher(piece, settings, theta, Stopwatch())[0].sums
+    size = expected.b + expected.t
+    assert (abs(found.sums.b - expected.b) < 1e-4 * size).all()
+    assert (abs(found.sums.t - expected.t) < (1e-3 if takes_fisher else 1e-4) * size).all()
+
+
+def _recorded(calls, *args, **keywords):
+    calls.append(args)
+    return around_symmetric(*args, **keywords)
+
+
+def test_the_cost_model_foresees_how_many_pixels_are_kept():
+    settings = parse_settings(KEYS)
+    piece = piece_of(echelle_forest(), settings)
+    _, weights = contribution_of(piece, settings, None, Stopwatch())
+    size = _PieceSize.of(len(piece.geometry.v), piece.geometry.length, settings)
+    assert size.kept_pixels == pytest.approx(len(weights.inverse), rel=0.2)
+
+
 def test_many_other_forests_on_a_condensed_geometry(monkeypatch):
     settings = parse_settings(KEYS)
     piece = piece_of(echelle_forest(), settings)
     deltas = np.random.default_rng(2).normal(0, 0.03, (800, piece.deltas.shape[1])).astype(np.float32)
     found = with_other_deltas(*contribution_of(piece, settings, None, Stopwatch()), deltas, settings)
-    monkeypatch.setattr(condensing, "_FEWEST_PIXELS", np.inf)
+    monkeypatch.setattr(worth_condensing, "_FEWEST_PIXELS", np.inf)
     expected, _ = contribution_of(replace(piece, deltas=deltas), settings, None, Stopwatch())
     np.testing.assert_allclose(found.sums.d, expected.sums.d, rtol=1e-3)
 

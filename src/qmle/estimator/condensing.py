@@ -13,6 +13,7 @@ import numpy as np
 
 from qmle.estimator.bands import Bands
 from qmle.estimator.signal import FiducialSignal
+from qmle.estimator.worth_condensing import is_worth_condensing
 from qmle.numerics.condensation import Condensation, Segment
 from qmle.numerics.lag_grid import gauss_legendre
 from qmle.numerics.pixel_pairs import mirror
@@ -20,9 +21,6 @@ from qmle.settings import Settings
 from qmle.theory.fiducial import fiducial_power
 from qmle.units import Array
 
-# Condensing pays from this many pixels on, if the bands end below this share of the Nyquist frequency.
-_FEWEST_PIXELS = 1000
-_MOST_SHARE_OF_NYQUIST = 0.55
 # Longer segments keep a smaller share of their pixels, but cost more to condense.
 _SEGMENT_PIXELS = 256
 # A wave of unit amplitude within the bands is interpolated to this error, at a pixel of typical noise.
@@ -52,9 +50,8 @@ def condensed(bands: Bands, settings: Settings, theta: Array | None) -> Bands:
     positive definite.
     """
     geometry = bands.geometry
-    is_fine = bands.k_edges[-1] < _MOST_SHARE_OF_NYQUIST * geometry.nyquist
-    pays = is_fine and len(geometry.v) >= _FEWEST_PIXELS
-    if not pays or geometry.matrix is not None or settings.accuracy > 1:
+    pays = is_worth_condensing(len(geometry.v), bands.k_edges[-1] / geometry.nyquist, settings)
+    if not pays or geometry.matrix is not None:
         return bands
     if _is_too_strong(bands, settings, theta):
         return bands
@@ -73,7 +70,7 @@ def _is_too_strong(bands: Bands, settings: Settings, theta: Array | None) -> boo
     """Whether the power lies so far above the noise that the small errors of condensing would show."""
     bins, geometry = bands.bins, bands.geometry
     power = fiducial_power(settings.fiducial, bins.k_centres, bins.z_centres)[bands.region]
-    noise_power = np.median(geometry.weight_noise) * geometry.pixel_width
+    noise_power = geometry.noise_power
     if theta is None:
         return bool(power.max() > _MOST_POWER_OVER_NOISE * noise_power)
     return bool((power + abs(theta[bands.region])).max() > _MOST_POWER_OVER_NOISE_WITH_THETA * noise_power)

@@ -4,7 +4,7 @@ Errors of the continuum are marginalised in C⁻¹ (paper, section 4.2). Their s
 *templates*, the columns of T. C gains 𝒩 T Tᵀ, where the variance 𝒩 is infinite for exact projection.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -106,7 +106,7 @@ class Weights:
         return self.inverse @ blas.dsymm(1.0, upper.T, self.inverse.T, lower=1)
 
     def without_templates(self) -> Array:
-        """C⁻¹ (S + N) C⁻¹ for the S and N inside C. It is C⁻¹ itself under exact projection."""
+        """C⁻¹ (S + Σ θQ + N) C⁻¹ for the terms inside C. It is C⁻¹ itself under exact projection."""
         if (self.removed == 1).all():
             return self.inverse
         leak = self.pixel_modes.T * np.sqrt(self.removed * (1 - self.removed))
@@ -124,6 +124,8 @@ class Covariance:
     """The lowest floating-point precision that is enough for products with C⁻¹."""
     eased: bool = False
     """Whether negative θ had to be scaled back to keep C positive definite."""
+    theta: Array | None = None
+    """The θ inside C, after any easing, shape (z bins, k bands) of the piece. None in the first iteration."""
 
 
 def invert_covariance(
@@ -136,7 +138,7 @@ def invert_covariance(
     """
     geometry = bands.kept
 
-    def add_noise_and_invert(signal: Array, kept_signal: Array | None, *, eased: bool = False) -> Covariance:
+    def add_noise_and_invert(signal: Array, kept_signal: Array | None) -> Covariance:
         with watch.step("inverse"):
             bands.weight_noise.add_to(signal)
             precision = least_precision(signal.diagonal(), geometry, settings.accuracy)
@@ -145,7 +147,7 @@ def invert_covariance(
             # The sharp edges of the bands in Σ θQ spoil C's low rank.
             stored = _storage_precision(precision, geometry, compresses=theta is None)
             weights = Weights.of(signal.astype(stored, copy=False), bands, settings.marginalize, precision)
-            return Covariance(weights, kept_signal, precision, eased)
+            return Covariance(weights, kept_signal, precision)
 
     with watch.step("signal matrix"):
         fiducial = _kept_signal(bands, settings)
@@ -154,11 +156,11 @@ def invert_covariance(
 
     for share in _SHARES_OF_NEGATIVE_THETA:
         with watch.step("signal matrix"):
-            used_theta = np.where(theta < 0, share * theta, theta)
-            signal = bands.combination(used_theta[bands.region])
+            used_theta = np.where(theta < 0, share * theta, theta)[bands.region]
+            signal = bands.combination(used_theta)
             signal += fiducial
         try:
-            return add_noise_and_invert(signal, kept_signal=fiducial, eased=share < 1)
+            return replace(add_noise_and_invert(signal, fiducial), eased=share < 1, theta=used_theta)
         except np.linalg.LinAlgError:
             continue
     raise np.linalg.LinAlgError("the covariance is not positive definite")

@@ -11,7 +11,8 @@ from numpy.typing import DTypeLike
 from qmle.estimator.bands import Bands
 from qmle.estimator.inverse_covariance import Covariance, Weights, least_precision
 from qmle.numerics.banded import apply_to_rows, sandwich
-from qmle.numerics.low_rank import around_noise, around_symmetric, gram
+from qmle.numerics.block_diagonal import Noise
+from qmle.numerics.low_rank import around_noise, around_symmetric, gram, mixed_product
 from qmle.preparation.geometry import Geometry
 from qmle.units import Array
 
@@ -38,20 +39,21 @@ def weighted_data(weights: Weights, deltas: Array, bands: Bands, accuracy: int) 
 
 def weighted_noise(covariance: Covariance, bands: Bands) -> Array:
     """The matrix for b: C⁻¹ N C⁻¹."""
-    weighted = around_noise(covariance.weights.inverse, bands.noise, covariance.precision)
-    return _through_resolution(weighted, bands.kept)
+    return _through_resolution(_around_noise(covariance, bands.noise), bands.kept)
 
 
 def weighted_signal(covariance: Covariance, bands: Bands) -> Array:
-    """The matrix for t: C⁻¹ S C⁻¹."""
+    """The matrix for t: C⁻¹ S C⁻¹. Without `covariance.signal`, S stands for all the signal in C."""
     weights, precision = covariance.weights, covariance.precision
     if covariance.signal is not None:
         inverse: Array = weights.inverse.astype(precision, copy=False)
         signal: Array = covariance.signal.astype(precision, copy=False)
-        weighted = around_symmetric(inverse, signal, 1 / np.sqrt(bands.kept.weight_noise))
+        weighted = around_symmetric(
+            inverse, signal, 1 / np.sqrt(bands.kept.weight_noise), mixed=_is_mixed(covariance)
+        )
         return _through_resolution(weighted, bands.kept)
-    # C holds no θ, so S is C less the noise in it. That way takes fewer matrix products.
-    noise_part = around_noise(weights.inverse, bands.weight_noise, precision)
+    # All the signal in C is C less its noise. That way takes fewer matrix products.
+    noise_part = _around_noise(covariance, bands.weight_noise)
     whole = weights.without_templates().astype(noise_part.dtype, copy=False)
     return _through_resolution(np.subtract(whole, noise_part, out=noise_part), bands.kept)
 
@@ -92,6 +94,19 @@ def precision_of_squares(deltas: Array, geometry: Geometry, accuracy: int) -> DT
     """The lowest precision that is enough for `summed_squares`. It is never below that of `deltas`."""
     variance = np.square(deltas[:_FORESTS_FOR_VARIANCE]).mean(axis=0)
     return np.promote_types(deltas.dtype, least_precision(variance, geometry, accuracy))
+
+
+def _around_noise(covariance: Covariance, noise: Noise) -> Array:
+    """The upper triangle of C⁻¹ N C⁻¹, for either noise N."""
+    inverse = covariance.weights.inverse
+    if _is_mixed(covariance):
+        return mixed_product(inverse, noise.times(inverse))
+    return around_noise(inverse, noise, covariance.precision)
+
+
+def _is_mixed(covariance: Covariance) -> bool:
+    """Whether products with C⁻¹ are in mixed precision: in a condensed piece, once θ has made them dense."""
+    return covariance.theta is not None and covariance.weights.condensation is not None
 
 
 def _through_resolution(upper: Array, geometry: Geometry) -> Array:

@@ -32,6 +32,8 @@ _SMALLEST_SQUARED_BY_HALVES = 400
 _ROWS_PER_UPDATE = 96
 # The upper triangle of a product is computed in about this many strips, of at least so many rows.
 _STRIPS, _FEWEST_ROWS_PER_STRIP = 10, 48
+# In mixed precision, a strip has this many rows, and is in double precision up to so far beyond its last.
+_ROWS_PER_MIXED_STRIP, _REACH_OF_DOUBLE = 128, 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,15 +83,36 @@ def around_noise(matrix: Array, noise: Noise, precision: type = np.float64) -> A
     return out
 
 
-def around_symmetric(matrix: Array, upper: Array, scale: Array | None = None) -> Array:
+def around_symmetric(
+    matrix: Array, upper: Array, scale: Array | None = None, *, mixed: bool = False
+) -> Array:
     """The upper triangle of M A M, from a symmetric M and the upper triangle of a symmetric A.
 
     With a `scale`, as `corner_factors` takes it, A is applied by halves as far as it compresses.
+    `mixed` leaves the last product to `mixed_product`.
     """
     product = np.empty_like(matrix)
     _write_product(upper, matrix, scale, product)
+    if mixed:
+        return mixed_product(matrix, product)
     out = np.zeros_like(matrix)
     _write_upper_product(matrix, product, out)
+    return out
+
+
+def mixed_product(left: Array, right: Array) -> Array:
+    """The upper triangle of `left @ right`, for two matrices that are small away from their diagonals.
+
+    Only elements near the diagonal are computed in double precision. Each term of any other has a small
+    factor, and so has its rounding. Parts of the lower triangle are filled too.
+    """
+    out = np.zeros(left.shape)
+    single_right = right.astype(np.float32)
+    for first in range(0, len(left), _ROWS_PER_MIXED_STRIP):
+        strip = slice(first, first + _ROWS_PER_MIXED_STRIP)
+        far = strip.stop + _REACH_OF_DOUBLE
+        np.matmul(left[strip], right[:, first:far], out=out[strip, first:far])
+        out[strip, far:] = left[strip].astype(np.float32) @ single_right[:, far:]
     return out
 
 

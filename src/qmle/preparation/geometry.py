@@ -52,6 +52,11 @@ class Geometry:
         """The Nyquist frequency π/Δv in s/km."""
         return np.pi / self.pixel_width
 
+    @property
+    def noise_power(self) -> float:
+        """The power of the noise in C at a typical pixel, in km/s."""
+        return float(np.median(self.weight_noise)) * self.pixel_width
+
     @cached_property
     def transposed_matrix(self) -> Array:
         """Rᵀ by diagonals, in the layout of `matrix`."""

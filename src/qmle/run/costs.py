@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qmle.estimator.worth_condensing import is_worth_condensing
 from qmle.settings import Settings
 from qmle.settings.binning import MAX_PIXELS
 from qmle.units import C_KMS
@@ -24,6 +25,12 @@ _SINGLE_FLOPS = 65e9
 _SECONDS_PER_PIECE = 6e-3
 # The signal matrix, C⁻¹, the weighted matrices and their sums all grow with the number of pixel pairs.
 _SECONDS_PER_PIXEL_PAIR = 8e-8
+# Condensing takes this long for each pixel. It keeps the bands' share of the Nyquist frequency, and
+# this share more.
+_SECONDS_TO_CONDENSE_PIXEL = 3e-5
+_SPARE_SHARE_KEPT = 0.09
+# Once θ is in C, a condensed piece takes dense products, of this many times its kept pixels³ operations.
+_DENSE_OPERATIONS = 3
 # Keeping each forest's own d takes this many matrix products, where their sum takes one.
 _PRODUCTS_FOR_EACH_D = 5
 # A forest's typical 1 + z, which turns its length into a number of z bins.
@@ -72,6 +79,8 @@ class _PieceSize:
     bins: float
     band_groups: float
     frame_columns: float
+    kept_pixels: float
+    """The pixels that condensing is expected to keep: all, if the piece is not worth it."""
 
     @classmethod
     def of(cls, pixels: float, length: float, settings: Settings) -> "_PieceSize":
@@ -82,12 +91,21 @@ class _PieceSize:
         modes_per_band = np.diff(bins.k_edges[: bands + 1]) * length / (2 * np.pi)
         groups = max(np.minimum(modes_per_band / _MODES_PER_GROUP, 1).sum(), 1)
         columns = 2 * modes_per_band.sum() + _SPARE_COLUMNS_PER_GROUP * groups
-        return cls(pixels, bands * z_bins, groups, columns)
+        share_of_nyquist = bins.k_edges[bands] * length / (np.pi * pixels)
+        # With `source: auto`, pixels this fine are taken for an echelle's, which has no resolution matrix.
+        has_matrix = settings.resolution.source == "matrix"
+        is_condensed = not has_matrix and is_worth_condensing(pixels, share_of_nyquist, settings)
+        kept_share = share_of_nyquist + _SPARE_SHARE_KEPT if is_condensed else 1
+        return cls(pixels, bands * z_bins, groups, columns, kept_share * pixels)
 
 
 def _geometry_seconds(piece: _PieceSize, settings: Settings) -> float:
-    n = piece.pixels
+    n = piece.kept_pixels
     seconds = _SECONDS_PER_PIECE + _SECONDS_PER_PIXEL_PAIR * n**2 / 2
+    if n < piece.pixels:
+        seconds += _SECONDS_TO_CONDENSE_PIXEL * piece.pixels
+        if settings.iterations > 1:
+            seconds += _DENSE_OPERATIONS * n**3 / _DOUBLE_FLOPS
     if settings.fisher == "exact":
         seconds_per_bin = seconds / 3 + 4 * n**3 / _DOUBLE_FLOPS
         return piece.bins * seconds_per_bin + 4 * (piece.bins * n) ** 2 / _DOUBLE_FLOPS
@@ -99,6 +117,7 @@ def _geometry_seconds(piece: _PieceSize, settings: Settings) -> float:
 
 
 def _megabytes(piece: _PieceSize, chunks: int, settings: Settings) -> float:
+    # All pixels count, since a piece with too little noise is left whole, which a plan cannot foresee.
     # The checks keep the C⁻¹ of each earlier chunk until the forest is done.
     matrices: float = _PIXEL_MATRICES + chunks - 1
     if settings.fisher == "exact":
