@@ -1,7 +1,6 @@
 """Condensed pieces beside the equations written out, and beside the same pieces left whole."""
 
 from dataclasses import replace
-from functools import partial
 
 import dense
 import numpy as np
@@ -11,7 +10,6 @@ from qmle import Forest
 from qmle.estimator import condensing, weighted, worth_condensing
 from qmle.estimator.piece_sums import contribution_of, contribution_without_fisher, with_other_deltas
 from qmle.estimator.stopwatch import Stopwatch
-from qmle.numerics.low_rank import around_symmetric
 from qmle.preparation.intake import as_stack
 from qmle.preparation.prepare import prepare_stack
 from qmle.records.tally import Tally
@@ -111,47 +109,23 @@ def test_condensing_changes_nothing(signal_to_noise, keys, iteration, monkeypatc
     np.testing.assert_allclose(weights.of_all_pixels.diagonal(), whole.inverse.diagonal(), rtol=1e-3)
 
 
+@pytest.mark.parametrize("share", [0.4, 5])
 @pytest.mark.parametrize(
-    ("keys", "share", "pixels_beyond_corner", "takes_fisher"),
-    [
-        ({}, 0.4, -50, True),
-        ({}, 0.4, 1510, True),
-        (
-            {"noise_smoothing_pixels": 20, "marginalize": {"log_wavelength_order": 1, "variance": 10}},
-            0.4,
-            -50,
-            True,
-        ),
-        ({}, 0.4, 100, False),
-        ({}, 5, -50, False),
-        ({"fisher": "tridiagonal"}, 0.4, -50, False),
-    ],
+    "keys", [{}, {"noise_smoothing_pixels": 20, "marginalize": {"log_wavelength_order": 1, "variance": 10}}]
 )
-def test_t_takes_the_part_of_theta_from_fisher_only_where_that_holds(
-    keys, share, pixels_beyond_corner, takes_fisher, monkeypatch
-):
+def test_mixed_precision_in_later_iterations_barely_moves_b_and_t(keys, share, monkeypatch):
     settings = parse_settings(KEYS | keys)
-    pixels = max(1200, 2 * pixels_beyond_corner)
-    wavelength = dense.LYA * 3.6 * np.exp(3 * (np.arange(pixels) - pixels_beyond_corner) / dense.C)
-    piece = piece_of(replace(echelle_forest(pixels), wavelength=wavelength), settings)
+    wavelength = dense.LYA * 3.6 * np.exp(3 * (np.arange(1200) + 50) / dense.C)
+    piece = piece_of(replace(echelle_forest(1200), wavelength=wavelength), settings)
     theta = share * some_theta(settings)
-    products = []
-    monkeypatch.setattr(weighted, "around_symmetric", partial(_recorded, products))
     found, weights = contribution_of(piece, settings, theta, Stopwatch())
     assert weights.condensation is not None
-    assert bool(products) != takes_fisher
 
-    # Without F, t comes from C⁻¹ S C⁻¹, here in double precision throughout.
     monkeypatch.setattr(weighted, "_is_mixed", lambda _: False)
     expected = contribution_without_fisher(piece, settings, theta, Stopwatch())[0].sums
     size = expected.b + expected.t
-    assert (abs(found.sums.b - expected.b) < 1e-4 * size).all()
-    assert (abs(found.sums.t - expected.t) < (1e-3 if takes_fisher else 1e-4) * size).all()
-
-
-def _recorded(calls, *args, **keywords):
-    calls.append(args)
-    return around_symmetric(*args, **keywords)
+    assert 0 < (abs(found.sums.b - expected.b) / size).max() < 1e-4
+    assert 0 < (abs(found.sums.t - expected.t) / size).max() < 1e-4
 
 
 def test_the_cost_model_foresees_how_many_pixels_are_kept():

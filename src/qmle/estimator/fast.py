@@ -5,7 +5,7 @@ d, b and t are sums over pixel pairs (`weighted.py` and `Bands.traces`). F comes
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -23,7 +23,6 @@ from qmle.estimator.weighted import (
 )
 from qmle.numerics.block_traces import quadratic_forms
 from qmle.settings import Settings
-from qmle.theory.fiducial import fiducial_power
 from qmle.units import Array
 
 # Forests are projected onto the frame in batches of this size, whose amplitudes take a few megabytes.
@@ -31,13 +30,6 @@ _FORESTS_AT_ONCE = 1024
 # One pass over the pixel pairs for d, b and t together is fastest. A piece with more pixels than this gives d
 # a pass of its own, so that it holds one large matrix fewer.
 _MOST_PIXELS_IN_ONE_PASS = 3000
-# F is too rough for t in a z bin that a piece barely enters. So t takes Fθ only if the piece reaches at least
-# this share of its length, and so many km/s, beyond each corner of the z kernels.
-_LEAST_SHARE_BEYOND_CORNER = 0.2
-_LEAST_KMS_BEYOND_CORNER = 4500
-# Nor may θ exceed this share of the fiducial's and the noise's power. A larger one magnifies the error of F.
-# A more negative one can leave C nearly singular at a band's upper edge, where the fiducial is lowest.
-_MOST_THETA_OVER_POWER = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,8 +52,7 @@ def fast_sums(
     bands: Bands, deltas: Array, covariance: Covariance, settings: Settings, watch: Stopwatch
 ) -> PieceSums:
     """The sums of the forests whose δ are the rows of `deltas`, shape (forests, pixels)."""
-    with_theta = _theta_part_follows_from_fisher(bands, covariance, settings)
-    d, b, t = d_b_and_t(bands, deltas, covariance, settings, watch, with_theta=with_theta)
+    d, b, t = d_b_and_t(bands, deltas, covariance, settings, watch)
     with watch.step("frame and cores"):
         groups = band_groups(bands, settings.accuracy)
         rows = frame_rows(bands.kept, groups)
@@ -72,31 +63,16 @@ def fast_sums(
             each_d = _d_of_each_forest(bands, deltas, covariance.weights, rows, cores)
     with watch.step("whitened frame"):
         whitened = covariance.weights.whiten(rows)
-    matrix = fisher_matrix(whitened, groups, cores, settings, watch).reshape(bands.shape * 2)
-    if with_theta:
-        assert covariance.theta is not None
-        t -= 2 * np.tensordot(matrix, covariance.theta)
-    return PieceSums(d, b, t, matrix, each_d)
+    matrix = fisher_matrix(whitened, groups, cores, settings, watch)
+    return PieceSums(d, b, t, matrix.reshape(bands.shape * 2), each_d)
 
 
 def d_b_and_t(
-    bands: Bands,
-    deltas: Array,
-    covariance: Covariance,
-    settings: Settings,
-    watch: Stopwatch,
-    *,
-    with_theta: bool = False,
+    bands: Bands, deltas: Array, covariance: Covariance, settings: Settings, watch: Stopwatch
 ) -> Array:
-    """d, b and t (paper, equations 4 to 6) as sums over pixel pairs, shape (3, z, k).
-
-    `with_theta` gives the t of S + Σ θQ in place of that of S. It is larger by 2Fθ, and costs much less.
-    """
+    """d, b and t (paper, equations 4 to 6) as sums over pixel pairs, shape (3, z, k)."""
     has_signal = settings.fiducial.model != "none"
-    if with_theta:
-        covariance = replace(covariance, signal=None)
-    # Where t is for all the signal in C, b + t = Tr(Q C⁻¹). That takes no matrix product, and t follows by
-    # subtracting b.
+    # Where C is just S + N, b + t = Tr(Q C⁻¹). That takes no matrix product, and t follows by subtracting b.
     t_by_difference = covariance.signal is None and bands.weight_noise is bands.noise
     traces: list[Array] = []
     with watch.step("weighted data"):
@@ -163,21 +139,6 @@ def data_sums(
     rows = frame_rows(bands.kept, groups)
     cores = frame_cores(bands.kept, groups, bands.bins, bands.z_bins)
     return d, _d_of_each_forest(bands, deltas, weights, rows, cores)
-
-
-def _theta_part_follows_from_fisher(bands: Bands, covariance: Covariance, settings: Settings) -> bool:
-    """Whether Tr(Q C⁻¹ Σ θQ C⁻¹), which is 2Fθ, may be taken from the piece's F without harm to t.
-
-    That needs all of F, and a θ that does not magnify the error of F beyond the tolerance of t.
-    """
-    has_signal = settings.fiducial.model != "none"
-    if covariance.theta is None or not has_signal or settings.fisher != "fast" or bands.condensation is None:
-        return False
-    bins, geometry = bands.bins, bands.geometry
-    if bands.corner_clearance < max(_LEAST_SHARE_BEYOND_CORNER * geometry.length, _LEAST_KMS_BEYOND_CORNER):
-        return False
-    power = fiducial_power(settings.fiducial, bins.k_edges[1:], bins.z_centres)[bands.region]
-    return bool((abs(covariance.theta) <= _MOST_THETA_OVER_POWER * (power + geometry.noise_power)).all())
 
 
 def _needs_each_d(deltas: Array, settings: Settings) -> bool:

@@ -106,7 +106,7 @@ class Weights:
         return self.inverse @ blas.dsymm(1.0, upper.T, self.inverse.T, lower=1)
 
     def without_templates(self) -> Array:
-        """C⁻¹ (S + Σ θQ + N) C⁻¹ for the terms inside C. It is C⁻¹ itself under exact projection."""
+        """C⁻¹ (S + N) C⁻¹ for the S and N inside C. It is C⁻¹ itself under exact projection."""
         if (self.removed == 1).all():
             return self.inverse
         leak = self.pixel_modes.T * np.sqrt(self.removed * (1 - self.removed))
@@ -124,8 +124,8 @@ class Covariance:
     """The lowest floating-point precision that is enough for products with C⁻¹."""
     eased: bool = False
     """Whether negative θ had to be scaled back to keep C positive definite."""
-    theta: Array | None = None
-    """The θ inside C, after any easing, shape (z bins, k bands) of the piece. None in the first iteration."""
+    holds_theta: bool = False
+    """Whether Σ θQ is in C, as it is after the first iteration."""
 
 
 def invert_covariance(
@@ -160,7 +160,7 @@ def invert_covariance(
             signal = bands.combination(used_theta)
             signal += fiducial
         try:
-            return replace(add_noise_and_invert(signal, fiducial), eased=share < 1, theta=used_theta)
+            return replace(add_noise_and_invert(signal, fiducial), eased=share < 1, holds_theta=True)
         except np.linalg.LinAlgError:
             continue
     raise np.linalg.LinAlgError("the covariance is not positive definite")

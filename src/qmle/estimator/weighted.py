@@ -43,7 +43,7 @@ def weighted_noise(covariance: Covariance, bands: Bands) -> Array:
 
 
 def weighted_signal(covariance: Covariance, bands: Bands) -> Array:
-    """The matrix for t: C⁻¹ S C⁻¹. Without `covariance.signal`, S stands for all the signal in C."""
+    """The matrix for t: C⁻¹ S C⁻¹."""
     weights, precision = covariance.weights, covariance.precision
     if covariance.signal is not None:
         inverse: Array = weights.inverse.astype(precision, copy=False)
@@ -52,7 +52,7 @@ def weighted_signal(covariance: Covariance, bands: Bands) -> Array:
             inverse, signal, 1 / np.sqrt(bands.kept.weight_noise), mixed=_is_mixed(covariance)
         )
         return _through_resolution(weighted, bands.kept)
-    # All the signal in C is C less its noise. That way takes fewer matrix products.
+    # C holds no θ, so S is C less the noise in it. That way takes fewer matrix products.
     noise_part = _around_noise(covariance, bands.weight_noise)
     whole = weights.without_templates().astype(noise_part.dtype, copy=False)
     return _through_resolution(np.subtract(whole, noise_part, out=noise_part), bands.kept)
@@ -106,7 +106,7 @@ def _around_noise(covariance: Covariance, noise: Noise) -> Array:
 
 def _is_mixed(covariance: Covariance) -> bool:
     """Whether products with C⁻¹ are in mixed precision: in a condensed piece, once θ has made them dense."""
-    return covariance.theta is not None and covariance.weights.condensation is not None
+    return covariance.holds_theta and covariance.weights.condensation is not None
 
 
 def _through_resolution(upper: Array, geometry: Geometry) -> Array:
