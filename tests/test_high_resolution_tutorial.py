@@ -1,14 +1,9 @@
 """The commands of docs/tutorials/high-resolution.md, and the real spectra through its template."""
 
-import os
-import re
-import subprocess
-import sys
-from pathlib import Path
-
 import numpy as np
 import pytest
 import yaml
+from tutorial_runner import run_commands, run_snippet
 from workflow_runner import ROOT
 
 import qmle
@@ -19,19 +14,11 @@ from qmle.theory.lognormal import flux_power, mean_flux
 
 @pytest.mark.slow
 def test_the_tutorial(tmp_path):
-    page = (ROOT / "docs/tutorials/high-resolution.md").read_text(encoding="utf-8")
-    script = "".join(re.findall(r"```sh\n(.*?)```", page, re.S))
-    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    environment = os.environ | {"PATH": path, "SLURM_CONF": os.devnull}
-    done = subprocess.run(
-        ["bash", "-e", "-c", script], cwd=tmp_path, env=environment, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr[-4000:]
-    assert "pixels masked by masks.absorbers" in done.stdout
+    output = run_commands("high-resolution", tmp_path)
+    assert "pixels masked by masks.absorbers" in output
     assert (tmp_path / "results/high_resolution/mean_flux.png").exists()
 
-    (snippet,) = re.findall(r"```python\n(.*?)```", page, re.S)
-    printed = subprocess.check_output([sys.executable, "-c", snippet], cwd=tmp_path, encoding="utf-8")
+    printed = run_snippet("high-resolution", tmp_path)
     assert "true:" in printed
     assert "nan" not in printed
 

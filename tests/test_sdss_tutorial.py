@@ -1,14 +1,8 @@
 """The commands of docs/tutorials/sdss.md, as they stand there."""
 
-import os
-import re
-import subprocess
-import sys
-from pathlib import Path
-
 import numpy as np
 import pytest
-from workflow_runner import ROOT
+from tutorial_runner import run_commands, run_snippet
 
 import qmle
 from qmle.paper.against_truth import chi2
@@ -17,25 +11,17 @@ from qmle.theory.lognormal import flux_power
 
 @pytest.mark.slow
 def test_the_tutorial(tmp_path):
-    page = (ROOT / "docs/tutorials/sdss.md").read_text(encoding="utf-8")
-    script = "".join(re.findall(r"```sh\n(.*?)```", page, re.S))
-    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    environment = os.environ | {"PATH": path, "SLURM_CONF": os.devnull}
-    done = subprocess.run(
-        ["bash", "-e", "-c", script], cwd=tmp_path, env=environment, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr[-4000:]
+    output = run_commands("sdss", tmp_path)
     for counted in (
         "stars and galaxies",
         "another plate",
         "masked by masks.absorbers",
         "Side band subtracted",
     ):
-        assert counted in done.stdout
+        assert counted in output
     assert (tmp_path / "results/sdss/continuum.png").exists()
 
-    (snippet,) = re.findall(r"```python\n(.*?)```", page, re.S)
-    printed = subprocess.check_output([sys.executable, "-c", snippet], cwd=tmp_path, encoding="utf-8")
+    printed = run_snippet("sdss", tmp_path)
     assert "true:" in printed
     assert "nan" not in printed
 

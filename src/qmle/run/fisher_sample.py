@@ -52,7 +52,7 @@ def sampling_traits(stack: ForestStack, used: Array, settings: Settings) -> list
     mean_flux = 1 + stack.deltas[0, used].mean() if settings.input.continuum else 1.0
     precision = stack.ivar[used].sum() * mean_flux**2
     noise_power = C_KMS * np.log(high / low) / max(precision, np.finfo(float).eps)
-    return [redshift(low), redshift(high), noise_power, *_group_codes(stack, settings)]
+    return [*redshift(np.array([low, high])), noise_power, *_group_codes(stack, settings)]
 
 
 def _group_codes(stack: ForestStack, settings: Settings) -> list[float]:
